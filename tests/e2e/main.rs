@@ -1,0 +1,32 @@
+//! Black-box tests: each starts the real binary on loopback and talks to it as a client would.
+//!
+//! - `PROCURA_REQUIRE_PEERS=1` makes a missing third-party client a failure and not a skip.
+//! - `PROCURA_TEST_SERVER=reference` runs the suite against Debian's `myproxy-server`.
+//!   Each test that cannot pass there says why, in `only_procura!`.
+
+// Panicking is how a test, or the support code under it, reports a failure.
+#![allow(
+    clippy::expect_used,
+    clippy::indexing_slicing,
+    clippy::panic,
+    clippy::unwrap_used
+)]
+
+mod support;
+
+mod bad_input;
+mod c_clients;
+mod chains;
+mod commands;
+mod framing;
+mod java_client;
+mod layering;
+mod live_trust;
+mod operation;
+mod patterns;
+mod policy;
+mod proxies;
+mod python_client;
+mod renewal;
+mod storage;
+mod transport;

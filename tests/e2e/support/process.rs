@@ -1,0 +1,92 @@
+//! Waiting and running programs, always against a deadline.
+
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::process::{Child, Command, ExitStatus};
+use std::time::{Duration, Instant};
+
+/// Long enough that only a hang reaches it, even on a loaded machine.
+pub const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Polls until `probe` yields a value, or gives up after `limit`.
+pub fn poll<T>(limit: Duration, mut probe: impl FnMut() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    let mut pause = Duration::from_millis(2);
+    loop {
+        let value = probe();
+        if value.is_some() || start.elapsed() > limit {
+            return value;
+        }
+        std::thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(100));
+    }
+}
+
+/// Waits for something that the server should notice within a few seconds.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let held = poll(DEADLINE / 4, || holds().then_some(()));
+    assert!(held.is_some(), "gave up waiting until {what}");
+}
+
+/// Waits for `child` to exit, and kills it if it will not.
+#[track_caller]
+pub fn wait(child: &mut Child) -> ExitStatus {
+    if let Some(status) = poll(DEADLINE, || child.try_wait().unwrap()) {
+        return status;
+    }
+    child.kill().unwrap();
+    child.wait().unwrap();
+    panic!("process {} did not exit", child.id());
+}
+
+pub struct Finished {
+    command: String,
+    status: ExitStatus,
+    /// Standard output and standard error together.
+    output: String,
+}
+
+impl Finished {
+    #[track_caller]
+    pub fn succeeds(self) -> String {
+        assert!(self.status.success(), "{}\n{}", self.command, self.output);
+        self.output
+    }
+
+    #[track_caller]
+    pub fn fails_with(self, text: &str) {
+        let as_expected = !self.status.success() && self.output.contains(text);
+        assert!(
+            as_expected,
+            "{} should fail with {text:?}, but ended with {}:\n{}",
+            self.command, self.status, self.output
+        );
+    }
+}
+
+/// Runs `command` to its end. Files stand in for pipes, which could fill up and block.
+#[track_caller]
+pub fn run(command: &mut Command, input: &str) -> Finished {
+    let mut stdin = tempfile::tempfile().unwrap();
+    stdin.write_all(input.as_bytes()).unwrap();
+    stdin.rewind().unwrap();
+    let mut capture = tempfile::tempfile().unwrap();
+    let status = wait(&mut spawn_into(command.stdin(stdin), &capture));
+    let mut output = Vec::new();
+    capture.rewind().unwrap();
+    capture.read_to_end(&mut output).unwrap();
+    let arguments: Vec<_> = command.get_args().collect();
+    Finished {
+        command: format!("{:?} {arguments:?}", command.get_program()),
+        status,
+        output: String::from_utf8_lossy(&output).into_owned(),
+    }
+}
+
+/// Starts `command` with both of its outputs going to `file`.
+pub fn spawn_into(command: &mut Command, file: &File) -> Child {
+    command.stdout(file.try_clone().unwrap());
+    command.stderr(file.try_clone().unwrap());
+    command.spawn().unwrap()
+}
