@@ -1,0 +1,18 @@
+//! Procura: a credential repository for X.509 proxies that replaces MyProxy.
+
+mod clock;
+mod files;
+mod secret;
+mod text;
+
+/// Property tests try the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(7512);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
