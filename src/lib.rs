@@ -2,6 +2,7 @@
 
 mod clock;
 mod files;
+mod pki;
 mod secret;
 mod text;
 

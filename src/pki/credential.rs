@@ -1,0 +1,108 @@
+//! A chain with its private key: packed as PEM, or opened and ready to sign.
+
+use std::fmt;
+
+use openssl::hash::MessageDigest;
+
+use super::key::{self, PackedKey, PrivateKey};
+use super::{Chain, PkiError, challenge, pem};
+use crate::secret::Secret;
+
+/// PEM text holding a chain and one private key, which may be encrypted.
+pub struct Credential {
+    pem: Secret,
+    chain: Chain,
+    key: PackedKey,
+}
+
+impl Credential {
+    /// The first certificate in `pem` is the key's.
+    pub fn from_pem(pem: Secret) -> Result<Self, PkiError> {
+        let chain = Chain::from_pem(pem.expose())?;
+        let key = PackedKey::find(pem.expose())?;
+        Ok(Self { pem, chain, key })
+    }
+
+    /// Writes the grid's usual layout: certificate, key, rest of the chain.
+    /// The key in `key_pem` stays as encrypted as it is.
+    pub fn assemble(chain: &Chain, key_pem: &[u8]) -> Result<Self, PkiError> {
+        let key = PackedKey::find(key_pem)?;
+        let mut text = Secret::default();
+        pem::append(&mut text, pem::CERTIFICATE, chain.leaf().der());
+        text.push(key.pem().expose());
+        for issuer in chain.issuers() {
+            pem::append(&mut text, pem::CERTIFICATE, issuer.der());
+        }
+        Ok(Self { pem: text, chain: chain.clone(), key })
+    }
+
+    /// The text exactly as it was given.
+    pub fn pem(&self) -> &Secret {
+        &self.pem
+    }
+
+    pub fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.key.is_encrypted()
+    }
+
+    /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
+    pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
+        Signer::new(self.chain.clone(), self.key.open(passphrase)?)
+    }
+}
+
+impl fmt::Debug for Credential {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Credential({})", self.chain.leaf().subject())
+    }
+}
+
+/// A chain and the plain private key that its leaf certifies.
+#[derive(Clone)]
+pub struct Signer {
+    chain: Chain,
+    key: PrivateKey,
+}
+
+impl Signer {
+    pub fn new(chain: Chain, key: PrivateKey) -> Result<Self, PkiError> {
+        if !chain.leaf().public_key()?.public_eq(&key) {
+            return Err(PkiError::KeyMismatch(chain.leaf().subject().clone()));
+        }
+        Ok(Self { chain, key })
+    }
+
+    pub fn chain(&self) -> &Chain {
+        &self.chain
+    }
+
+    pub fn key(&self) -> &PrivateKey {
+        &self.key
+    }
+
+    /// [`Signer::new`] compares public halves, which anybody can copy from a
+    /// certificate. This shows that the private half is real.
+    pub fn prove_possession(&self) -> Result<(), PkiError> {
+        let (digest, message) = (MessageDigest::sha256(), b"procura: proof of possession");
+        key::sign(&self.key, digest, message)
+            .and_then(|signature| {
+                challenge::check_signature(&self.chain, digest, message, &signature)
+            })
+            .map_err(|_| PkiError::KeyMismatch(self.chain.leaf().subject().clone()))
+    }
+
+    /// The key is encrypted unless `passphrase` is empty.
+    pub fn pack(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
+        Credential::assemble(&self.chain, key::to_pem(&self.key, passphrase)?.expose())
+    }
+}
+
+impl fmt::Debug for Signer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Signer({})", self.chain.leaf().subject())
+    }
+}

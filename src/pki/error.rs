@@ -1,0 +1,68 @@
+//! What can be wrong with certificates and keys, in words fit for their holder.
+
+use openssl::error::ErrorStack;
+
+use super::Name;
+use crate::clock::Timestamp;
+
+/// Something that cannot be read or used, whoever signed it.
+#[derive(Debug, thiserror::Error)]
+pub enum PkiError {
+    #[error("malformed {what}: {cause}")]
+    Malformed { what: &'static str, cause: String },
+    #[error("no {0} found")]
+    Missing(&'static str),
+    #[error("a chain may hold at most {} certificates", super::chain::MAX_CERTIFICATES)]
+    ChainTooLong,
+    #[error("the name \"{0}\" holds a backslash that would make it read as another name")]
+    AmbiguousName(String),
+    #[error("a {bits}-bit {algorithm} key is too weak; use at least {minimum} bits")]
+    WeakKey { algorithm: &'static str, bits: u32, minimum: u32 },
+    #[error("unsupported key: {0}")]
+    UnsupportedKey(&'static str),
+    #[error("the private key does not match the certificate of \"{0}\"")]
+    KeyMismatch(Name),
+    #[error("wrong passphrase for the private key")]
+    WrongPassphrase,
+    #[error("the signature does not match the certificate of \"{0}\"")]
+    BadSignature(Name),
+    #[error("the path length limit of \"{0}\" allows no further proxy")]
+    PathLengthExhausted(Name),
+    #[error("OpenSSL failed: {0}")]
+    OpenSsl(#[from] ErrorStack),
+}
+
+impl PkiError {
+    pub(crate) fn malformed(what: &'static str, cause: impl ToString) -> Self {
+        Self::Malformed { what, cause: cause.to_string() }
+    }
+}
+
+/// Why a well-formed chain is not accepted.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Untrusted {
+    #[error("the certificate of \"{subject}\" expired on {at}")]
+    Expired { subject: Name, at: Timestamp },
+    #[error(
+        "the certificate of \"{subject}\" is not yet valid: it starts on {at}; check the clocks"
+    )]
+    NotYetValid { subject: Name, at: Timestamp },
+    #[error("the certificate of \"{subject}\" was revoked on {at}")]
+    Revoked { subject: Name, at: Timestamp },
+    #[error("the issuer \"{issuer}\" is not trusted: it is an unknown CA")]
+    UnknownIssuer { issuer: Name },
+    #[error("the CRL of \"{issuer}\" expired on {at}")]
+    CrlExpired { issuer: Name, at: Timestamp },
+    #[error("the CRL of \"{issuer}\" cannot be used: {cause}")]
+    CrlUnusable { issuer: Name, cause: String },
+    #[error("the CA \"{issuer}\" has no usable signing policy")]
+    NoSigningPolicy { issuer: Name },
+    #[error("the signing policy of \"{issuer}\" does not allow the subject \"{subject}\"")]
+    OutsideSigningPolicy { issuer: Name, subject: Name },
+    #[error("\"{subject}\" is a legacy, pre-RFC proxy; make an RFC 3820 proxy instead")]
+    PreRfcProxy { subject: Name },
+    #[error("the proxy \"{subject}\" has the unknown policy language {language}")]
+    UnknownPolicyLanguage { subject: Name, language: String },
+    #[error("the certificate of \"{subject}\" is not valid: {cause}")]
+    Invalid { subject: Name, cause: String },
+}

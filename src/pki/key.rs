@@ -1,0 +1,202 @@
+//! Key pairs: making them, judging their strength, and their PEM forms.
+
+use openssl::hash::MessageDigest;
+use openssl::pkey::{HasPublic, Id, PKey, PKeyRef, Private, Public};
+use openssl::rsa::Rsa;
+use openssl::sign::Signer;
+use rcgen::SignatureAlgorithm;
+
+use super::pkcs8::{self, Envelope};
+use super::{PkiError, pem};
+use crate::secret::Secret;
+
+pub type PrivateKey = PKey<Private>;
+pub type PublicKey = PKey<Public>;
+
+/// The size that we generate, and the least that we accept.
+pub const RSA_BITS: u32 = 2048;
+/// Signing costs the cube of the size, and a stored key's size is its owner's choice.
+const MAX_RSA_BITS: u32 = 8192;
+const MIN_EC_BITS: u32 = 256;
+/// Room for the largest RSA key, and none for absurd private components.
+const MAX_KEY_BYTES: usize = 6 * 1024;
+
+const ENCRYPTED_PKCS8: &str = "ENCRYPTED PRIVATE KEY";
+
+pub fn generate_rsa(bits: u32) -> Result<PrivateKey, PkiError> {
+    Ok(PKey::from_rsa(Rsa::generate(bits)?)?)
+}
+
+#[cfg(test)]
+pub fn generate_p256() -> Result<PrivateKey, PkiError> {
+    use openssl::ec::{EcGroup, EcKey};
+    let curve = EcGroup::from_curve_name(openssl::nid::Nid::X9_62_PRIME256V1)?;
+    Ok(PKey::from_ec_key(EcKey::generate(&curve)?)?)
+}
+
+#[cfg(test)]
+pub fn public_half(key: &PrivateKey) -> Result<PublicKey, PkiError> {
+    Ok(PKey::public_key_from_der(&key.public_key_to_der()?)?)
+}
+
+pub fn check_strength(key: &PKeyRef<impl HasPublic>) -> Result<(), PkiError> {
+    let bits = key.bits();
+    let (algorithm, minimum) = match key.id() {
+        Id::RSA if bits > MAX_RSA_BITS => {
+            return Err(PkiError::UnsupportedKey("RSA keys may have at most 8192 bits"));
+        }
+        // With an exponent of 1, anybody can sign.
+        Id::RSA if key.rsa()?.e().num_bits() < 2 || key.rsa()?.e().is_even() => {
+            return Err(PkiError::UnsupportedKey("its RSA exponent is too weak"));
+        }
+        Id::RSA => ("RSA", RSA_BITS),
+        Id::EC => ("EC", MIN_EC_BITS),
+        _ => return Err(PkiError::UnsupportedKey("only RSA and EC keys are accepted")),
+    };
+    if bits < minimum {
+        return Err(PkiError::WeakKey { algorithm, bits, minimum });
+    }
+    Ok(())
+}
+
+pub(super) fn sign(
+    key: &PrivateKey,
+    digest: MessageDigest,
+    message: &[u8],
+) -> Result<Vec<u8>, PkiError> {
+    Ok(Signer::new(digest, key)?.sign_oneshot_to_vec(message)?)
+}
+
+/// PKCS#8, encrypted with scrypt unless `passphrase` is empty.
+pub fn to_pem(key: &PrivateKey, passphrase: &Secret) -> Result<Secret, PkiError> {
+    let mut out = Secret::default();
+    let plain = Secret::from(key.private_key_to_pkcs8()?);
+    if passphrase.is_empty() {
+        pem::append(&mut out, "PRIVATE KEY", plain.expose());
+    } else {
+        pem::append(&mut out, ENCRYPTED_PKCS8, &pkcs8::encrypt(&plain, passphrase)?);
+    }
+    Ok(out)
+}
+
+/// A private key in any of OpenSSL's PEM forms, perhaps under a passphrase.
+pub(super) struct PackedKey {
+    /// Rewritten in clean form, so that OpenSSL sees only what we have checked.
+    pem: Secret,
+    protection: Protection,
+}
+
+enum Protection {
+    None,
+    Traditional,
+    Pkcs8(Envelope),
+}
+
+impl PackedKey {
+    /// The one key in PEM text.
+    pub(super) fn find(text: &[u8]) -> Result<Self, PkiError> {
+        let blocks = pem::blocks(text)?;
+        let mut keys = blocks.iter().filter(|block| block.is_private_key());
+        match (keys.next(), keys.next()) {
+            (Some(only), None) => Self::from_block(only),
+            (None, _) => Err(PkiError::Missing("private key")),
+            _ => Err(PkiError::malformed("credential", "it holds more than one private key")),
+        }
+    }
+
+    fn from_block(block: &pem::Block<'_>) -> Result<Self, PkiError> {
+        let der = block.decode()?;
+        if der.len() > MAX_KEY_BYTES {
+            return Err(PkiError::UnsupportedKey("it is larger than any accepted key"));
+        }
+        let headers: Vec<_> = block.headers().collect();
+        let protection = match (block.label, headers.as_slice()) {
+            (b"ENCRYPTED PRIVATE KEY", []) => Protection::Pkcs8(Envelope::parse(der.expose())?),
+            (b"PRIVATE KEY" | b"RSA PRIVATE KEY" | b"EC PRIVATE KEY", []) => Protection::None,
+            (b"RSA PRIVATE KEY" | b"EC PRIVATE KEY", [b"Proc-Type: 4,ENCRYPTED", _cipher]) => {
+                Protection::Traditional
+            }
+            _ => {
+                return Err(PkiError::UnsupportedKey(
+                    "it is not an RSA or EC key in a standard PEM form",
+                ));
+            }
+        };
+        let mut pem = Secret::default();
+        pem::append_with_headers(&mut pem, block.label, &headers, der.expose());
+        Ok(Self { pem, protection })
+    }
+
+    pub(super) fn pem(&self) -> &Secret {
+        &self.pem
+    }
+
+    pub(super) fn is_encrypted(&self) -> bool {
+        !matches!(self.protection, Protection::None)
+    }
+
+    /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
+    pub(super) fn open(&self, passphrase: &Secret) -> Result<PrivateKey, PkiError> {
+        if let Protection::Pkcs8(envelope) = &self.protection
+            && let Some(plain) = envelope.decrypt(passphrase)
+        {
+            return PKey::private_key_from_pkcs8(plain?.expose())
+                .map_err(|_| PkiError::WrongPassphrase);
+        }
+        // A key labelled as plain gets no passphrase, whatever it holds inside.
+        let offered = if self.is_encrypted() { passphrase.expose() } else { &[] };
+        PKey::private_key_from_pem_callback(self.pem.expose(), |buffer| {
+            match buffer.get_mut(..offered.len()) {
+                Some(room) if !offered.is_empty() => {
+                    room.copy_from_slice(offered);
+                    Ok(offered.len())
+                }
+                _ => Err(openssl::error::ErrorStack::get()),
+            }
+        })
+        .map_err(|_| match self.protection {
+            Protection::None => PkiError::malformed("private key", "it is not valid DER"),
+            _ => PkiError::WrongPassphrase,
+        })
+    }
+}
+
+/// Lets rcgen sign with an OpenSSL key, so that one library holds every key.
+pub(super) struct RcgenKey {
+    key: PrivateKey,
+    public_bits: Vec<u8>,
+    algorithm: &'static SignatureAlgorithm,
+}
+
+impl RcgenKey {
+    /// For RSA and P-256 keys, which are all that we generate.
+    pub(super) fn new(key: &PrivateKey) -> Result<Self, PkiError> {
+        let algorithm = match key.id() {
+            Id::RSA => &rcgen::PKCS_RSA_SHA256,
+            _ => &rcgen::PKCS_ECDSA_P256_SHA256,
+        };
+        let (public_bits, _) = yasna::parse_der(&key.public_key_to_der()?, |reader| {
+            reader.read_sequence(|info| {
+                info.next().read_der().and_then(|_| info.next().read_bitvec_bytes())
+            })
+        })
+        .map_err(|error| PkiError::malformed("public key", error))?;
+        Ok(Self { key: key.clone(), public_bits, algorithm })
+    }
+}
+
+impl rcgen::PublicKeyData for RcgenKey {
+    fn der_bytes(&self) -> &[u8] {
+        &self.public_bits
+    }
+
+    fn algorithm(&self) -> &'static SignatureAlgorithm {
+        self.algorithm
+    }
+}
+
+impl rcgen::SigningKey for RcgenKey {
+    fn sign(&self, message: &[u8]) -> Result<Vec<u8>, rcgen::Error> {
+        sign(&self.key, MessageDigest::sha256(), message).map_err(|_| rcgen::Error::RemoteKeyError)
+    }
+}

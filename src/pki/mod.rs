@@ -1,0 +1,32 @@
+//! X.509 for the grid: names, chains, trust, keys and the issuing of proxies.
+//!
+//! OpenSSL does all cryptography and path validation. This module adds the
+//! grid's own rules, and keeps checked and unchecked things in separate types.
+
+mod certificate;
+mod chain;
+pub mod challenge;
+mod credential;
+mod crl;
+mod error;
+mod host_name;
+pub mod key;
+mod name;
+pub mod pem;
+mod pkcs8;
+pub mod proxy;
+mod signing_policy;
+pub mod throwaway;
+mod trust;
+mod verify;
+
+pub use certificate::{Certificate, ProxyKind};
+pub use chain::Chain;
+pub use credential::{Credential, Signer};
+pub use error::{PkiError, Untrusted};
+pub use name::Name;
+pub use trust::TrustStore;
+pub use verify::VerifiedChain;
+
+#[cfg(test)]
+mod tests;

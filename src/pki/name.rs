@@ -1,0 +1,179 @@
+//! Distinguished names in OpenSSL's one-line form, which is what policies match
+//! and what identifies an owner.
+
+use std::fmt;
+
+use openssl::asn1::Asn1Object;
+use openssl::nid::Nid;
+use x509_parser::x509::X509Name;
+
+use super::PkiError;
+
+/// A name such as `/DC=org/CN=host\/a.example`. Always printable ASCII.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Name {
+    printed: String,
+    /// A second text that patterns see, when the printed one is not enough.
+    twist: Option<Twist>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+enum Twist {
+    /// How OpenSSL before 3.0 printed it: `/` and `+` in values unescaped.
+    AlsoSpelled(String),
+    /// A value holds `/X=`. The old spelling would be another name, and even in
+    /// the new one `*/CN=victim` would match `/CN=me\/CN=victim`, so patterns
+    /// see [`Name::INNER_SLASH`] in place of each slash inside a value.
+    Masked(String),
+}
+
+impl Name {
+    /// Unprintable, so that no name holds it by itself.
+    pub const INNER_SLASH: char = '\x01';
+
+    pub(super) fn from_x509(name: &X509Name<'_>) -> Result<Self, PkiError> {
+        let mut attributes = Vec::new();
+        for rdn in name.iter_rdn() {
+            for (position, attribute) in rdn.iter().enumerate() {
+                let separator = if position == 0 { '/' } else { '+' };
+                let label = short_name(attribute.attr_type().to_id_string());
+                attributes.push((separator, label, attribute.attr_value().data));
+            }
+        }
+        Self::from_attributes(&attributes)
+    }
+
+    fn from_attributes(attributes: &[(char, String, &[u8])]) -> Result<Self, PkiError> {
+        let spell = |slash: &str, plus: &str| {
+            let mut text = String::new();
+            for (separator, label, value) in attributes {
+                text.extend([&separator.to_string(), label.as_str(), "="]);
+                for &byte in *value {
+                    match byte {
+                        b'/' => text.push_str(slash),
+                        b'+' => text.push_str(plus),
+                        b' '..=b'~' => text.push(byte.into()),
+                        _ => text.push_str(&format!("\\x{byte:02X}")),
+                    }
+                }
+            }
+            text
+        };
+        let any_value = |test: fn(&[u8]) -> bool| attributes.iter().any(|(.., value)| test(value));
+
+        let printed = spell("\\/", "\\+");
+        if any_value(imitates_an_escape) {
+            return Err(PkiError::AmbiguousName(printed));
+        }
+        let twist = if any_value(imitates_an_attribute) {
+            Some(Twist::Masked(spell(&format!("\\{}", Self::INNER_SLASH), "\\+")))
+        } else if printed.contains('\\') {
+            Some(Twist::AlsoSpelled(spell("/", "+")))
+        } else {
+            None
+        };
+        Ok(Self { printed, twist })
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.printed
+    }
+
+    /// The texts that denote this name and no other, today's first.
+    pub fn spellings(&self) -> impl Iterator<Item = &str> {
+        let old = match &self.twist {
+            Some(Twist::AlsoSpelled(old)) => Some(old.as_str()),
+            _ => None,
+        };
+        [self.as_str()].into_iter().chain(old)
+    }
+
+    pub fn is_spelled(&self, text: &[u8]) -> bool {
+        self.spellings().any(|spelling| spelling.as_bytes() == text)
+    }
+
+    /// Whether `test` accepts one of the texts that patterns may see.
+    pub fn matches(&self, test: impl Fn(&str) -> bool) -> bool {
+        match &self.twist {
+            Some(Twist::Masked(masked)) => test(masked),
+            _ => self.spellings().any(test),
+        }
+    }
+
+    /// The value of the one `CN` that this name adds to `issuer`, as a proxy's does.
+    pub(super) fn added_common_name(&self, issuer: &Self) -> Option<&str> {
+        self.printed.strip_prefix(issuer.as_str())?.strip_prefix("/CN=")
+    }
+
+    #[cfg(test)]
+    pub fn of(attributes: &[(&str, &str)]) -> Self {
+        let attributes =
+            attributes.iter().map(|(label, value)| ('/', (*label).into(), value.as_bytes()));
+        Self::from_attributes(&attributes.collect::<Vec<_>>()).unwrap()
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.printed)
+    }
+}
+
+fn short_name(oid: String) -> String {
+    let nid = Asn1Object::from_str(&oid).map_or(Nid::UNDEF, |object| object.nid());
+    match nid.short_name() {
+        Ok(name) if nid != Nid::UNDEF => name.into(),
+        _ => oid,
+    }
+}
+
+/// What follows each of `markers` in `value`.
+fn after_each<'a>(value: &'a [u8], markers: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    let positions = value.iter().enumerate().filter(|(_, byte)| markers.contains(byte));
+    positions.filter_map(|(position, _)| value.get(position + 1..))
+}
+
+/// OpenSSL does not escape the backslash itself, so `CN=a\` then `CN=b` would
+/// print just as the single value `a/CN=b` does.
+fn imitates_an_escape(value: &[u8]) -> bool {
+    after_each(value, b"\\").any(|rest| match rest {
+        [] | [b'/' | b'+', ..] => true,
+        [b'x', high, low, ..] => high.is_ascii_hexdigit() && low.is_ascii_hexdigit(),
+        _ => false,
+    })
+}
+
+fn imitates_an_attribute(value: &[u8]) -> bool {
+    let in_label = |byte: &&u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
+    after_each(value, b"/+").any(|rest| {
+        let label_len = rest.iter().take_while(in_label).count();
+        label_len > 0 && rest.get(label_len) == Some(&b'=')
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prints_as_openssl_3_does() {
+        let name = Name::of(&[("O", "Café"), ("CN", "host/a+b")]);
+        assert_eq!(name.as_str(), r"/O=Caf\xC3\xA9/CN=host\/a\+b");
+    }
+
+    #[test]
+    fn the_old_spelling_counts_only_where_it_is_no_other_name() {
+        assert!(Name::of(&[("CN", "host/a.example")]).is_spelled(b"/CN=host/a.example"));
+        assert!(!Name::of(&[("O", "x/CN=owner")]).is_spelled(b"/O=x/CN=owner"));
+        assert!(!Name::of(&[("O", "x+CN=owner")]).is_spelled(b"/O=x+CN=owner"));
+    }
+
+    #[test]
+    fn a_backslash_cannot_pass_for_an_escape() {
+        let read = |value: &str| Name::from_attributes(&[('/', "CN".into(), value.as_bytes())]);
+        for value in [r"a\", r"host\/a", r"a\+b", r"Caf\xC3\xA9"] {
+            assert!(matches!(read(value), Err(PkiError::AmbiguousName(_))), "{value}");
+        }
+        assert_eq!(read(r"DOMAIN\xuser").unwrap().as_str(), r"/CN=DOMAIN\xuser");
+    }
+}

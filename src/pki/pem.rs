@@ -1,0 +1,116 @@
+//! Finding and writing PEM blocks without leaving copies of keys in memory.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
+use super::PkiError;
+use crate::secret::Secret;
+use crate::text;
+
+pub const CERTIFICATE: &str = "CERTIFICATE";
+
+pub struct Block<'a> {
+    pub label: &'a [u8],
+    lines: Vec<&'a [u8]>,
+}
+
+impl Block<'_> {
+    pub fn is_certificate(&self) -> bool {
+        matches!(self.label, b"CERTIFICATE" | b"X509 CERTIFICATE")
+    }
+
+    pub fn is_private_key(&self) -> bool {
+        self.label.ends_with(b"PRIVATE KEY")
+    }
+
+    /// The `Name: value` lines with which OpenSSL's traditional format says
+    /// how a key is encrypted.
+    pub(super) fn headers(&self) -> impl Iterator<Item = &[u8]> {
+        self.lines.iter().copied().filter(|line| line.contains(&b':'))
+    }
+
+    pub fn decode(&self) -> Result<Secret, PkiError> {
+        let mut encoded = Secret::default();
+        for line in self.lines.iter().filter(|line| !line.contains(&b':')) {
+            encoded.push(line);
+        }
+        let mut der = Secret::zeroed(base64::decoded_len_estimate(encoded.len()));
+        // The decoder's own message would quote a byte of what may be a key.
+        let len = STANDARD
+            .decode_slice(encoded.expose(), der.expose_mut())
+            .map_err(|_| PkiError::malformed("PEM", "a block is not valid base64"))?;
+        der.truncate(len);
+        Ok(der)
+    }
+}
+
+/// The blocks in `text`. Lines outside them, such as "Bag Attributes", are passed over.
+pub fn blocks(text: &[u8]) -> Result<Vec<Block<'_>>, PkiError> {
+    let mut blocks = Vec::new();
+    let mut open: Option<(usize, Block<'_>)> = None;
+    for (number, line) in (1..).zip(text::lines(text).map(<[u8]>::trim_ascii)) {
+        let marker = |prefix: &[u8]| line.strip_prefix(prefix)?.strip_suffix(b"-----");
+        open = match (open, marker(b"-----BEGIN "), marker(b"-----END ")) {
+            (None, Some(label), _) => Some((number, Block { label, lines: Vec::new() })),
+            (None, None, _) => None,
+            (Some((_, block)), _, Some(label)) if label == block.label => {
+                blocks.push(block);
+                None
+            }
+            (Some((start, mut block)), None, None) => {
+                block.lines.push(line);
+                Some((start, block))
+            }
+            (Some((start, _)), ..) => return Err(unended(start)),
+        };
+    }
+    open.map_or(Ok(blocks), |(start, _)| Err(unended(start)))
+}
+
+fn unended(line: usize) -> PkiError {
+    PkiError::malformed(
+        "PEM",
+        format!("the block that begins on line {line} has no matching END line"),
+    )
+}
+
+pub fn append(out: &mut Secret, label: &str, der: &[u8]) {
+    append_with_headers(out, label.as_bytes(), &[], der);
+}
+
+pub(super) fn append_with_headers(out: &mut Secret, label: &[u8], headers: &[&[u8]], der: &[u8]) {
+    out.push(&[b"-----BEGIN ", label, b"-----\n"].concat());
+    if !headers.is_empty() {
+        out.push(&headers.join(&b'\n'));
+        out.push(b"\n\n");
+    }
+    for line in der.chunks(48) {
+        out.push(Secret::from(STANDARD.encode(line)).expose());
+        out.push(b"\n");
+    }
+    out.push(&[b"-----END ", label, b"-----\n"].concat());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reads_what_it_writes_among_other_text() {
+        let mut text = Secret::from("Bag Attributes\r\n");
+        append(&mut text, "THING", &[7; 100]);
+        let found = blocks(text.expose()).unwrap();
+        assert_eq!((found.len(), found[0].label), (1, &b"THING"[..]));
+        assert_eq!(found[0].decode().unwrap().expose(), [7; 100]);
+    }
+
+    #[test]
+    fn a_cut_block_is_an_error_with_its_line() {
+        for text in
+            ["\n-----BEGIN A-----\nAAAA", "\n-----BEGIN A-----\n-----BEGIN B-----\n-----END B-----"]
+        {
+            let error = blocks(text.as_bytes()).err().unwrap().to_string();
+            assert!(error.contains("begins on line 2"), "{error}");
+        }
+    }
+}

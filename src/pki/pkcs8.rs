@@ -1,0 +1,202 @@
+//! Passphrase-encrypted PKCS#8 (RFC 5958), with scrypt as in RFC 7914.
+//!
+//! OpenSSL's Rust binding cannot write this form, and its scrypt is slower than
+//! the crate's, so the envelope is assembled here. OpenSSL reads the result.
+
+use openssl::rand::rand_bytes;
+use openssl::symm::{Cipher, Crypter, Mode};
+use yasna::models::ObjectIdentifier;
+use yasna::{ASN1Result, BERReader};
+
+use super::PkiError;
+use crate::secret::Secret;
+
+const PBES2: &[u64] = &[1, 2, 840, 113_549, 1, 5, 13];
+const SCRYPT: &[u64] = &[1, 3, 6, 1, 4, 1, 11591, 4, 11];
+const AES_256_CBC: &[u64] = &[2, 16, 840, 1, 101, 3, 4, 1, 42];
+
+/// N=2^14, r=8, p=1 takes 16 MiB, the most that every OpenSSL opens by default.
+const OUR_COST: ScryptCost = ScryptCost { n: 1 << 14, r: 8, p: 1 };
+/// An uploaded key names its own cost, and we pay it on every guess. OpenSSL
+/// also refuses scrypt that needs 32 MiB, which is N*r = 2^18.
+const MAX_SCRYPT_WORK: u64 = (1 << 18) - 1;
+const MAX_ITERATIONS: u64 = 1_000_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct ScryptCost {
+    n: u64,
+    r: u32,
+    p: u32,
+}
+
+enum Derivation {
+    Scrypt {
+        salt: Vec<u8>,
+        cost: ScryptCost,
+    },
+    /// PBKDF1, PBKDF2 and the PKCS#12 derivation.
+    Iterated(u64),
+}
+
+pub(super) struct Envelope {
+    derivation: Derivation,
+    aes_256_cbc_iv: Option<[u8; 16]>,
+    ciphertext: Vec<u8>,
+}
+
+impl Envelope {
+    /// Refuses a key that would be too costly to try a passphrase on.
+    pub(super) fn parse(der: &[u8]) -> Result<Self, PkiError> {
+        let envelope = yasna::parse_ber(der, |reader| {
+            reader.read_sequence(|envelope| {
+                let (derivation, aes_256_cbc_iv) = read_scheme(envelope.next())?;
+                Ok(Self { derivation, aes_256_cbc_iv, ciphertext: envelope.next().read_bytes()? })
+            })
+        })
+        .map_err(|_| PkiError::malformed("private key", "its encryption scheme cannot be read"))?;
+
+        let affordable = match envelope.derivation {
+            Derivation::Iterated(count) => count <= MAX_ITERATIONS,
+            Derivation::Scrypt { cost: ScryptCost { n, r, p }, .. } => {
+                n.saturating_mul(r.into()).saturating_mul(p.into()) <= MAX_SCRYPT_WORK
+            }
+        };
+        if !affordable {
+            return Err(PkiError::UnsupportedKey(
+                "its encryption is too costly to open (over 1,000,000 iterations, or scrypt N*r*p of 2^18 or more)",
+            ));
+        }
+        Ok(envelope)
+    }
+
+    /// The plain PKCS#8, or `None` for a scheme other than the one we write.
+    pub(super) fn decrypt(&self, passphrase: &Secret) -> Option<Result<Secret, PkiError>> {
+        let Derivation::Scrypt { salt, cost: OUR_COST } = &self.derivation else {
+            return None;
+        };
+        let plain = crypt(Mode::Decrypt, passphrase, salt, &self.aes_256_cbc_iv?, &self.ciphertext);
+        Some(plain.map_err(|_| PkiError::WrongPassphrase))
+    }
+}
+
+pub(super) fn encrypt(plain: &Secret, passphrase: &Secret) -> Result<Vec<u8>, PkiError> {
+    let (mut salt, mut iv) = ([0; 16], [0; 16]);
+    rand_bytes(&mut salt)?;
+    rand_bytes(&mut iv)?;
+    let ciphertext = crypt(Mode::Encrypt, passphrase, &salt, &iv, plain.expose())?;
+    Ok(envelope_der(&salt, OUR_COST, &iv, ciphertext.expose()))
+}
+
+fn envelope_der(salt: &[u8], cost: ScryptCost, iv: &[u8], ciphertext: &[u8]) -> Vec<u8> {
+    let sequence = |parts: &[&[u8]]| {
+        yasna::construct_der(|writer| {
+            writer
+                .write_sequence(|items| parts.iter().for_each(|part| items.next().write_der(part)));
+        })
+    };
+    let oid = |arcs| yasna::encode_der(&ObjectIdentifier::from_slice(arcs));
+    let octets = |bytes| yasna::construct_der(|writer| writer.write_bytes(bytes));
+
+    let settings = yasna::encode_der(&(salt.to_vec(), cost.n, cost.r, cost.p));
+    let derivation = sequence(&[&oid(SCRYPT), &settings]);
+    let cipher = sequence(&[&oid(AES_256_CBC), &octets(iv)]);
+    let scheme = sequence(&[&oid(PBES2), &sequence(&[&derivation, &cipher])]);
+    sequence(&[&scheme, &octets(ciphertext)])
+}
+
+fn crypt(
+    mode: Mode,
+    passphrase: &Secret,
+    salt: &[u8],
+    iv: &[u8; 16],
+    input: &[u8],
+) -> Result<Secret, PkiError> {
+    let cipher = Cipher::aes_256_cbc();
+    let mut key = Secret::zeroed(cipher.key_len());
+    let ScryptCost { n, r, p } = OUR_COST;
+    scrypt::Params::new(n.ilog2() as u8, r, p)
+        .ok()
+        .and_then(|cost| scrypt::scrypt(passphrase.expose(), salt, &cost, key.expose_mut()).ok())
+        .ok_or(PkiError::UnsupportedKey("scrypt refused its parameters"))?;
+
+    let mut crypter = Crypter::new(cipher, mode, key.expose(), Some(iv))?;
+    let mut output = Secret::zeroed(input.len() + 2 * cipher.block_size());
+    let mut len = crypter.update(input, output.expose_mut())?;
+    len += crypter.finalize(output.expose_mut().split_at_mut(len).1)?;
+    output.truncate(len);
+    Ok(output)
+}
+
+fn read_scheme(reader: BERReader<'_, '_>) -> ASN1Result<(Derivation, Option<[u8; 16]>)> {
+    reader.read_sequence(|scheme| {
+        if scheme.next().read_oid()?.components() != PBES2 {
+            return Ok((read_iterations(scheme.next())?, None));
+        }
+        scheme.next().read_sequence(|pbes2| {
+            let derivation = pbes2.next().read_sequence(|function| {
+                if function.next().read_oid()?.components() == SCRYPT {
+                    read_scrypt(function.next())
+                } else {
+                    read_iterations(function.next())
+                }
+            })?;
+            let iv = pbes2.next().read_sequence(|cipher| {
+                if cipher.next().read_oid()?.components() == AES_256_CBC {
+                    Ok(cipher.next().read_bytes()?.try_into().ok())
+                } else {
+                    cipher.read_optional(|settings| settings.read_der()).map(|_| None)
+                }
+            })?;
+            Ok((derivation, iv))
+        })
+    })
+}
+
+fn read_scrypt(reader: BERReader<'_, '_>) -> ASN1Result<Derivation> {
+    reader.read_sequence(|settings| {
+        let salt = settings.next().read_bytes()?;
+        let n = settings.next().read_u64()?;
+        let (r, p) = (settings.next().read_u32()?, settings.next().read_u32()?);
+        let _key_length = settings.read_optional(|length| length.read_u64())?;
+        Ok(Derivation::Scrypt { salt, cost: ScryptCost { n, r, p } })
+    })
+}
+
+/// Every iterated scheme's settings begin with the salt and the count.
+fn read_iterations(reader: BERReader<'_, '_>) -> ASN1Result<Derivation> {
+    reader.read_sequence(|settings| {
+        let _salt = settings.next().read_der()?;
+        let count = settings.next().read_u64()?;
+        while settings.read_optional(|other| other.read_der())?.is_some() {}
+        Ok(Derivation::Iterated(count))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_costly_derivation_is_refused_before_any_work() {
+        let parse = |n, r, p| {
+            Envelope::parse(&envelope_der(b"salt", ScryptCost { n, r, p }, &[0; 16], b"x"))
+        };
+        assert!(parse(1 << 14, 15, 1).is_ok());
+        for (n, r, p) in [(1 << 15, 8, 1), (1 << 14, 8, 2), (u64::MAX, u32::MAX, 2)] {
+            assert!(matches!(parse(n, r, p), Err(PkiError::UnsupportedKey(_))));
+        }
+    }
+
+    #[test]
+    fn a_high_iteration_count_is_refused_before_any_work() {
+        let triple_des = ObjectIdentifier::from_slice(&[1, 2, 840, 113_549, 1, 12, 1, 3]);
+        let parse = |count: u64| {
+            Envelope::parse(&yasna::encode_der(&(
+                (triple_des.clone(), (vec![0_u8; 8], count)),
+                vec![0_u8; 8],
+            )))
+        };
+        assert!(parse(MAX_ITERATIONS).is_ok());
+        assert!(matches!(parse(MAX_ITERATIONS + 1), Err(PkiError::UnsupportedKey(_))));
+    }
+}

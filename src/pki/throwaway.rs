@@ -1,0 +1,119 @@
+//! A throw-away CA, for the demo and for unit tests.
+
+use std::path::Path;
+use std::time::Duration;
+
+use rcgen::{
+    BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyUsagePurpose,
+    SerialNumber,
+};
+use time::OffsetDateTime;
+
+#[cfg(test)]
+use super::key;
+use super::key::{PrivateKey, RcgenKey};
+use super::proxy::CLOCK_SKEW;
+use super::{Certificate, Chain, PkiError, Signer, pem};
+use crate::files::{self, FileError};
+use crate::secret::Secret;
+
+const ORGANISATION: &str = "Procura Demo";
+const VALIDITY: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// Its key exists only in memory, so nothing more can be issued once it is dropped.
+pub struct ThrowawayCa {
+    certificate: Certificate,
+    issuer: Issuer<'static, RcgenKey>,
+}
+
+impl ThrowawayCa {
+    pub fn new(key: &PrivateKey) -> Result<Self, PkiError> {
+        let key = RcgenKey::new(key)?;
+        let mut params = template("Throw-away CA", &[])?;
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
+        let certificate = Certificate::from_der(params.self_signed(&key).map_err(failed)?.der())?;
+        Ok(Self { certificate, issuer: Issuer::new(params, key) })
+    }
+
+    /// Certifies `key` as `/O=Procura Demo/CN=common_name`, and as a server of `hosts`.
+    pub fn issue(
+        &self,
+        common_name: &str,
+        hosts: &[&str],
+        key: PrivateKey,
+    ) -> Result<Signer, PkiError> {
+        let mut params = template(common_name, hosts)?;
+        params.key_usages =
+            vec![KeyUsagePurpose::DigitalSignature, KeyUsagePurpose::KeyEncipherment];
+        let certificate = params.signed_by(&RcgenKey::new(&key)?, &self.issuer).map_err(failed)?;
+        Signer::new(Chain::from_der(&[certificate.der()])?, key)
+    }
+
+    /// Adds this CA and its signing policy to a trust directory.
+    pub fn install(&self, directory: &Path) -> Result<(), FileError> {
+        let decoded =
+            self.certificate.openssl().map_err(|error| FileError::invalid(directory, error))?;
+        let path = |suffix| directory.join(format!("{:08x}.{suffix}", decoded.subject_name_hash()));
+        let mut certificate = Secret::default();
+        pem::append(&mut certificate, pem::CERTIFICATE, self.certificate.der());
+        let policy = format!(
+            "access_id_CA X509 '{}'\npos_rights globus CA:sign\ncond_subjects globus '\"/O={ORGANISATION}/*\"'\n",
+            self.certificate.subject()
+        );
+        files::replace_public(&path("0"), certificate.expose())?;
+        files::replace_public(&path("signing_policy"), policy.as_bytes())
+    }
+}
+
+fn template(common_name: &str, hosts: &[&str]) -> Result<CertificateParams, PkiError> {
+    let hosts: Vec<String> = hosts.iter().map(ToString::to_string).collect();
+    let mut params = CertificateParams::new(hosts).map_err(failed)?;
+    params.distinguished_name = DistinguishedName::new();
+    params.distinguished_name.push(DnType::OrganizationName, ORGANISATION);
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    params.not_before = OffsetDateTime::now_utc() - CLOCK_SKEW;
+    params.not_after = params.not_before + VALIDITY;
+    let mut serial = [0; 16];
+    openssl::rand::rand_bytes(&mut serial)?;
+    params.serial_number = Some(SerialNumber::from_slice(&serial));
+    params.key_identifier_method = rcgen::KeyIdMethod::PreSpecified(serial.to_vec());
+    Ok(params)
+}
+
+fn failed(error: rcgen::Error) -> PkiError {
+    PkiError::malformed("certificate", error)
+}
+
+/// A trust directory with one CA, and whatever that CA issues.
+#[cfg(test)]
+pub struct TestPki {
+    pub ca: ThrowawayCa,
+    pub directory: tempfile::TempDir,
+    pub trust: std::sync::Arc<super::TrustStore>,
+}
+
+#[cfg(test)]
+impl TestPki {
+    pub fn new() -> Self {
+        let ca = ThrowawayCa::new(&key::generate_p256().unwrap()).unwrap();
+        let directory = tempfile::tempdir().unwrap();
+        ca.install(directory.path()).unwrap();
+        let trust = super::TrustStore::load(directory.path()).unwrap().into();
+        Self { ca, directory, trust }
+    }
+
+    pub fn user(&self, common_name: &str) -> Signer {
+        self.ca.issue(common_name, &[], key::generate_p256().unwrap()).unwrap()
+    }
+
+    pub fn verified(&self, signer: &Signer) -> super::VerifiedChain {
+        self.trust.verify(signer.chain(), crate::clock::Timestamp::now()).unwrap()
+    }
+
+    pub fn proxy(issuer: &Signer, terms: super::proxy::Terms) -> Signer {
+        let key = key::generate_p256().unwrap();
+        let chain = super::proxy::issue(issuer, &key, terms, crate::clock::Timestamp::now());
+        Signer::new(chain.unwrap(), key).unwrap()
+    }
+}

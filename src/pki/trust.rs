@@ -1,0 +1,164 @@
+//! A snapshot of a hashed trust directory: CAs, their CRLs and signing policies.
+
+use std::collections::HashMap;
+use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use lru::LruCache;
+use openssl::x509::store::{X509Store, X509StoreBuilder};
+use openssl::x509::verify::{X509VerifyFlags, X509VerifyParam};
+use parking_lot::Mutex;
+
+use super::crl::Crls;
+use super::signing_policy::SigningPolicy;
+use super::{Certificate, Chain, PkiError, Untrusted, VerifiedChain, verify};
+use crate::clock::Timestamp;
+use crate::files::{self, FileError, Stamp};
+
+/// OpenSSL's level 2 is 112 bits: no RSA under 2048, and no MD5 or SHA-1
+/// signature, except on a root, where the signature proves nothing anyway.
+const SECURITY_LEVEL: i32 = 2;
+/// A verdict is a few hundred bytes, so this is a few megabytes.
+const REMEMBERED_CHAINS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+
+/// Never changes: a changed directory is loaded as a new store, which is also
+/// what makes it safe to remember verdicts.
+pub struct TrustStore {
+    pub(super) anchors: X509Store,
+    pub(super) authorities: Vec<Certificate>,
+    pub(super) crls: HashMap<u32, Crls>,
+    pub(super) signing_policies: HashMap<u32, Vec<SigningPolicy>>,
+    unreadable: Vec<FileError>,
+    verdicts: Mutex<LruCache<[u8; 32], Arc<verify::Verdict>>>,
+}
+
+enum Entry {
+    Authority,
+    Crl,
+    SigningPolicy,
+}
+
+impl TrustStore {
+    /// A file that cannot be read costs only its own CA; see [`TrustStore::unreadable`].
+    pub fn load(directory: &Path) -> Result<Self, FileError> {
+        let mut authorities = Vec::new();
+        let mut crls = HashMap::<u32, Crls>::new();
+        let mut signing_policies = HashMap::new();
+        let mut unreadable = Vec::new();
+        for (path, hash, entry) in entries(directory)? {
+            let outcome = match entry {
+                Entry::Authority => {
+                    read_authorities(&path, hash).map(|found| authorities.extend(found))
+                }
+                Entry::Crl => {
+                    let crls = crls.entry(hash).or_default();
+                    files::read(&path)
+                        .and_then(|file| {
+                            crls.add(file.expose())
+                                .map_err(|error| FileError::invalid(&path, error))
+                        })
+                        .inspect_err(|error| crls.damage = Some(error.cause.to_string()))
+                }
+                Entry::SigningPolicy => files::read_text(&path).and_then(|file| {
+                    let policies = SigningPolicy::parse_all(file.expose());
+                    signing_policies
+                        .insert(hash, policies.map_err(|error| FileError::invalid(&path, error))?);
+                    Ok(())
+                }),
+            };
+            unreadable.extend(outcome.err());
+        }
+        let anchors =
+            anchors(&authorities).map_err(|error| FileError::invalid(directory, error))?;
+        let verdicts = Mutex::new(LruCache::new(REMEMBERED_CHAINS));
+        Ok(Self { anchors, authorities, crls, signing_policies, unreadable, verdicts })
+    }
+
+    /// Changes whenever [`TrustStore::load`] might give another result.
+    pub fn stamp(directory: &Path) -> Stamp {
+        Stamp::of(entries(directory).unwrap_or_default().into_iter().map(|(path, ..)| path))
+    }
+
+    pub fn authorities(&self) -> &[Certificate] {
+        &self.authorities
+    }
+
+    pub fn unreadable(&self) -> &[FileError] {
+        &self.unreadable
+    }
+
+    pub fn verify(&self, chain: &Chain, now: Timestamp) -> Result<VerifiedChain, Untrusted> {
+        let digest = chain.digest();
+        let remembered = self.verdicts.lock().get(&digest).cloned();
+        let verdict = match remembered.filter(|verdict| verdict.holds_at(now)) {
+            Some(verdict) => verdict,
+            None => {
+                let verdict = Arc::new(verify::judge(self, chain, now)?);
+                self.verdicts.lock().put(digest, Arc::clone(&verdict));
+                verdict
+            }
+        };
+        Ok(VerifiedChain::new(chain.clone(), &verdict))
+    }
+
+    /// `chain` followed by the CAs above it, as far as they are known here.
+    pub fn complete(&self, chain: &Chain) -> Result<Chain, PkiError> {
+        let mut certificates: Vec<_> = chain.iter().cloned().collect();
+        while let Some(issuer) = certificates.last().and_then(|top| {
+            let has_signed = |ca: &Certificate| -> Option<bool> {
+                top.openssl().ok()?.verify(&*ca.public_key().ok()?).ok()
+            };
+            let named = self.authorities.iter().filter(|ca| ca.subject() == top.issuer());
+            named.filter(|ca| has_signed(ca) == Some(true)).max_by_key(|ca| ca.not_after())
+        }) && !certificates.contains(issuer)
+        {
+            certificates.push(issuer.clone());
+        }
+        Chain::new(certificates.into_iter().map(Ok))
+    }
+}
+
+fn entries(directory: &Path) -> Result<Vec<(PathBuf, u32, Entry)>, FileError> {
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    let classify = |path: PathBuf| {
+        let (hash, suffix) = path.file_name()?.to_str()?.split_once('.')?;
+        let hash = u32::from_str_radix(hash, 16).ok().filter(|_| hash.len() == 8)?;
+        let entry = match suffix {
+            "signing_policy" => Entry::SigningPolicy,
+            _ if is_number(suffix) => Entry::Authority,
+            _ if suffix.strip_prefix('r').is_some_and(is_number) => Entry::Crl,
+            _ => return None,
+        };
+        Some((path, hash, entry))
+    };
+    Ok(files::list(directory)?.into_iter().filter_map(classify).collect())
+}
+
+/// As in OpenSSL, a certificate counts only under the hash of its own name.
+/// IGTF also links each one under an obsolete hash.
+fn read_authorities(path: &Path, hash: u32) -> Result<Vec<Certificate>, FileError> {
+    let file = files::read_text(path)?;
+    let read = || {
+        let mut found = Vec::new();
+        for certificate in Chain::from_pem(file.expose())?.iter() {
+            if certificate.openssl()?.subject_name_hash() == hash {
+                found.push(certificate.clone());
+            }
+        }
+        Ok(found)
+    };
+    read().map_err(|error: PkiError| FileError::invalid(path, error))
+}
+
+fn anchors(authorities: &[Certificate]) -> Result<X509Store, PkiError> {
+    let mut rules = X509VerifyParam::new()?;
+    rules.set_flags(X509VerifyFlags::ALLOW_PROXY_CERTS)?;
+    rules.set_auth_level(SECURITY_LEVEL);
+    let mut anchors = X509StoreBuilder::new()?;
+    anchors.set_param(&rules)?;
+    for authority in authorities {
+        anchors.add_cert(authority.openssl()?.clone())?;
+    }
+    Ok(anchors.build())
+}

@@ -1,0 +1,190 @@
+//! Deciding whether a chain is trusted.
+//!
+//! OpenSSL builds the path and checks signatures, CA constraints and RFC 3820's
+//! naming and path lengths. The grid's additions follow: policy languages, CRLs
+//! where a CA has one, and signing policies.
+
+use std::ops::{Deref, Range};
+
+use openssl::stack::Stack;
+use openssl::x509::{X509StoreContext, X509StoreContextRef};
+
+use super::certificate::Role;
+use super::{Certificate, Chain, PkiError, ProxyKind, TrustStore, Untrusted, key};
+use crate::clock::Timestamp;
+
+/// A chain that led to a trusted CA when it was checked. It says nothing of who
+/// holds the key: that takes a handshake or a challenge.
+#[derive(Clone, Debug)]
+pub struct VerifiedChain {
+    chain: Chain,
+    expires: Timestamp,
+}
+
+impl VerifiedChain {
+    pub(super) fn new(chain: Chain, verdict: &Verdict) -> Self {
+        Self { chain, expires: verdict.expires }
+    }
+
+    /// Unlike [`Chain::not_after`], this counts CAs that the chain left out.
+    pub fn expires(&self) -> Timestamp {
+        self.expires
+    }
+}
+
+impl Deref for VerifiedChain {
+    type Target = Chain;
+
+    fn deref(&self) -> &Chain {
+        &self.chain
+    }
+}
+
+/// Only [`judge`] makes one.
+pub(super) struct Verdict {
+    /// Ends when a certificate or a CRL does.
+    holds: Range<Timestamp>,
+    expires: Timestamp,
+}
+
+impl Verdict {
+    pub(super) fn holds_at(&self, now: Timestamp) -> bool {
+        self.holds.contains(&now)
+    }
+}
+
+pub(super) fn judge(
+    trust: &TrustStore,
+    chain: &Chain,
+    now: Timestamp,
+) -> Result<Verdict, Untrusted> {
+    // First, because OpenSSL's words for these faults would not help their holder.
+    for certificate in chain.iter() {
+        check_alone(certificate, now)?;
+    }
+    let path = build_path(trust, chain, now).map_err(|error| invalid(chain.leaf(), error))??;
+    if path.issuers().is_empty() {
+        return Err(invalid(path.leaf(), "it is a root CA's own certificate"));
+    }
+    // Callers read identity, limits and path lengths from the chain as presented.
+    let proxies = |chain: &Chain| {
+        chain.iter().filter(|each| each.proxy_kind().is_some()).cloned().collect::<Vec<_>>()
+    };
+    if proxies(&path) != proxies(chain) || path.identity() != chain.identity() {
+        return Err(invalid(chain.leaf(), "its chain holds certificates that are no part of it"));
+    }
+    check_independent_names(&path)?;
+
+    let expires = path.not_after().min(chain.not_after());
+    let mut holds_until = expires;
+    for (certificate, issuer) in path.iter().zip(path.issuers()) {
+        if certificate.proxy_kind().is_none() {
+            holds_until = holds_until.min(check_issuance(trust, certificate, issuer, now)?);
+        }
+    }
+    Ok(Verdict { holds: now..holds_until, expires })
+}
+
+fn invalid(certificate: &Certificate, cause: impl ToString) -> Untrusted {
+    Untrusted::Invalid { subject: certificate.subject().clone(), cause: cause.to_string() }
+}
+
+fn check_alone(certificate: &Certificate, now: Timestamp) -> Result<(), Untrusted> {
+    let subject = || certificate.subject().clone();
+    match certificate.role() {
+        Role::PreRfcProxy => return Err(Untrusted::PreRfcProxy { subject: subject() }),
+        Role::ProxyInUnknownLanguage(language) => {
+            return Err(Untrusted::UnknownPolicyLanguage {
+                subject: subject(),
+                language: language.clone(),
+            });
+        }
+        Role::Ordinary | Role::Proxy { .. } => {}
+    }
+    check_dates(certificate, now)?;
+    let strength = certificate.public_key().and_then(|key| key::check_strength(&key));
+    strength.map_err(|error| invalid(certificate, error))
+}
+
+fn check_dates(certificate: &Certificate, now: Timestamp) -> Result<(), Untrusted> {
+    let subject = || certificate.subject().clone();
+    if now < certificate.not_before() {
+        return Err(Untrusted::NotYetValid { subject: subject(), at: certificate.not_before() });
+    }
+    if now >= certificate.not_after() {
+        return Err(Untrusted::Expired { subject: subject(), at: certificate.not_after() });
+    }
+    Ok(())
+}
+
+/// The outer error is a failure to ask; the inner one is OpenSSL's refusal.
+fn build_path(
+    trust: &TrustStore,
+    chain: &Chain,
+    now: Timestamp,
+) -> Result<Result<Chain, Untrusted>, PkiError> {
+    let mut offered = Stack::new()?;
+    for issuer in chain.issuers() {
+        offered.push(issuer.openssl()?.clone())?;
+    }
+    X509StoreContext::new()?.init(&trust.anchors, chain.leaf().openssl()?, &offered, |context| {
+        Ok(if context.verify_cert()? {
+            Chain::new(context.chain().into_iter().flatten().map(Certificate::from_openssl)).map(Ok)
+        } else {
+            Ok(Err(refusal(context, chain, now)))
+        })
+    })?
+}
+
+fn refusal(context: &X509StoreContextRef, chain: &Chain, now: Timestamp) -> Untrusted {
+    /// OpenSSL's codes for a path that ends before it reaches a trusted root.
+    const NO_TRUSTED_ISSUER: [i32; 5] = [2, 18, 19, 20, 21];
+
+    let culprit =
+        context.current_cert().and_then(|culprit| Certificate::from_openssl(culprit).ok());
+    let culprit = culprit.as_ref().unwrap_or(chain.leaf());
+    if NO_TRUSTED_ISSUER.contains(&context.error().as_raw()) {
+        return Untrusted::UnknownIssuer { issuer: culprit.issuer().clone() };
+    }
+    check_dates(culprit, now)
+        .err()
+        .unwrap_or_else(|| invalid(culprit, context.error().error_string()))
+}
+
+/// A proxy's holder chooses its last CN. Where that becomes part of an
+/// identity, `CN=victim` would satisfy the pattern `*/CN=victim`.
+fn check_independent_names(path: &Chain) -> Result<(), Untrusted> {
+    let in_identity =
+        path.iter().skip_while(|each| each.proxy_kind() != Some(ProxyKind::Independent));
+    for proxy in in_identity.filter(|each| each.proxy_kind().is_some()) {
+        let added = proxy.subject().added_common_name(proxy.issuer());
+        if !added.is_some_and(|name| name.bytes().all(|byte| byte.is_ascii_digit())) {
+            return Err(invalid(proxy, "the names that an independent proxy adds must be numeric"));
+        }
+    }
+    Ok(())
+}
+
+/// Says how long the answer holds.
+fn check_issuance(
+    trust: &TrustStore,
+    certificate: &Certificate,
+    ca: &Certificate,
+    now: Timestamp,
+) -> Result<Timestamp, Untrusted> {
+    let hash = ca.openssl().map_err(|error| invalid(ca, error))?.subject_name_hash();
+    let fresh_until = match trust.crls.get(&hash) {
+        Some(crls) => crls.check(certificate, ca, now)?,
+        None => Timestamp::NEVER,
+    };
+    let (issuer, subject) = (ca.subject().clone(), certificate.subject().clone());
+    let policies = trust.signing_policies.get(&hash).into_iter().flatten();
+    let mut policies = policies.filter(|policy| policy.governs(ca.subject())).peekable();
+    if policies.peek().is_none() {
+        return Err(Untrusted::NoSigningPolicy { issuer });
+    }
+    if !policies.any(|policy| policy.allows(&subject)) {
+        return Err(Untrusted::OutsideSigningPolicy { issuer, subject });
+    }
+    Ok(fresh_until)
+}
