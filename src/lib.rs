@@ -3,6 +3,7 @@
 mod clock;
 mod files;
 mod pki;
+mod protocol;
 mod secret;
 mod text;
 
