@@ -3,6 +3,7 @@
 mod clock;
 mod files;
 mod pki;
+mod policy;
 mod protocol;
 mod secret;
 mod text;

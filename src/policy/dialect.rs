@@ -1,0 +1,161 @@
+//! Translating MyProxy's patterns for the `regex` crate, whose matching time is
+//! linear whatever a user writes.
+//!
+//! There are two steps, as in the reference: swap the meanings of `*`, `?` and
+//! `.` with and without a backslash, then read the result as a POSIX extended
+//! regular expression.
+
+use std::fmt::Write;
+
+use crate::pki::Name;
+use crate::text;
+
+/// The pattern as `regex::bytes` syntax, unanchored.
+pub(super) fn translate(pattern: &[u8]) -> Result<String, &'static str> {
+    from_posix(&to_posix(pattern)?)
+}
+
+pub(super) fn to_posix(mut pattern: &[u8]) -> Result<Vec<u8>, &'static str> {
+    let mut posix = Vec::new();
+    loop {
+        let (piece, rest): (&[u8], _) = match pattern {
+            [] => return Ok(posix),
+            [b'\\'] => return Err("it ends with a backslash"),
+            [b'*', rest @ ..] => (b".*", rest),
+            [b'?', rest @ ..] => (b".", rest),
+            [b'.', rest @ ..] => (b"\\.", rest),
+            [b'\\', swapped @ (b'*' | b'?' | b'.'), rest @ ..] => {
+                (std::slice::from_ref(swapped), rest)
+            }
+            [b'\\', ..] => pattern.split_at(2),
+            _ => pattern.split_at(1),
+        };
+        posix.extend_from_slice(piece);
+        pattern = rest;
+    }
+}
+
+fn from_posix(mut posix: &[u8]) -> Result<String, &'static str> {
+    let mut regex = String::new();
+    let mut open_groups = Vec::new();
+    // Where the last thing that can be repeated begins in `regex`.
+    let mut last_atom = None;
+    while let Some((&byte, mut rest)) = posix.split_first() {
+        let mut atom = Some(regex.len());
+        match byte {
+            b'(' => {
+                open_groups.extend(atom.take());
+                regex.push_str("(?:");
+            }
+            // Unchecked, `a)|(b` would escape the anchors around the whole pattern.
+            b')' => {
+                atom = Some(open_groups.pop().ok_or("a \")\" has no \"(\"")?);
+                regex.push(')');
+            }
+            b'|' | b'^' | b'$' => {
+                atom = None;
+                regex.push(byte.into());
+            }
+            b'*' | b'+' | b'?' | b'{' => {
+                atom = last_atom;
+                let start = atom.ok_or("a repetition has nothing to repeat")?;
+                // In POSIX `a+?` is `(a+)?`, not a lazy `a+`.
+                if regex.ends_with(['*', '+', '?', '}']) {
+                    regex.insert_str(start, "(?:");
+                    regex.push(')');
+                }
+                match byte {
+                    b'{' => rest = interval(rest, &mut regex)?,
+                    _ => regex.push(byte.into()),
+                }
+            }
+            b'.' => regex.push('.'),
+            b'[' => rest = bracket(rest, &mut regex)?,
+            b'\\' => rest = escape(rest, &mut regex)?,
+            _ => literal(byte, &mut regex),
+        }
+        (last_atom, posix) = (atom, rest);
+    }
+    if open_groups.is_empty() { Ok(regex) } else { Err("a \"(\" is not closed") }
+}
+
+fn literal(byte: u8, regex: &mut String) {
+    if byte.is_ascii_alphanumeric() {
+        regex.push(byte.into());
+    } else {
+        let _ = write!(regex, "\\x{byte:02X}");
+    }
+}
+
+fn escape<'a>(posix: &'a [u8], regex: &mut String) -> Result<&'a [u8], &'static str> {
+    // A spelled-out `\/` asks for a slash inside a value, so it may match one.
+    if let Some(rest) = posix.strip_prefix(b"\\/").or_else(|| posix.strip_prefix(b"\\\\/"))
+        && !matches!(rest.first(), Some(b'*' | b'+' | b'?' | b'{'))
+    {
+        let _ = write!(regex, "\\\\[/{}]", Name::INNER_SLASH);
+        return Ok(rest);
+    }
+    let (&byte, rest) = posix.split_first().ok_or("it ends with a backslash")?;
+    match byte {
+        b'1'..=b'9' => return Err("back-references are not supported"),
+        // The GNU extensions that the reference gets from its C library.
+        b'w' | b'W' | b's' | b'S' | b'b' | b'B' | b'<' | b'>' => regex.extend(['\\', byte.into()]),
+        b'`' => regex.push('^'),
+        b'\'' => regex.push('$'),
+        _ => literal(byte, regex),
+    }
+    Ok(rest)
+}
+
+fn interval<'a>(posix: &'a [u8], regex: &mut String) -> Result<&'a [u8], &'static str> {
+    let (bounds, rest) = text::split_once(posix, b'}').ok_or("a \"{\" is not closed")?;
+    if !bounds.iter().all(|byte| byte.is_ascii_digit() || *byte == b',') {
+        return Err("\"{...}\" must hold one or two numbers");
+    }
+    regex.push_str(if bounds.starts_with(b",") { "{0" } else { "{" });
+    regex.extend(bounds.iter().copied().map(char::from));
+    regex.push('}');
+    Ok(rest)
+}
+
+/// Inside brackets a backslash is itself, and so is a `]` that comes first.
+fn bracket<'a>(posix: &'a [u8], regex: &mut String) -> Result<&'a [u8], &'static str> {
+    const CLASSES: [&str; 12] = [
+        "alnum", "alpha", "blank", "cntrl", "digit", "graph", "lower", "print", "punct", "space",
+        "upper", "xdigit",
+    ];
+
+    let members = posix.strip_prefix(b"^");
+    regex.push_str(if members.is_some() { "[^" } else { "[" });
+    let members = members.unwrap_or(posix);
+    let mut rest = members;
+    loop {
+        rest = match rest {
+            [] => return Err("a \"[\" is not closed"),
+            [b']', after @ ..] if rest.len() < members.len() => {
+                regex.push(']');
+                return Ok(after);
+            }
+            [b'[', b':', named @ ..] => {
+                let class = |class: &'static str| {
+                    Some((class, named.strip_prefix(class.as_bytes())?.strip_prefix(b":]")?))
+                };
+                let (class, after) =
+                    CLASSES.into_iter().find_map(class).ok_or("unknown character class")?;
+                regex.extend(["[:", class, ":]"]);
+                after
+            }
+            [b'[', b'.' | b'=', ..] => return Err("collating elements are not supported"),
+            [low, b'-', high, after @ ..] if *high != b']' => {
+                literal(*low, regex);
+                regex.push('-');
+                literal(*high, regex);
+                after
+            }
+            [member, after @ ..] => {
+                literal(*member, regex);
+                after
+            }
+        };
+    }
+}

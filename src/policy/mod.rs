@@ -1,0 +1,20 @@
+//! Who may do what. Pure: every decision is a function of its arguments.
+//!
+//! A yes is a value that carries its limits and that only this module can make.
+//! A no is a [`Denial`], and silence is a no.
+
+mod dialect;
+mod lists;
+mod ownership;
+mod pattern;
+mod principal;
+mod release;
+
+pub use lists::{Denial, List, Policy, Rule};
+pub use ownership::Owner;
+pub use pattern::{Pattern, PatternError};
+pub use principal::{Caller, Principal};
+pub use release::{Grant, Pam, Proof, Subject, Wanted};
+
+#[cfg(test)]
+mod tests;

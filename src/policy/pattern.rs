@@ -1,0 +1,215 @@
+//! A pattern from the config or from a credential's owner.
+
+use std::num::NonZeroUsize;
+use std::sync::{Arc, LazyLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::principal::ANONYMOUS;
+use super::{Principal, dialect};
+use crate::text::Text;
+
+/// Enough for the longest pattern that a request may carry. Nested repetitions
+/// such as `(a{99}){999}` are what it stops.
+const MAX_COMPILED_BYTES: usize = 1 << 20;
+const MAX_MATCHING_BYTES: usize = 256 << 10;
+const MAX_NESTING: u32 = 64;
+/// A site's owners mostly paste the same few patterns.
+const REMEMBERED_PATTERNS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum PatternError {
+    #[error("FQAN: patterns need VOMS attributes, which this server does not read")]
+    Fqan,
+    #[error("the pattern is too large or too complex")]
+    TooComplex,
+    #[error("the pattern is not valid: {0}")]
+    Syntax(&'static str),
+}
+
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    source: Text,
+    regex: Arc<Regex>,
+}
+
+impl Pattern {
+    pub fn new(source: &Text) -> Result<Self, PatternError> {
+        // Compiling takes far longer than the rest of a decision.
+        static COMPILED: LazyLock<Mutex<LruCache<Text, Arc<Regex>>>> =
+            LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED_PATTERNS)));
+
+        let remembered = COMPILED.lock().get(source).cloned();
+        let regex = match remembered {
+            Some(regex) => regex,
+            None => {
+                let regex = Arc::new(compile(source.as_bytes())?);
+                COMPILED.lock().put(source.clone(), Arc::clone(&regex));
+                regex
+            }
+        };
+        Ok(Self { source: source.clone(), regex })
+    }
+
+    pub fn source(&self) -> &Text {
+        &self.source
+    }
+
+    pub fn matches(&self, principal: &Principal) -> bool {
+        let test = |name: &str| self.regex.is_match(name.as_bytes());
+        match principal {
+            Principal::Anonymous => test(ANONYMOUS),
+            Principal::Certificate(name) => name.matches(test),
+        }
+    }
+
+    /// Whether it matches names that nobody had in mind, however that is spelled.
+    pub fn matches_anybody(&self) -> bool {
+        ["/C=ZZ/O=zq7/CN=zq7", "/DC=zq7/CN=7"]
+            .iter()
+            .all(|name| self.regex.is_match(name.as_bytes()))
+    }
+}
+
+fn compile(source: &[u8]) -> Result<Regex, PatternError> {
+    let after = |prefix: &str| {
+        let (start, rest) = source.split_at_checked(prefix.len())?;
+        start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
+    };
+    if after("FQAN:").is_some() {
+        return Err(PatternError::Fqan);
+    }
+    let body =
+        dialect::translate(after("SUBJECT:").unwrap_or(source)).map_err(PatternError::Syntax)?;
+    RegexBuilder::new(&format!("^(?:{body})$"))
+        .unicode(false)
+        .size_limit(MAX_COMPILED_BYTES)
+        .dfa_size_limit(MAX_MATCHING_BYTES)
+        .nest_limit(MAX_NESTING)
+        .build()
+        .map_err(|error| match error {
+            regex::Error::CompiledTooBig(_) => PatternError::TooComplex,
+            _ => PatternError::Syntax(
+                "a range or a repetition is malformed, or groups nest too deeply",
+            ),
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+    use std::process::{Command, Stdio};
+
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::pki::Name;
+    use crate::seeded;
+
+    fn matches(pattern: &str, attributes: &[(&str, &str)]) -> bool {
+        Pattern::new(&pattern.into())
+            .unwrap()
+            .matches(&Principal::Certificate(Name::of(attributes)))
+    }
+
+    #[test]
+    fn the_dialect_admits_and_refuses() {
+        for (pattern, admitted, refused) in [
+            ("*/CN=robot", "robot", "robot2"),
+            ("/O=Grid/CN=robot ?", "robot 1", "robot 12"),
+            ("*/CN=a.example", "a.example", "aXexample"),
+            (r"*/CN=a\.example", "aXexample", "aexample"),
+            (r"*/CN=[[:digit:]]\*", "123", "12a"),
+            (r"*/CN=robots\?", "robot", "robotss"),
+            (r"*/CN=robot \(admin\)", "robot (admin)", "robot admin"),
+            ("*/CN=a|*/CN=(b|c(d|e))", "ce", "ab"),
+            ("subject:*/CN=a{2,3}", "aaa", "aaaa"),
+            ("*/CN=host/a.example", "host/a.example", "host/b.example"),
+            (r"*/CN=host\\/a.example", "host/a.example", "hosta.example"),
+            (r"*/CN=Caf\\xC3\\xA9", "Café", "Cafe"),
+            ("*/CN=victim", "victim", "me/CN=victim"),
+            (r"/O=Grid/CN=me\\/CN=x", "me/CN=x", "me"),
+        ] {
+            assert!(matches(pattern, &[("O", "Grid"), ("CN", admitted)]), "{pattern} {admitted}");
+            assert!(!matches(pattern, &[("O", "Grid"), ("CN", refused)]), "{pattern} {refused}");
+        }
+    }
+
+    #[test]
+    fn unusable_patterns_are_refused_with_the_cause() {
+        let refusal = |pattern: &str| Pattern::new(&pattern.into()).unwrap_err();
+        assert_eq!(refusal("fqan:/cms/*"), PatternError::Fqan);
+        assert_eq!(refusal("((a{99}){99}){99}"), PatternError::TooComplex);
+        for pattern in
+            ["a)|(b", "(a", "[a", r"(a)\1", "a\\", r"(\?i)a", "[z-a]", "a{x}", &"(".repeat(9999)]
+        {
+            assert!(matches!(refusal(pattern), PatternError::Syntax(_)), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn the_longest_list_of_names_compiles() {
+        let names: Vec<_> =
+            (0..300).map(|n| format!("*/OU=computers/CN=(robot/|)worker{n}.example.org")).collect();
+        assert!(matches(&names.join("|"), &[("OU", "computers"), ("CN", "worker299.example.org")]));
+    }
+
+    /// The lines of `texts` that the system's POSIX matcher accepts.
+    fn grep(posix: &[u8], texts: &[String]) -> Vec<String> {
+        let mut grep = Command::new("grep");
+        grep.env("LC_ALL", "C").arg("-Exe").arg(str::from_utf8(posix).unwrap());
+        let mut child = grep.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        child.stdin.take().unwrap().write_all(texts.join("\n").as_bytes()).unwrap();
+        String::from_utf8(child.wait_with_output().unwrap().stdout)
+            .unwrap()
+            .lines()
+            .map(Into::into)
+            .collect()
+    }
+
+    fn well_formed() -> impl Strategy<Value = String> {
+        let atom =
+            r"a|b|/|\.|\?|\\\.|\\\(|\[ab\]|\[\^a\]|\[\]a\]|\[a-c\.\]|\[\[:alpha:\]\]|\\w|-|&";
+        atom.prop_recursive(3, 12, 3, |inner| {
+            prop_oneof![
+                proptest::collection::vec(inner.clone(), 2..4).prop_map(|parts| parts.concat()),
+                (inner.clone(), inner.clone()).prop_map(|(a, b)| format!("({a}|{b})")),
+                (inner, r"\*|\\\*|\\\?|\+|\{1,2\}|\+\\\?")
+                    .prop_map(|(a, repeat)| format!("({a}){repeat}")),
+            ]
+        })
+    }
+
+    proptest! {
+        #![proptest_config(seeded(128))]
+
+        #[test]
+        fn agrees_with_a_posix_matcher(
+            pattern in well_formed(),
+            texts in proptest::collection::vec(r"[ab]{1,4}|[ab./(\]\\&-]{1,3}", 200),
+        ) {
+            let regex = compile(pattern.as_bytes()).unwrap();
+            let ours: Vec<_> = texts.iter().filter(|text| regex.is_match(text.as_bytes())).cloned().collect();
+            prop_assert_eq!(ours, grep(&dialect::to_posix(pattern.as_bytes()).unwrap(), &texts));
+        }
+
+        #[test]
+        fn a_plain_name_matches_only_itself(name in "[a-zA-Z0-9/=. @:,_-]{1,30}", extra in "[ -~]") {
+            let regex = compile(format!("/{name}").as_bytes()).unwrap();
+            let accepts = |text: String| regex.is_match(text.as_bytes());
+            let verdicts = [format!("/{name}"), format!("/{name}{extra}"), format!("{extra}/{name}")].map(accepts);
+            prop_assert_eq!(verdicts, [true, false, false]);
+        }
+
+        #[test]
+        fn no_pattern_escapes_its_anchors(noise in r"[()|\[\]\\{},^$+a1]{0,8}") {
+            // With no wildcard or negated set, nothing here can match a `#`.
+            prop_assume!(!noise.contains("[^"));
+            if let Ok(regex) = compile(noise.as_bytes()) {
+                prop_assert!(!regex.is_match(b"a#") && !regex.is_match(b"#a"));
+            }
+        }
+    }
+}

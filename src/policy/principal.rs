@@ -1,0 +1,62 @@
+//! Who is asking, and what they have proved.
+
+use std::fmt;
+
+use crate::pki::{Name, VerifiedChain};
+
+pub(super) const ANONYMOUS: &str = "<anonymous>";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Principal {
+    Anonymous,
+    Certificate(Name),
+}
+
+impl fmt::Display for Principal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Anonymous => f.write_str(ANONYMOUS),
+            Self::Certificate(name) => name.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Caller {
+    pub(super) principal: Principal,
+    /// Whom a CA certified, which differs from `principal` under an independent proxy.
+    pub(super) end_entity: Option<Name>,
+    /// A limited proxy took part in any of its proofs.
+    pub(super) limited: bool,
+    /// The identity that it proved by answering the challenge.
+    pub(super) renewing: Option<Name>,
+}
+
+impl Caller {
+    pub fn anonymous() -> Self {
+        Self { principal: Principal::Anonymous, end_entity: None, limited: false, renewing: None }
+    }
+
+    /// For a peer that has shown in a handshake that it holds `chain`'s key.
+    pub fn holding(chain: &VerifiedChain) -> Self {
+        Self {
+            principal: Principal::Certificate(chain.identity().clone()),
+            end_entity: Some(chain.end_entity().clone()),
+            limited: chain.is_limited(),
+            renewing: None,
+        }
+    }
+
+    /// The same caller, once it has signed the challenge with `chain`'s key.
+    pub fn having_answered(self, chain: &VerifiedChain) -> Self {
+        Self {
+            limited: self.limited || chain.is_limited(),
+            renewing: Some(chain.identity().clone()),
+            ..self
+        }
+    }
+
+    pub fn principal(&self) -> &Principal {
+        &self.principal
+    }
+}

@@ -1,0 +1,179 @@
+//! The decision that matters most: whether a credential may be used or leave.
+
+use std::time::Duration;
+
+use super::{Caller, Denial, List, Policy, Principal, Rule};
+use crate::pki::Name;
+use crate::protocol::Patterns;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wanted {
+    /// A proxy of the credential.
+    Proxy,
+    /// The credential itself, private key included.
+    Key,
+}
+
+/// Whether the system's passwords count as proof.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Pam {
+    #[default]
+    Disabled,
+    Sufficient,
+    #[cfg_attr(not(test), expect(dead_code, reason = "no directive sets it"))]
+    Required,
+}
+
+/// What policy needs to know of the credential that is asked for.
+pub struct Subject<'a> {
+    pub identity: &'a Name,
+    pub end_entity: &'a Name,
+    pub patterns: &'a Patterns,
+    pub has_passphrase: bool,
+    pub is_limited: bool,
+    pub max_lifetime: Option<Duration>,
+}
+
+/// What the caller must still show before a [`Grant`] may be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Proof {
+    Nothing,
+    /// The credential's own passphrase.
+    Passphrase,
+    /// The user's system password.
+    Password,
+    /// One text that is both of those.
+    PassphraseAndPassword,
+    /// An answer to the X.509 challenge. Ask again with the caller that gives.
+    Challenge,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Grant {
+    rule: Rule,
+    proof: Proof,
+    limited: bool,
+    max_lifetime: Option<Duration>,
+}
+
+impl Grant {
+    pub fn rule(&self) -> Rule {
+        self.rule
+    }
+
+    pub fn proof(&self) -> Proof {
+        self.proof
+    }
+
+    /// Only a limited proxy may be issued.
+    pub fn is_limited(&self) -> bool {
+        self.limited
+    }
+
+    /// The shortest of the request's, the credential's and the server's.
+    pub fn lifetime(&self, requested: Option<Duration>) -> Option<Duration> {
+        requested.into_iter().chain(self.max_lifetime).min()
+    }
+}
+
+impl Policy {
+    /// Whether the lists alone keep `caller` out. Also asked, with no patterns,
+    /// about a credential that does not exist, so that outsiders learn nothing.
+    pub fn screen(
+        &self,
+        caller: &Caller,
+        wanted: Wanted,
+        patterns: &Patterns,
+    ) -> Result<(), Denial> {
+        let principal = &caller.principal;
+        let consult = |list| self.consult(list, principal, patterns);
+        if wanted == Wanted::Key {
+            consult(List::KeyRetrievers)
+                .map_err(|rule| Denial::NotListed(principal.clone(), rule))?;
+        }
+        consult(List::Retrievers)
+            .or_else(|retriever| {
+                let neither = |renewer| {
+                    Denial::NeitherRetrieverNorRenewer(principal.clone(), retriever, renewer)
+                };
+                consult(List::Renewers).map_err(neither)
+            })
+            .map(drop)
+    }
+
+    /// `offers_password` says whether the request's passphrase field was filled.
+    pub fn release(
+        &self,
+        caller: &Caller,
+        wanted: Wanted,
+        subject: &Subject<'_>,
+        offers_password: bool,
+    ) -> Result<Grant, Denial> {
+        self.screen(caller, wanted, subject.patterns)?;
+        let (rule, proof) = self.way_in(caller, subject, offers_password)?;
+        let limited = caller.limited && !self.ignore_limited_proxy_flag;
+        if limited && wanted == Wanted::Key && !subject.is_limited {
+            return Err(Denial::LimitedExport);
+        }
+        let max_lifetime = subject.max_lifetime.into_iter().chain(self.max_proxy_lifetime).min();
+        Ok(Grant { rule, proof, limited, max_lifetime })
+    }
+
+    fn way_in(
+        &self,
+        caller: &Caller,
+        subject: &Subject<'_>,
+        offers_password: bool,
+    ) -> Result<(Rule, Proof), Denial> {
+        let principal = &caller.principal;
+        let consult = |list| self.consult(list, principal, subject.patterns);
+        let as_retriever = |proof| match consult(List::Retrievers) {
+            Ok(rule) => Ok((rule, proof)),
+            Err(rule) => Err(Denial::NotListed(principal.clone(), rule)),
+        };
+        match (subject.has_passphrase, self.pam) {
+            (true, Pam::Required) => return as_retriever(Proof::PassphraseAndPassword),
+            (true, _) => return as_retriever(Proof::Passphrase),
+            (false, Pam::Required) => return as_retriever(Proof::Password),
+            (false, _) => {}
+        }
+        let not_trusted = match self.trusted_retriever(caller, subject) {
+            Ok(rule) => return Ok((rule, Proof::Nothing)),
+            Err(denial) => denial,
+        };
+        if self.pam == Pam::Sufficient && offers_password {
+            return as_retriever(Proof::Password);
+        }
+        let rule = consult(List::Renewers).map_err(|_| not_trusted)?;
+        self.check_not_self(caller, subject)?;
+        match &caller.renewing {
+            None => Ok((rule, Proof::Challenge)),
+            Some(proved) if proved == subject.identity => Ok((rule, Proof::Nothing)),
+            Some(other) => Err(Denial::WrongRenewalIdentity(other.clone())),
+        }
+    }
+
+    fn trusted_retriever(&self, caller: &Caller, subject: &Subject<'_>) -> Result<Rule, Denial> {
+        let principal = &caller.principal;
+        let consult = |list| self.consult(list, principal, subject.patterns);
+        consult(List::Retrievers).map_err(|rule| Denial::NotListed(principal.clone(), rule))?;
+        let rule = consult(List::TrustedRetrievers)
+            .map_err(|rule| Denial::NoProof(principal.clone(), rule))?;
+        if *principal == Principal::Anonymous {
+            return Err(Denial::AnonymousTrustedRetriever);
+        }
+        self.check_not_self(caller, subject).map(|()| rule)
+    }
+
+    /// Otherwise a stolen proxy could keep itself alive. A thief could connect
+    /// without it, or with an independent proxy made from it, so those count too.
+    fn check_not_self(&self, caller: &Caller, subject: &Subject<'_>) -> Result<(), Denial> {
+        let is_same = |name: &Name| name.as_str().eq_ignore_ascii_case(subject.end_entity.as_str());
+        let is_self = caller.end_entity.as_ref().is_none_or(is_same);
+        if is_self && !self.allow_self_authorization {
+            Err(Denial::SelfAuthorization)
+        } else {
+            Ok(())
+        }
+    }
+}
