@@ -1,6 +1,7 @@
 //! Procura: a credential repository for X.509 proxies that replaces MyProxy.
 
 mod clock;
+mod config;
 mod files;
 mod pki;
 mod policy;

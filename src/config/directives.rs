@@ -1,0 +1,126 @@
+//! Every directive, and what it does to a [`Config`].
+
+use std::time::Duration;
+
+use super::line::Line;
+use super::{Config, Limits, TlsVersion};
+use crate::policy::{Pattern, Policy};
+use crate::text::Text;
+use Effect::{Ignored, List, Refused, RefusedUnlessOff, Set};
+
+#[derive(Clone, Copy)]
+pub(super) enum Effect {
+    /// Adds patterns to a list.
+    List(fn(&mut Policy) -> &mut Vec<Pattern>),
+    /// Sets one value.
+    Set(fn(&mut Config, &Line<'_>) -> Result<(), String>),
+    /// Harmless to drop, for the reason given.
+    Ignored(&'static str),
+    /// Turns on the named feature, which we lack.
+    Refused(&'static str),
+    RefusedUnlessOff(&'static str),
+}
+
+/// `set!(field.path = value)`, where `value` may use the line by the name given.
+macro_rules! set {
+    ($($field:ident).+ = |$line:ident| $value:expr) => {
+        Set(|config, $line| {
+            config.$($field).+ = $value;
+            Ok(())
+        })
+    };
+}
+
+const LDAP: Effect = Refused("LDAP");
+const OCSP: Effect = Refused("OCSP");
+const ENGINE: Effect = Refused("an OpenSSL engine");
+const ONLINE_CA: Effect = Refused("the online CA");
+const SASL_DETAIL: Effect = Ignored("it has no effect while SASL is off");
+const USAGE_STATISTICS: Effect = Ignored("no usage statistics are collected");
+
+#[rustfmt::skip]
+pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
+    ("accepted_credentials", List(|policy| &mut policy.accepted_credentials)),
+    ("allowed_clients", List(|policy| &mut policy.accepted_credentials)),
+    ("authorized_retrievers", List(|policy| &mut policy.retrievers.server)),
+    ("allowed_services", List(|policy| &mut policy.retrievers.server)),
+    ("default_retrievers", List(|policy| &mut policy.retrievers.default)),
+    ("authorized_renewers", List(|policy| &mut policy.renewers.server)),
+    ("default_renewers", List(|policy| &mut policy.renewers.default)),
+    ("authorized_key_retrievers", List(|policy| &mut policy.key_retrievers.server)),
+    ("default_key_retrievers", List(|policy| &mut policy.key_retrievers.default)),
+    ("trusted_retrievers", List(|policy| &mut policy.trusted_retrievers.server)),
+    ("default_trusted_retrievers", List(|policy| &mut policy.trusted_retrievers.default)),
+
+    ("max_proxy_lifetime", set!(policy.max_proxy_lifetime = |line| line.optional_hours()?)),
+    ("max_cred_lifetime", set!(policy.max_cred_lifetime = |line| line.optional_hours()?)),
+    ("allow_self_authorization", set!(policy.allow_self_authorization = |line| line.boolean()?)),
+    ("ignore_globus_limited_proxy_flag", set!(policy.ignore_limited_proxy_flag = |line| line.boolean()?)),
+    ("check_multiple_credentials", set!(check_multiple_credentials = |line| line.boolean()?)),
+    ("cert_dir", set!(cert_dir = |line| Some(line.readable()?))),
+    ("passphrase_policy_program", set!(passphrase_policy_program = |line| Some(line.program()?))),
+    ("accepted_credentials_mapfile", set!(accepted_credentials_mapfile = |line| Some(line.readable()?))),
+    ("accepted_credentials_mapapp", set!(accepted_credentials_mapapp = |line| Some(line.program()?))),
+
+    ("request_timeout", set!(limits.request_timeout = |line| request_timeout(line)?)),
+    ("request_size_limit", set!(limits.request_size = |line| line.optional_count()?.unwrap_or(usize::MAX))),
+    ("handshake_timeout", set!(limits.handshake_timeout = |line| line.seconds()?)),
+    ("callout_timeout", set!(limits.callout_timeout = |line| line.seconds()?)),
+    ("max_connections", set!(limits.connections = |line| line.count()?)),
+    ("max_connections_per_source", set!(limits.connections_per_source = |line| line.count()?)),
+    ("max_key_derivations", set!(limits.key_derivations = |line| line.count()?)),
+    ("max_queued_work", set!(limits.queued_work = |line| line.count()?)),
+    ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
+    ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
+
+    ("pam", RefusedUnlessOff("PAM")),
+    ("certificate_issuer_cert", ONLINE_CA),
+    ("certificate_issuer_program", ONLINE_CA),
+    ("proxy_extfile", Refused("adding extensions to proxies")),
+    ("proxy_extapp", Refused("adding extensions to proxies")),
+
+    ("slave_servers", Ignored("only myproxy-replicate reads it")),
+    ("disable_usage_stats", USAGE_STATISTICS),
+    ("usage_stats_target", USAGE_STATISTICS),
+    ("voms_userconf", Ignored("it has no effect while allow_voms_attribute_requests is off")),
+    ("sasl_mech", SASL_DETAIL),
+    ("sasl_serverFQDN", SASL_DETAIL),
+    ("sasl_user_realm", SASL_DETAIL),
+
+    ("sasl", RefusedUnlessOff("SASL")),
+    ("allow_voms_attribute_requests", RefusedUnlessOff("server-side VOMS")),
+    ("ca_ldap_server", LDAP),
+    ("ca_ldap_uid_attribute", LDAP),
+    ("ca_ldap_searchbase", LDAP),
+    ("ca_ldap_dn_attribute", LDAP),
+    ("ca_ldap_connect_dn", LDAP),
+    ("ca_ldap_connect_passphrase", LDAP),
+    ("ca_ldap_start_tls", LDAP),
+    ("ocsp_policy", OCSP),
+    ("ocsp_responder_url", OCSP),
+    ("ocsp_responder_cert", OCSP),
+    ("certificate_openssl_engine_id", ENGINE),
+    ("certificate_openssl_engine_pre", ENGINE),
+    ("certificate_openssl_engine_post", ENGINE),
+    ("certificate_openssl_engine_lockfile", ENGINE),
+];
+
+/// As in MyProxy, zero is the default and less is no limit.
+fn request_timeout(line: &Line<'_>) -> Result<Option<Duration>, String> {
+    Ok(match line.integer()? {
+        ..0 => None,
+        0 => Limits::default().request_timeout,
+        1.. => Some(line.seconds()?),
+    })
+}
+
+pub(super) fn find(directive: &Text) -> Option<(&'static str, Effect)> {
+    DIRECTIVES.iter().copied().find(|(name, _)| name.as_bytes() == directive.as_bytes())
+}
+
+pub(super) fn nearest(unknown: &Text) -> Option<&'static str> {
+    let unknown: String = unknown.to_string().to_lowercase().chars().take(64).collect();
+    let scored =
+        DIRECTIVES.iter().map(|(name, _)| (strsim::damerau_levenshtein(name, &unknown), *name));
+    scored.min().filter(|(distance, name)| *distance <= name.len() / 2).map(|(_, name)| name)
+}

@@ -1,0 +1,177 @@
+//! `myproxy-server.config`, with our own directives added.
+//!
+//! `docs/configuration.md` is the reference.
+
+mod directives;
+mod line;
+mod map_file;
+
+pub use map_file::MapFile;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::files::{self, FileError};
+use crate::policy::{Pattern, Policy};
+use crate::text;
+use directives::Effect;
+use line::Line;
+
+#[derive(Clone, Debug, Default)]
+pub struct Config {
+    pub policy: Policy,
+    pub limits: Limits,
+    pub check_multiple_credentials: bool,
+    /// The trust roots that clients may download.
+    pub cert_dir: Option<PathBuf>,
+    pub passphrase_policy_program: Option<PathBuf>,
+    pub accepted_credentials_mapfile: Option<PathBuf>,
+    pub accepted_credentials_mapapp: Option<PathBuf>,
+    pub seal_key_file: Option<PathBuf>,
+    pub tls_max_version: TlsVersion,
+    /// What is odd about the file but no reason to refuse it.
+    pub warnings: Vec<Remark>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TlsVersion {
+    V1_2,
+    #[default]
+    V1_3,
+}
+
+/// What peers may consume.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// From accepting a connection to the last reply.
+    pub request_timeout: Option<Duration>,
+    pub request_size: usize,
+    pub handshake_timeout: Duration,
+    pub callout_timeout: Duration,
+    pub connections: usize,
+    pub connections_per_source: usize,
+    pub key_derivations: usize,
+    pub queued_work: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            request_timeout: Some(Duration::from_secs(120)),
+            request_size: 1 << 20,
+            handshake_timeout: Duration::from_secs(10),
+            callout_timeout: Duration::from_secs(30),
+            connections: 16_384,
+            // A busy portal brings hundreds from one address.
+            connections_per_source: 1024,
+            // Each takes 16 MiB and a core.
+            key_derivations: std::thread::available_parallelism()
+                .map_or(1, |cores| cores.get().min(16)),
+            queued_work: 1024,
+        }
+    }
+}
+
+/// Something said about a file, or about one line of it.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct Remark {
+    pub path: PathBuf,
+    pub line: Option<usize>,
+    pub text: String,
+}
+
+impl fmt::Display for Remark {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.path.display())?;
+        self.line.iter().try_for_each(|line| write!(f, ":{line}"))?;
+        write!(f, ": {}", self.text)
+    }
+}
+
+impl From<FileError> for Remark {
+    fn from(error: FileError) -> Self {
+        Self { path: error.path, line: None, text: error.cause.to_string() }
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, Remark> {
+        Self::parse(path, files::read_text(path)?.expose())
+    }
+
+    /// `path` is for messages, and the base of relative paths.
+    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
+        let mut config = Self::default();
+        let mut settled = Vec::new();
+        for (number, text) in (1..).zip(text::lines(file)) {
+            let remark = |text| Remark { path: path.into(), line: Some(number), text };
+            let Some(line) = Line::split(text, files::parent(path)).map_err(remark)? else {
+                continue;
+            };
+            let warning = config
+                .apply(&line, &mut settled)
+                .map_err(|cause| remark(format!("{}: {cause}", line.directive)))?;
+            config.warnings.extend(warning.map(remark));
+        }
+        let remark = |text: &str| Remark { path: path.into(), line: None, text: text.into() };
+        let warning = config.check_as_a_whole().map_err(remark)?;
+        config.warnings.extend(warning.map(remark));
+        Ok(config)
+    }
+
+    /// May return a warning. `settled` collects the one-value directives seen so far.
+    fn apply(
+        &mut self,
+        line: &Line<'_>,
+        settled: &mut Vec<&'static str>,
+    ) -> Result<Option<String>, String> {
+        let Some((name, effect)) = directives::find(&line.directive) else {
+            let hint =
+                directives::nearest(&line.directive).map(|name| format!("; did you mean {name}?"));
+            return Ok(Some(format!(
+                "unknown directive {:?} is ignored{}",
+                line.directive,
+                hint.unwrap_or_default()
+            )));
+        };
+        match effect {
+            Effect::List(list) => {
+                let patterns = line.patterns()?;
+                let warning = patterns
+                    .is_empty()
+                    .then(|| format!("{name} has no pattern, so the line does nothing"));
+                list(&mut self.policy).extend(patterns);
+                Ok(warning)
+            }
+            Effect::Set(set) => {
+                set(self, line)?;
+                let repeated = settled.contains(&name);
+                settled.push(name);
+                Ok(repeated.then(|| format!("{name} was set before; this line wins")))
+            }
+            Effect::Ignored(reason) => Ok(Some(format!("{name} is ignored: {reason}"))),
+            Effect::RefusedUnlessOff(_) if line.boolean() == Ok(false) => Ok(None),
+            Effect::Refused(feature) | Effect::RefusedUnlessOff(feature) => Err(format!(
+                "{feature} is not supported, and a security setting is never dropped silently"
+            )),
+        }
+    }
+
+    fn check_as_a_whole(&self) -> Result<Option<&'static str>, &'static str> {
+        let trusted = &self.policy.trusted_retrievers;
+        let has_star =
+            |list: &[Pattern]| list.iter().any(|pattern| pattern.source().as_bytes() == b"*");
+        if has_star(&trusted.server) && (trusted.default.is_empty() || has_star(&trusted.default)) {
+            return Err(
+                "unsafe policy: trusted_retrievers \"*\" needs a narrower default_trusted_retrievers, such as \"none\"",
+            );
+        }
+        Ok(self.policy.trusts_anybody().then_some(
+            "trusted_retrievers and its default admit anybody to credentials that have no passphrase",
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,102 @@
+use super::*;
+
+fn parse(text: &str) -> Result<Config, String> {
+    Config::parse(Path::new("/etc/site.config"), text.as_bytes())
+        .map_err(|remark| remark.to_string())
+}
+
+#[test]
+fn lists_accumulate_across_lines_words_and_aliases() {
+    let config =
+        parse("accepted_credentials \"/CN=a b\" /CN=c # \"\n\tallowed_clients\u{a0}\"/CN=#\\\"\"")
+            .unwrap();
+    let sources: Vec<_> =
+        config.policy.accepted_credentials.iter().map(|each| each.source().to_string()).collect();
+    assert_eq!(sources, ["/CN=a b", "/CN=c", "/CN=#\\\""]);
+}
+
+#[test]
+fn a_bad_line_is_named_with_its_cause() {
+    for (line, cause) in [
+        ("accepted_credentials \"*", "a quote is not closed"),
+        ("accepted_credentials “*”", "typographic quote"),
+        ("authorized_retrievers \"(a\"", "is not closed"),
+        ("authorized_retrievers \"FQAN:/cms/*\"", "FQAN:"),
+        ("max_proxy_lifetime 12h", "not a whole number"),
+        ("max_proxy_lifetime -1", "negative"),
+        ("max_proxy_lifetime 1 2", "one value"),
+        ("allow_self_authorization ture", "is not one of"),
+        ("passphrase_policy_program /nonexistent", "cannot run /nonexistent"),
+        ("sasl required", "sasl: SASL is not supported"),
+        ("ocsp_policy aia", "ocsp_policy: OCSP is not supported"),
+    ] {
+        let error = parse(&format!("# first\n{line}")).unwrap_err();
+        assert!(error.starts_with("/etc/site.config:2: ") && error.contains(cause), "{error}");
+    }
+}
+
+#[test]
+fn a_refused_feature_may_be_named_to_turn_it_off() {
+    assert_eq!(parse("sasl disabled\nallow_voms_attribute_requests false").unwrap().warnings, []);
+}
+
+#[test]
+fn an_unknown_directive_warns_and_suggests_the_nearest() {
+    let warnings = parse("authorised_retrievers \"*\"\nzzz 1").unwrap().warnings;
+    assert!(warnings[0].text.ends_with("did you mean authorized_retrievers?"), "{}", warnings[0]);
+    assert!(warnings[1].text.ends_with("is ignored"), "{}", warnings[1]);
+}
+
+#[test]
+fn trusting_everybody_by_default_is_refused() {
+    for default in ["", "default_trusted_retrievers *"] {
+        assert!(
+            parse(&format!("trusted_retrievers *\n{default}"))
+                .unwrap_err()
+                .contains("unsafe policy")
+        );
+    }
+    assert_eq!(
+        parse("trusted_retrievers *\ndefault_trusted_retrievers none").unwrap().warnings,
+        []
+    );
+}
+
+#[test]
+fn limits_follow_myproxys_conventions() {
+    let limits = parse("request_timeout -1\nrequest_size_limit 0").unwrap().limits;
+    assert_eq!((limits.request_timeout, limits.request_size), (None, usize::MAX));
+    assert_eq!(
+        parse("request_timeout 0").unwrap().limits.request_timeout,
+        Some(Duration::from_secs(120))
+    );
+}
+
+#[test]
+fn relative_paths_start_beside_the_config() {
+    assert_eq!(
+        parse("seal_key_file keys/seal").unwrap().seal_key_file,
+        Some("/etc/keys/seal".into())
+    );
+}
+
+#[test]
+fn a_map_file_gives_each_users_names() {
+    let parse = |text: &str| MapFile::parse(Path::new("map"), text.as_bytes());
+    let map = parse("# users\n\"/CN=Café \\\"x\\\"\" a, b\n/CN=caf\\xc3 b\n").unwrap();
+    let names =
+        |user: &str| map.names_of(&user.into()).map(ToString::to_string).collect::<Vec<_>>();
+    assert_eq!(names("b"), ["/CN=Caf\\xC3\\xA9 \"x\"", "/CN=caf\\xC3"]);
+    assert_eq!((names("a").len(), names("c").len()), (1, 0));
+    for bad in ["/CN=Some One user", "\"/CN=nobody\""] {
+        assert_eq!(parse(bad).unwrap_err().line, Some(1));
+    }
+}
+
+#[test]
+fn the_manual_lists_every_directive() {
+    let manual = include_str!("../../docs/configuration.md");
+    let names = directives::DIRECTIVES.iter().map(|(name, _)| *name);
+    let missing: Vec<_> = names.filter(|name| !manual.contains(&format!("`{name}`"))).collect();
+    assert!(missing.is_empty(), "{missing:?}");
+}
