@@ -7,6 +7,7 @@ mod pki;
 mod policy;
 mod protocol;
 mod secret;
+mod store;
 mod text;
 
 /// Property tests try the same cases on every run.

@@ -1,0 +1,75 @@
+//! The table of credentials, grouped by username.
+
+use super::rows::{Row, Table};
+use super::seal::RowName;
+use super::{Record, Revision, Store, StoreError};
+use crate::protocol::CredentialId;
+use crate::secret::Secret;
+use crate::text::Text;
+
+/// Each retry means that another writer succeeded, so only a storm exhausts these.
+const UPDATE_ATTEMPTS: usize = 100;
+
+#[derive(Clone, Debug)]
+pub struct Stored {
+    pub record: Record,
+    pub revision: Revision,
+}
+
+impl Store {
+    pub async fn credential(&self, id: &CredentialId) -> Result<Option<Stored>, StoreError> {
+        let name = row_name(id);
+        let row = self.read(&name).await?;
+        row.map(|row| decode(Row { name: Some(name), ..row })).transpose()
+    }
+
+    /// Visits the credentials under `username`, or all of them, in no useful
+    /// order. A damaged one is passed on as an error, and the rest follow.
+    pub async fn each_credential(
+        &self,
+        username: Option<&Text>,
+        mut visit: impl FnMut(Result<Stored, StoreError>),
+    ) -> Result<(), StoreError> {
+        let table = Table::Credentials as u8;
+        let prefix = username
+            .map_or(vec![table], |username| self.seal.group_prefix(table, username.as_bytes()));
+        self.scan(prefix, |row| visit(decode(row))).await
+    }
+
+    /// Replaces a credential with what `decide` makes of it; `None` is absence.
+    ///
+    /// The check and the write are one step: if another writer comes between
+    /// them, `decide` is asked again. The write is durable when this returns.
+    pub async fn update_credential<E: From<StoreError>>(
+        &self,
+        id: &CredentialId,
+        mut decide: impl FnMut(Option<&Stored>) -> Result<Option<Record>, E>,
+    ) -> Result<(), E> {
+        for _ in 0..UPDATE_ATTEMPTS {
+            let current = self.credential(id).await?;
+            let value = decide(current.as_ref())?.map(|record| record.encode());
+            let value = value.transpose().map_err(StoreError::unavailable)?;
+            let expected = current.as_ref().map(|current| &current.revision);
+            let change =
+                self.change(&row_name(id), expected, value.as_ref().map(Secret::expose))?;
+            if self.backend.commit(vec![change]).await? {
+                return Ok(());
+            }
+        }
+        Err(StoreError::unavailable("too many writers are changing one credential").into())
+    }
+}
+
+pub(super) fn row_name(id: &CredentialId) -> RowName {
+    Table::Credentials.row(id.username.as_bytes(), id.name.as_ref().map_or(&[], Text::as_bytes))
+}
+
+fn decode(row: Row) -> Result<Stored, StoreError> {
+    match row.value.and_then(|value| Record::decode(value.expose())) {
+        Some(record) => Ok(Stored { record, revision: row.revision }),
+        None => Err(StoreError::Damaged(match row.name {
+            Some(name) => CredentialId::new(name.group, Some(name.member.into())).to_string(),
+            None => format!("row {}", hex::encode(row.key)),
+        })),
+    }
+}

@@ -1,0 +1,85 @@
+//! A stored credential, and its form inside the seal:
+//!
+//! ```text
+//! n (4, big-endian) | header (n bytes of JSON) | the credential's PEM text
+//! ```
+//!
+//! The PEM stays outside the JSON so that no parser's scratch buffer holds a key.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Timestamp;
+use crate::pki::Credential;
+use crate::protocol::{CredentialId, Patterns, Terms};
+use crate::secret::Secret;
+use crate::text::Text;
+
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub id: CredentialId,
+    /// Who uploaded it, which need not be whom it certifies.
+    pub owner: Text,
+    pub terms: Terms,
+    /// An administrator's message. While it is set, the credential is not used.
+    pub lock: Option<Text>,
+    pub uploaded: Timestamp,
+    pub credential: Arc<Credential>,
+}
+
+/// A field that this version does not know may be a restriction, so it is an error.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Header {
+    id: CredentialId,
+    owner: Text,
+    lifetime: Option<u64>,
+    description: Option<Text>,
+    patterns: Patterns,
+    lock: Option<Text>,
+    uploaded: Timestamp,
+}
+
+impl Record {
+    pub(super) fn encode(&self) -> serde_json::Result<Secret> {
+        let Self {
+            id,
+            owner,
+            terms: Terms { lifetime, description, patterns },
+            lock,
+            uploaded,
+            credential,
+        } = self.clone();
+        let lifetime = lifetime.map(|span| span.as_secs());
+        let header = serde_json::to_vec(&Header {
+            id,
+            owner,
+            lifetime,
+            description,
+            patterns,
+            lock,
+            uploaded,
+        })?;
+        let mut bytes = Secret::from([&(header.len() as u32).to_be_bytes()[..], &header].concat());
+        bytes.push(credential.pem().expose());
+        Ok(bytes)
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let (header, pem) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
+        let Header { id, owner, lifetime, description, patterns, lock, uploaded } =
+            serde_json::from_slice(header).ok()?;
+        let terms = Terms { lifetime: lifetime.map(Duration::from_secs), description, patterns };
+        Some(Self {
+            id,
+            owner,
+            terms,
+            lock,
+            uploaded,
+            credential: Arc::new(Credential::from_pem(pem.into()).ok()?),
+        })
+    }
+}

@@ -1,0 +1,98 @@
+//! Named values on top of a backend, sealed on the way in and opened on the way out.
+
+use std::sync::Arc;
+
+use super::backend::{Change, RowKey};
+use super::seal::{FORMAT, RowName};
+use super::{Backend, Revision, SealKey, StoreError};
+use crate::secret::Secret;
+
+/// Bounds the memory that a scan holds at once.
+const PAGE_ROWS: usize = 256;
+
+/// The first byte of a row's key. Numbers are never reused.
+#[derive(Clone, Copy)]
+pub(super) enum Table {
+    Meta = 0,
+    Credentials = 1,
+}
+
+impl Table {
+    pub(super) fn row(self, group: &[u8], member: &[u8]) -> RowName {
+        RowName { table: self as u8, group: group.into(), member: member.into() }
+    }
+}
+
+/// A row as it was read. A part that is `None` is damaged.
+pub(super) struct Row {
+    pub key: RowKey,
+    pub revision: Revision,
+    pub name: Option<RowName>,
+    pub value: Option<Secret>,
+}
+
+#[derive(Clone)]
+pub struct Store {
+    pub(super) backend: Arc<dyn Backend>,
+    pub(super) seal: Arc<SealKey>,
+}
+
+impl Store {
+    /// Claims an empty database for `seal`, or checks that it is `seal`'s already.
+    pub async fn new(backend: Arc<dyn Backend>, seal: SealKey) -> Result<Self, StoreError> {
+        let store = Self { backend, seal: Arc::new(seal) };
+        // The one row with a fixed key, which every seal key can find.
+        let (key, name) = (vec![Table::Meta as u8], Table::Meta.row(b"seal", b""));
+        let claim =
+            Change { key: key.clone(), expected: None, sealed: Some(store.seal.seal(&name, b"")?) };
+        if store.backend.get(key.clone()).await?.is_none() {
+            store.backend.commit(vec![claim]).await?;
+        }
+        let row = store.backend.get(key).await?.unwrap_or_default();
+        match (row.first(), store.seal.open(&store.seal.row_key(&name), &row)) {
+            (_, (Some(_), Some(_))) => Ok(store),
+            (Some(&format), _) if format > FORMAT => Err(StoreError::NewerFormat(format)),
+            _ => Err(StoreError::WrongKey),
+        }
+    }
+
+    pub(super) async fn read(&self, name: &RowName) -> Result<Option<Row>, StoreError> {
+        let key = self.seal.row_key(name);
+        Ok(self.backend.get(key.clone()).await?.map(|sealed| self.open_row(key, &sealed)))
+    }
+
+    /// Visits each row under `prefix`, holding one page in memory at a time.
+    pub(super) async fn scan(
+        &self,
+        prefix: RowKey,
+        mut visit: impl FnMut(Row),
+    ) -> Result<(), StoreError> {
+        let mut after = RowKey::new();
+        loop {
+            let page = self.backend.scan(prefix.clone(), after.clone(), PAGE_ROWS).await?;
+            let is_last = page.len() < PAGE_ROWS;
+            for (key, sealed) in page {
+                after.clone_from(&key);
+                visit(self.open_row(key, &sealed));
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    pub(super) fn change(
+        &self,
+        name: &RowName,
+        expected: Option<&Revision>,
+        value: Option<&[u8]>,
+    ) -> Result<Change, StoreError> {
+        let sealed = value.map(|value| self.seal.seal(name, value)).transpose()?;
+        Ok(Change { key: self.seal.row_key(name), expected: expected.cloned(), sealed })
+    }
+
+    fn open_row(&self, key: RowKey, sealed: &[u8]) -> Row {
+        let (name, value) = self.seal.open(&key, sealed);
+        Row { key, revision: Revision::of(sealed), name, value }
+    }
+}
