@@ -1,11 +1,13 @@
 //! Procura: a credential repository for X.509 proxies that replaces MyProxy.
 
+mod callout;
 mod clock;
 mod config;
 mod files;
 mod pki;
 mod policy;
 mod protocol;
+mod repository;
 mod secret;
 mod store;
 mod text;

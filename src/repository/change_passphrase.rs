@@ -1,0 +1,55 @@
+//! CHANGE_PASSPHRASE: an owner who knows the old passphrase sets a new one.
+
+use std::sync::Arc;
+
+use super::deposit::owned_by;
+use super::dispatch::{Job, command_actor};
+use super::release::check_unlocked;
+use super::{Claim, Refusal, Step};
+use crate::policy::{Owner, Rule};
+use crate::secret::Secret;
+use crate::store::{Record, Stored};
+
+command_actor!(ChangePassphraseActor, ChangePassphrase, change_passphrase);
+
+pub struct Change {
+    pub claim: Claim,
+    pub new_passphrase: Secret,
+}
+
+impl Step for Change {
+    type Actor = ChangePassphraseActor;
+    type Output = ();
+
+    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+        let Self { claim: Claim { id, passphrase }, new_passphrase } = self;
+        job.trail.credential = Some(id.clone());
+        let owner = Owner::of(&job.call.caller)?;
+        let current = job.repository.store.credential(&id).await?;
+        let stored = owned_by(&owner, current.as_ref())?;
+        // Otherwise whoever stole the owner's proxy could set one, and then use it.
+        if !stored.record.credential.is_encrypted() {
+            return Err(Refusal::NoPassphraseToChange);
+        }
+        let signer = job.unlock(stored, &passphrase).await?;
+        check_unlocked(&stored.record)?;
+        // A missing field must not strip a key of its protection.
+        if new_passphrase.is_empty() {
+            return Err(Refusal::PassphraseTooShort);
+        }
+        job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
+
+        let credential = job.repository.work.compute(move || signer.pack(&new_passphrase)).await?;
+        let changed = Record {
+            credential: Arc::new(credential.map_err(Refusal::internal)?),
+            ..stored.record.clone()
+        };
+        let unless_overtaken = |latest: Option<&Stored>| match latest {
+            Some(latest) if latest.revision == stored.revision => Ok(Some(changed.clone())),
+            _ => Err(Refusal::Busy("the credential has just changed")),
+        };
+        job.repository.store.update_credential(&id, unless_overtaken).await?;
+        job.trail.granted_by = Some(Rule::Ownership);
+        Ok(())
+    }
+}

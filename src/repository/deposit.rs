@@ -1,0 +1,171 @@
+//! What the commands that write share: who may, what may be written, and the write.
+
+use std::sync::Arc;
+
+use super::Refusal;
+use super::dispatch::Job;
+use super::work::off_thread;
+use crate::callout;
+use crate::config::MapFile;
+use crate::pki::{Chain, Credential};
+use crate::policy::{Owner, Pattern, Rule};
+use crate::protocol::{self, CredentialId, Terms};
+use crate::secret::Secret;
+use crate::store::{Record, Stored};
+use crate::text::Text;
+
+const MIN_PASSPHRASE: usize = 6;
+/// Keeps a reply to INFO within a few megabytes.
+pub(super) const MAX_CREDENTIALS_PER_OWNER: usize = 1000;
+
+/// Leave to upload one credential.
+pub struct Deposit {
+    pub(super) owner: Owner,
+    pub(super) id: CredentialId,
+    pub(super) terms: Terms,
+}
+
+impl Job {
+    /// `accepted_credentials`, and then the map of names to usernames.
+    pub(super) async fn admit_depositor(&self, username: &Text) -> Result<Owner, Refusal> {
+        let config = &self.site.config;
+        let owner = config.policy.admit_depositor(&self.call.caller)?;
+        let is_mapped = if let Some(program) = &config.accepted_credentials_mapapp {
+            let arguments = [owner.name().as_str().as_bytes(), username.as_bytes()];
+            callout::run(program, &arguments, b"", config.limits.callout_timeout).await?.succeeded
+        } else if let Some(path) = config.accepted_credentials_mapfile.clone() {
+            off_thread(move || MapFile::load(&path))
+                .await??
+                .names_of(username)
+                .any(|name| owner.is(name))
+        } else {
+            true
+        };
+        if is_mapped {
+            Ok(owner)
+        } else {
+            Err(Refusal::Unmapped(owner.name().clone(), username.clone()))
+        }
+    }
+
+    /// Everything that can be refused before the client sends its credential.
+    pub(super) async fn begin_deposit(
+        &mut self,
+        id: CredentialId,
+        terms: Terms,
+    ) -> Result<Deposit, Refusal> {
+        self.trail.credential = Some(id.clone());
+        protocol::check_listable(&id, &terms)?;
+        let owner = self.admit_depositor(&id.username).await?;
+        for (field, pattern) in terms.patterns.fields() {
+            Pattern::new(pattern).map_err(|error| Refusal::BadPattern(field, error))?;
+        }
+        let deposit = Deposit { owner, id, terms };
+        let current = self.repository.store.credential(&deposit.id).await?;
+        deposit.check_free(current.as_ref())?;
+        if current.is_none() {
+            self.check_room(&deposit).await?;
+        }
+        Ok(deposit)
+    }
+
+    async fn check_room(&self, deposit: &Deposit) -> Result<(), Refusal> {
+        let mut owned = 0;
+        let count = |stored: Result<Stored, _>| {
+            owned += usize::from(stored.is_ok_and(|stored| deposit.owner.is(&stored.record.owner)));
+        };
+        self.repository.store.each_credential(Some(&deposit.id.username), count).await?;
+        if owned < MAX_CREDENTIALS_PER_OWNER {
+            Ok(())
+        } else {
+            Err(Refusal::TooManyCredentials(MAX_CREDENTIALS_PER_OWNER))
+        }
+    }
+
+    /// An empty passphrase is none at all, which only the site's program may object to.
+    pub(super) async fn check_new_passphrase(
+        &self,
+        passphrase: &Secret,
+        owner: &Owner,
+        id: &CredentialId,
+        terms: &Terms,
+    ) -> Result<(), Refusal> {
+        if (1..MIN_PASSPHRASE).contains(&passphrase.len()) {
+            return Err(Refusal::PassphraseTooShort);
+        }
+        let Some(program) = &self.site.config.passphrase_policy_program else {
+            return Ok(());
+        };
+        let [name, retrievers, renewers] =
+            [&id.name, &terms.patterns.retrievers, &terms.patterns.renewers]
+                .map(|optional| optional.as_ref().map_or(&[][..], Text::as_bytes));
+        let arguments =
+            [id.username.as_bytes(), owner.name().as_str().as_bytes(), name, retrievers, renewers];
+        let mut input = passphrase.clone();
+        input.push(b"\n");
+        let verdict = callout::run(
+            program,
+            &arguments,
+            input.expose(),
+            self.site.config.limits.callout_timeout,
+        )
+        .await?;
+        if verdict.succeeded {
+            return Ok(());
+        }
+        Err(Refusal::PassphraseRejected(
+            [verdict.stdout.as_bytes(), verdict.stderr.as_bytes()].concat().into(),
+        ))
+    }
+
+    pub(super) fn check_upload(&self, chain: &Chain) -> Result<(), Refusal> {
+        let verified = self.site.trust.verify(chain, self.now).map_err(Refusal::UntrustedUpload)?;
+        Ok(self.site.config.policy.check_stored_lifetime(verified.expires(), self.now)?)
+    }
+
+    /// As in MyProxy, a lock ends with the credential that it was put on.
+    pub(super) async fn finish_deposit(
+        &mut self,
+        deposit: Deposit,
+        credential: Credential,
+    ) -> Result<(), Refusal> {
+        self.site.config.policy.admit_depositor(&self.call.caller)?;
+        let record = Record {
+            id: deposit.id.clone(),
+            owner: deposit.owner.name().as_str().into(),
+            terms: deposit.terms.clone(),
+            lock: None,
+            uploaded: self.now,
+            credential: Arc::new(credential),
+        };
+        let write =
+            |current: Option<&Stored>| deposit.check_free(current).map(|()| Some(record.clone()));
+        self.repository.store.update_credential(&deposit.id, write).await?;
+        self.trail.granted_by = Some(Rule::AcceptedCredentials);
+        Ok(())
+    }
+}
+
+impl Deposit {
+    /// Ownership outlives expiry, so that nobody can take over a lapsed name.
+    fn check_free(&self, current: Option<&Stored>) -> Result<(), Refusal> {
+        match current {
+            Some(current) if !self.owner.is(&current.record.owner) => {
+                Err(Refusal::Taken(self.id.clone(), self.owner.name().clone()))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(super) fn owned_by<'a>(
+    owner: &Owner,
+    current: Option<&'a Stored>,
+) -> Result<&'a Stored, Refusal> {
+    let current = current.ok_or(Refusal::NothingToChange)?;
+    if owner.is(&current.record.owner) {
+        Ok(current)
+    } else {
+        Err(Refusal::NotOwner(owner.name().clone()))
+    }
+}

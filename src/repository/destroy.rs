@@ -1,0 +1,28 @@
+//! DESTROY: an owner removes a credential.
+
+use super::deposit::owned_by;
+use super::dispatch::{Job, command_actor};
+use super::{Refusal, Step};
+use crate::policy::Rule;
+use crate::protocol::CredentialId;
+
+command_actor!(DestroyActor, Destroy, destroy);
+
+pub struct Destroy(pub CredentialId);
+
+impl Step for Destroy {
+    type Actor = DestroyActor;
+    type Output = ();
+
+    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+        let Self(id) = self;
+        job.trail.credential = Some(id.clone());
+        let owner = job.admit_depositor(&id.username).await?;
+        job.repository
+            .store
+            .update_credential(&id, |current| owned_by(&owner, current).map(|_| None))
+            .await?;
+        job.trail.granted_by = Some(Rule::Ownership);
+        Ok(())
+    }
+}

@@ -1,0 +1,189 @@
+//! Carrying a step to its command's actor, and recording how it ended.
+
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use actix::dev::ToEnvelope;
+use actix::{Actor, Addr, Handler, Message};
+
+use super::{
+    Refusal, Repository, Site, change_passphrase, destroy, get, info, put, retrieve, store,
+    trust_roots,
+};
+use crate::clock::Timestamp;
+use crate::policy::{Caller, Rule};
+use crate::protocol::{Command, CredentialId};
+use crate::text::Text;
+
+/// Who is asking, from where. It lasts for all the steps of one request.
+#[derive(Clone, Debug)]
+pub struct Call {
+    /// Ties a request's log lines together.
+    pub id: u64,
+    pub source: IpAddr,
+    pub caller: Caller,
+}
+
+impl Call {
+    pub fn new(source: IpAddr, caller: Caller) -> Self {
+        // Distinct across restarts and servers. Nothing relies on its being secret.
+        Self { id: RandomState::new().hash_one(source), source, caller }
+    }
+}
+
+pub trait Step: Send + Sized + 'static {
+    type Actor: CommandActor;
+    type Output: Send;
+
+    fn run(self, job: &mut Job) -> impl Future<Output = Result<Self::Output, Refusal>>;
+}
+
+pub trait CommandActor: Actor {
+    const COMMAND: Command;
+
+    fn address(commands: &Commands) -> &Addr<Self>;
+}
+
+/// Declares the actor that runs a command's steps. Steps run side by side, each
+/// as its own task, so a slow or panicking one holds up no other.
+macro_rules! command_actor {
+    ($actor:ident, $command:ident, $field:ident) => {
+        pub struct $actor(pub(super) std::sync::Arc<super::Repository>);
+
+        impl actix::Actor for $actor {
+            type Context = actix::Context<Self>;
+        }
+
+        impl super::dispatch::CommandActor for $actor {
+            const COMMAND: crate::protocol::Command = crate::protocol::Command::$command;
+
+            fn address(commands: &super::Commands) -> &actix::Addr<Self> {
+                &commands.$field
+            }
+        }
+
+        impl<S: super::Step<Actor = Self>> actix::Handler<super::dispatch::Order<S>> for $actor {
+            type Result = actix::ResponseFuture<Result<S::Output, super::Refusal>>;
+
+            fn handle(
+                &mut self,
+                order: super::dispatch::Order<S>,
+                _: &mut Self::Context,
+            ) -> Self::Result {
+                Box::pin(order.carry_out(std::sync::Arc::clone(&self.0)))
+            }
+        }
+    };
+}
+pub(super) use command_actor;
+
+/// The eight actors. Each worker thread starts its own set, so a request stays on one thread.
+#[derive(Clone)]
+pub struct Commands {
+    pub(super) get: Addr<get::GetActor>,
+    pub(super) put: Addr<put::PutActor>,
+    pub(super) info: Addr<info::InfoActor>,
+    pub(super) destroy: Addr<destroy::DestroyActor>,
+    pub(super) change_passphrase: Addr<change_passphrase::ChangePassphraseActor>,
+    pub(super) store: Addr<store::StoreActor>,
+    pub(super) retrieve: Addr<retrieve::RetrieveActor>,
+    pub(super) trust_roots: Addr<trust_roots::TrustRootsActor>,
+}
+
+impl Commands {
+    /// Starts the actors on the current arbiter.
+    pub fn start(repository: &Arc<Repository>) -> Self {
+        let shared = || Arc::clone(repository);
+        Self {
+            get: get::GetActor(shared()).start(),
+            put: put::PutActor(shared()).start(),
+            info: info::InfoActor(shared()).start(),
+            destroy: destroy::DestroyActor(shared()).start(),
+            change_passphrase: change_passphrase::ChangePassphraseActor(shared()).start(),
+            store: store::StoreActor(shared()).start(),
+            retrieve: retrieve::RetrieveActor(shared()).start(),
+            trust_roots: trust_roots::TrustRootsActor(shared()).start(),
+        }
+    }
+
+    pub async fn send<S: Step>(&self, call: &Call, step: S) -> Result<S::Output, Refusal>
+    where
+        S::Actor: Handler<Order<S>>,
+        <S::Actor as Actor>::Context: ToEnvelope<S::Actor, Order<S>>,
+    {
+        let order = Order { call: call.clone(), step };
+        S::Actor::address(self).send(order).await.map_err(Refusal::internal)?
+    }
+}
+
+pub struct Order<S> {
+    call: Call,
+    step: S,
+}
+
+impl<S: Step> Message for Order<S> {
+    type Result = Result<S::Output, Refusal>;
+}
+
+impl<S: Step> Order<S> {
+    pub(super) async fn carry_out(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
+        let site = repository.site();
+        let mut job = Job {
+            repository,
+            site,
+            call: self.call,
+            now: Timestamp::now(),
+            trail: Trail::default(),
+        };
+        let outcome = self.step.run(&mut job).await;
+        job.record(S::Actor::COMMAND, outcome.as_ref().err());
+        outcome
+    }
+}
+
+/// Everything that a running step can reach.
+pub struct Job {
+    pub(super) repository: Arc<Repository>,
+    pub(super) site: Site,
+    pub(super) call: Call,
+    pub(super) now: Timestamp,
+    pub(super) trail: Trail,
+}
+
+/// What a step has to say for the record, whether it succeeds or not.
+#[derive(Default)]
+pub(super) struct Trail {
+    pub credential: Option<CredentialId>,
+    /// Set once the caller is given what it came for; earlier steps leave it unset.
+    pub granted_by: Option<Rule>,
+    pub serial: Option<String>,
+}
+
+impl Job {
+    fn record(&self, command: Command, refusal: Option<&Refusal>) {
+        let Call { id, source, caller } = &self.call;
+        let credential =
+            self.trail.credential.as_ref().map(|id| format!(" for {id}")).unwrap_or_default();
+        let what = format_args!(
+            "request {id:016x} from {source}: {} by \"{}\"{credential}",
+            command.name(),
+            caller.principal()
+        );
+        match (refusal, self.trail.granted_by) {
+            (Some(Refusal::Internal(cause)), _) => {
+                tracing::error!("{what} failed: {}", Text::from(cause.as_str()))
+            }
+            (Some(Refusal::Store(cause)), _) => tracing::error!("{what} failed: {cause}"),
+            (Some(refusal), _) => tracing::warn!(
+                "{what} refused: {}",
+                Text::from(refusal.to_string().replace('\n', "; "))
+            ),
+            (None, Some(rule)) => {
+                let serial = self.trail.serial.as_ref().map(|serial| format!(", serial {serial}"));
+                tracing::info!("{what} granted by {rule}{}", serial.unwrap_or_default());
+            }
+            (None, None) => {}
+        }
+    }
+}

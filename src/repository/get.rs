@@ -1,0 +1,132 @@
+//! GET: issue a proxy of a stored credential, for a key that the caller holds.
+
+use std::time::Duration;
+
+use super::dispatch::{Job, command_actor};
+use super::release::Opened;
+use super::{Authorization, Claim, Refusal, Step};
+use crate::pki::key::PublicKey;
+use crate::pki::{Chain, proxy};
+use crate::policy::Wanted;
+use crate::store::Stored;
+
+command_actor!(GetActor, Get, get);
+
+/// Under `check_multiple_credentials` each candidate may cost a key derivation.
+const MAX_CANDIDATES: usize = 32;
+
+pub struct Authorize(pub Claim);
+
+/// Leave to issue one proxy.
+pub struct Release {
+    opened: Opened,
+    claim: Claim,
+}
+
+impl Step for Authorize {
+    type Actor = GetActor;
+    type Output = Authorization<Release>;
+
+    async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
+        let Self(claim) = self;
+        job.trail.credential = Some(claim.id.clone());
+        let mut outcome = match job.repository.store.credential(&claim.id).await? {
+            Some(stored) => open(job, stored, &claim).await,
+            None => Err(job.absence(&claim.id, Wanted::Proxy)),
+        };
+        if job.site.config.check_multiple_credentials && claim.id.name.is_none() {
+            outcome = or_a_named_one(job, &claim, outcome).await;
+        }
+        Ok(outcome?.map(|opened| Release { opened, claim }))
+    }
+}
+
+async fn open(job: &Job, stored: Stored, claim: &Claim) -> Result<Authorization<Opened>, Refusal> {
+    let authorization = job.open(stored, Wanted::Proxy, &claim.passphrase).await?;
+    if let Authorization::Granted(opened) = &authorization {
+        opened.chain.check_can_delegate().map_err(Refusal::UnusableStored)?;
+    }
+    Ok(authorization)
+}
+
+/// Tries the username's other credentials, in the order of their names.
+async fn or_a_named_one(
+    job: &Job,
+    claim: &Claim,
+    unnamed: Result<Authorization<Opened>, Refusal>,
+) -> Result<Authorization<Opened>, Refusal> {
+    let mut best = match unnamed {
+        Ok(Authorization::Granted(_)) | Err(Refusal::Locked(_) | Refusal::Busy(_)) => {
+            return unnamed;
+        }
+        other => other,
+    };
+    let mut candidates = Vec::new();
+    let keep_if_admitted =
+        |stored: Result<Stored, _>| {
+            let named = stored.ok().filter(|stored| stored.record.id.name.is_some());
+            candidates.extend(named.filter(|stored| {
+                job.grant(&stored.record, Wanted::Proxy, &claim.passphrase).is_ok()
+            }));
+            candidates.sort_by(|a, b| a.record.id.cmp(&b.record.id));
+            candidates.truncate(MAX_CANDIDATES);
+        };
+    job.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
+    for stored in candidates {
+        match open(job, stored, claim).await {
+            settled @ (Ok(Authorization::Granted(_)) | Err(Refusal::Busy(_))) => return settled,
+            // A caller that offers a passphrase is better told that it is wrong.
+            challenge @ Ok(_) if claim.passphrase.is_empty() => best = challenge,
+            other if matches!(best, Err(Refusal::NoSuchCredential(_) | Refusal::Denied(_))) => {
+                best = other
+            }
+            _ => {}
+        }
+    }
+    best
+}
+
+pub struct Issue {
+    pub release: Release,
+    pub key: PublicKey,
+    pub lifetime: Option<Duration>,
+}
+
+impl Step for Issue {
+    type Actor = GetActor;
+    type Output = Chain;
+
+    async fn run(self, job: &mut Job) -> Result<Chain, Refusal> {
+        job.trail.credential = Some(self.release.opened.stored.record.id.clone());
+        let Opened { grant, signer, chain, .. } = confirm(job, self.release).await?;
+        let left = chain.expires().since(job.now);
+        let lifetime = grant.lifetime(self.lifetime).map_or(left, |granted| granted.min(left));
+        let terms = proxy::Terms {
+            lifetime: Some(lifetime),
+            limited: grant.is_limited(),
+            extensions: Vec::new(),
+        };
+        let issued =
+            proxy::issue(&signer, &self.key, terms, job.now).map_err(Refusal::UnusableStored)?;
+        job.trail.granted_by = Some(grant.rule());
+        job.trail.serial = Some(issued.leaf().serial().into());
+        Ok(issued)
+    }
+}
+
+/// The client chooses how long to wait between the two steps. A lock, a
+/// revocation or a new policy in that time must still count.
+async fn confirm(job: &Job, Release { opened, claim }: Release) -> Result<Opened, Refusal> {
+    let id = &opened.stored.record.id;
+    let current =
+        job.repository.store.credential(id).await?.ok_or_else(|| job.absence(id, Wanted::Proxy))?;
+    if current.revision == opened.stored.revision
+        && job.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
+    {
+        return Ok(Opened { chain: job.check_usable(&current.record)?, ..opened });
+    }
+    match open(job, current, &claim).await? {
+        Authorization::Granted(opened) => Ok(opened),
+        Authorization::ChallengeNeeded => Err(Refusal::Busy("the credential has just changed")),
+    }
+}

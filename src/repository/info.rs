@@ -1,0 +1,68 @@
+//! INFO: list the credentials that the caller owns under a username.
+
+use super::dispatch::{Job, command_actor};
+use super::{Refusal, Step};
+use crate::pki::Untrusted;
+use crate::policy::{Owner, Rule};
+use crate::protocol::{CredentialId, CredentialInfo};
+use crate::store::{Record, Stored};
+use crate::text::Text;
+
+command_actor!(InfoActor, Info, info);
+
+pub struct List(pub Text);
+
+impl Step for List {
+    type Actor = InfoActor;
+    /// The unnamed credential first. Never empty.
+    type Output = Vec<CredentialInfo>;
+
+    async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
+        let Self(username) = self;
+        job.trail.credential = Some(CredentialId::new(username.clone(), None));
+        let nothing =
+            || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
+        let owner = Owner::of(&job.call.caller).map_err(|_| nothing())?;
+
+        let (mut owned, mut damage) = (Vec::new(), None);
+        let collect = |stored| match stored {
+            Ok(Stored { record, .. }) if owner.is(&record.owner) => {
+                owned.push(describe(job, record))
+            }
+            Ok(_) => {}
+            Err(error) => damage = Some(error),
+        };
+        job.repository.store.each_credential(Some(&username), collect).await?;
+        match damage {
+            // It may have been the caller's, and "none found" would hide the loss.
+            Some(error) if owned.is_empty() => return Err(error.into()),
+            Some(error) => tracing::error!("{error}"),
+            None if owned.is_empty() => return Err(nothing()),
+            None => {}
+        }
+        owned.sort_by(|a, b| a.name.cmp(&b.name));
+        job.trail.granted_by = Some(Rule::Ownership);
+        Ok(owned)
+    }
+}
+
+fn describe(job: &Job, record: Record) -> CredentialInfo {
+    let chain = record.credential.chain();
+    // Clients upload again when little time is left, which is the cure for revocation too.
+    let end = match job.site.trust.verify(chain, job.now) {
+        Ok(verified) => verified.expires(),
+        Err(Untrusted::Revoked { at, .. } | Untrusted::Expired { at, .. }) => {
+            at.min(chain.not_after())
+        }
+        Err(_) => chain.not_after(),
+    };
+    CredentialInfo {
+        start: chain.not_before(),
+        end,
+        name: record.id.name,
+        description: record.terms.description,
+        owner: record.owner,
+        patterns: record.terms.patterns,
+        lock: record.lock,
+    }
+}

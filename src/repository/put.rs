@@ -1,0 +1,64 @@
+//! PUT: take a proxy by delegation. Its key is made here and never crosses the wire.
+
+use super::deposit::Deposit;
+use super::dispatch::{Job, command_actor};
+use super::{Refusal, Step};
+use crate::pki::key::{self, PrivateKey};
+use crate::pki::{Chain, Signer, proxy};
+use crate::protocol::{CredentialId, Terms};
+use crate::secret::Secret;
+
+command_actor!(PutActor, Put, put);
+
+pub struct Prepare {
+    pub id: CredentialId,
+    pub terms: Terms,
+    pub passphrase: Secret,
+}
+
+/// An upload that waits for the caller to certify its key.
+pub struct Delegation {
+    deposit: Deposit,
+    key: PrivateKey,
+    passphrase: Secret,
+    /// DER.
+    pub certificate_request: Vec<u8>,
+}
+
+impl Step for Prepare {
+    type Actor = PutActor;
+    type Output = Delegation;
+
+    async fn run(self, job: &mut Job) -> Result<Delegation, Refusal> {
+        let Self { id, terms, passphrase } = self;
+        let deposit = job.begin_deposit(id, terms).await?;
+        job.check_new_passphrase(&passphrase, &deposit.owner, &deposit.id, &deposit.terms).await?;
+        let key = job
+            .repository
+            .work
+            .compute(|| key::generate_rsa(key::RSA_BITS))
+            .await?
+            .map_err(Refusal::internal)?;
+        let certificate_request = proxy::request(&key).map_err(Refusal::internal)?;
+        Ok(Delegation { deposit, key, passphrase, certificate_request })
+    }
+}
+
+pub struct Complete {
+    pub delegation: Delegation,
+    pub chain: Chain,
+}
+
+impl Step for Complete {
+    type Actor = PutActor;
+    type Output = ();
+
+    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+        let Delegation { deposit, key, passphrase, .. } = self.delegation;
+        job.trail.credential = Some(deposit.id.clone());
+        let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
+        job.check_upload(signer.chain())?;
+        let credential = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
+        job.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
+    }
+}

@@ -1,0 +1,130 @@
+//! Every way that a command can fail, in the words that the client is sent.
+//!
+//! Where MyProxy has words for the case, they are kept whole on a line of their
+//! own, because scripts match on them. Faults of the server tell the client
+//! nothing about its insides; the log has the cause.
+
+use crate::callout::CalloutError;
+use crate::config::Remark;
+use crate::files::FileError;
+use crate::pki::{Name, PkiError, Untrusted};
+use crate::policy::{Denial, PatternError};
+use crate::protocol::{CredentialId, ProtocolError};
+use crate::store::StoreError;
+use crate::text::Text;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Refusal {
+    // The caller may not.
+    #[error(transparent)]
+    Denied(#[from] Denial),
+    #[error("invalid credential passphrase")]
+    WrongPassphrase,
+    #[error("credential locked\n{}", lines(.0))]
+    Locked(Text),
+    #[error("Credentials not owned by \"{0}\".")]
+    NotOwner(Name),
+    #[error(
+        "Credentials are already stored for {0}\nCredentials not owned by \"{1}\".\nChoose another username or credential name."
+    )]
+    Taken(CredentialId, Name),
+    #[error("\"{0}\" not authorized to use the username {1:?} (accepted_credentials map)")]
+    Unmapped(Name, Text),
+
+    // There is nothing to act on.
+    #[error("No credentials exist {} {id}.", if .0.name.is_some() { "with" } else { "for" }, id = .0)]
+    NoSuchCredential(CredentialId),
+    #[error("no credentials found for user {0}, owner \"{1}\"")]
+    NothingOwned(Text, String),
+    #[error("Credentials do not exist.")]
+    NothingToChange,
+    #[error(
+        "invalid credential passphrase\nThis credential has none, and can only be given one by uploading it again."
+    )]
+    NoPassphraseToChange,
+
+    // What the caller sent is no good.
+    #[error(transparent)]
+    Malformed(#[from] ProtocolError),
+    #[error("the {0} field is invalid: {1}")]
+    BadPattern(&'static str, PatternError),
+    #[error("Pass phrase too short.  Must be at least 6 characters long.")]
+    PassphraseTooShort,
+    #[error("Pass phrase violates local policy.\n{}", lines(.0))]
+    PassphraseRejected(Text),
+    #[error("Credentials are not valid.\n{0}")]
+    UnusableUpload(PkiError),
+    #[error("Credentials are not valid.\n{0}")]
+    UntrustedUpload(Untrusted),
+    #[error("One owner may keep at most {0} credentials under one username; destroy some first.")]
+    TooManyCredentials(usize),
+
+    // What is stored is no good.
+    #[error("{}", about_stored(.0))]
+    UntrustedStored(Untrusted),
+    #[error("The stored credential cannot be used: {0}\nIts owner must upload it again.")]
+    UnusableStored(PkiError),
+
+    // The server is at fault.
+    #[error("The server is busy ({0}); try again shortly.")]
+    Busy(&'static str),
+    #[error("{}", about_store(.0))]
+    Store(#[from] StoreError),
+    #[error("The server failed to carry out the request. Its log has the cause.")]
+    Internal(String),
+}
+
+impl Refusal {
+    pub fn internal(cause: impl ToString) -> Self {
+        Self::Internal(cause.to_string())
+    }
+}
+
+impl From<CalloutError> for Refusal {
+    fn from(error: CalloutError) -> Self {
+        Self::internal(error)
+    }
+}
+
+impl From<Remark> for Refusal {
+    fn from(error: Remark) -> Self {
+        Self::internal(error)
+    }
+}
+
+impl From<FileError> for Refusal {
+    fn from(error: FileError) -> Self {
+        Self::internal(error)
+    }
+}
+
+fn lines(text: &Text) -> String {
+    text.lines().map(|line| line.to_string()).collect::<Vec<_>>().join("\n")
+}
+
+fn about_stored(fault: &Untrusted) -> String {
+    match fault {
+        Untrusted::Expired { at, .. } => {
+            format!(
+                "certificate has expired\nThe stored credential expired on {at}. Its owner must upload it again."
+            )
+        }
+        Untrusted::CrlExpired { .. }
+        | Untrusted::CrlUnusable { .. }
+        | Untrusted::NoSigningPolicy { .. } => {
+            format!(
+                "The stored credential cannot be verified: {fault}\nThe server's administrator must mend that."
+            )
+        }
+        _ => format!(
+            "The stored credential is not valid: {fault}\nIts owner must upload a valid one again."
+        ),
+    }
+}
+
+fn about_store(fault: &StoreError) -> String {
+    match fault {
+        StoreError::Damaged(_) => format!("{fault}; tell the server's administrator"),
+        _ => "The repository is temporarily unavailable; try again shortly.".into(),
+    }
+}

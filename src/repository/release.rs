@@ -1,0 +1,126 @@
+//! What GET and RETRIEVE share: deciding that a caller may use a stored
+//! credential, and checking the proof that policy asks for.
+
+use std::sync::Arc;
+
+use super::Refusal;
+use super::dispatch::Job;
+use crate::pki::{PkiError, Signer, VerifiedChain};
+use crate::policy::{Grant, Proof, Subject, Wanted};
+use crate::protocol::{CredentialId, Patterns};
+use crate::secret::Secret;
+use crate::store::{Record, Stored};
+
+/// The credential that a caller asks for, and the passphrase that it offers.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    pub id: CredentialId,
+    pub passphrase: Secret,
+}
+
+pub enum Authorization<T> {
+    Granted(T),
+    /// Ask again once the caller has answered the X.509 challenge.
+    ChallengeNeeded,
+}
+
+impl<T> Authorization<T> {
+    pub(super) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Authorization<U> {
+        match self {
+            Self::Granted(granted) => Authorization::Granted(convert(granted)),
+            Self::ChallengeNeeded => Authorization::ChallengeNeeded,
+        }
+    }
+}
+
+/// A credential for which every check has passed.
+pub(super) struct Opened {
+    pub stored: Stored,
+    pub grant: Grant,
+    pub signer: Signer,
+    pub chain: VerifiedChain,
+}
+
+impl Job {
+    /// Outsiders get the same refusal whether or not the credential exists.
+    pub(super) fn absence(&self, id: &CredentialId, wanted: Wanted) -> Refusal {
+        match self.site.config.policy.screen(&self.call.caller, wanted, &Patterns::default()) {
+            Ok(()) => Refusal::NoSuchCredential(id.clone()),
+            Err(denial) => denial.into(),
+        }
+    }
+
+    pub(super) fn grant(
+        &self,
+        record: &Record,
+        wanted: Wanted,
+        passphrase: &Secret,
+    ) -> Result<Grant, Refusal> {
+        let chain = record.credential.chain();
+        let subject = Subject {
+            identity: chain.identity(),
+            end_entity: chain.end_entity(),
+            patterns: &record.terms.patterns,
+            has_passphrase: record.credential.is_encrypted(),
+            is_limited: chain.is_limited(),
+            max_lifetime: record.terms.lifetime,
+        };
+        Ok(self.site.config.policy.release(
+            &self.call.caller,
+            wanted,
+            &subject,
+            !passphrase.is_empty(),
+        )?)
+    }
+
+    /// Policy comes first, so that only those it admits can try a passphrase,
+    /// and the credential's state last, so that only they learn it.
+    pub(super) async fn open(
+        &self,
+        stored: Stored,
+        wanted: Wanted,
+        passphrase: &Secret,
+    ) -> Result<Authorization<Opened>, Refusal> {
+        let grant = self.grant(&stored.record, wanted, passphrase)?;
+        match grant.proof() {
+            Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
+            Proof::Password | Proof::PassphraseAndPassword => {
+                return Err(Refusal::internal("PAM is not available"));
+            }
+            Proof::Passphrase | Proof::Nothing => {}
+        }
+        let signer = self.unlock(&stored, passphrase).await?;
+        let chain = self.check_usable(&stored.record)?;
+        Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
+    }
+
+    /// Opening the key is what checks the passphrase.
+    pub(super) async fn unlock(
+        &self,
+        stored: &Stored,
+        passphrase: &Secret,
+    ) -> Result<Signer, Refusal> {
+        let (credential, passphrase) = (Arc::clone(&stored.record.credential), passphrase.clone());
+        let opened = match credential.is_encrypted() {
+            false => credential.open(&passphrase),
+            true if passphrase.is_empty() => Err(PkiError::WrongPassphrase),
+            true => self.repository.work.compute(move || credential.open(&passphrase)).await?,
+        };
+        opened.map_err(|error| match error {
+            PkiError::WrongPassphrase => Refusal::WrongPassphrase,
+            other => Refusal::UnusableStored(other),
+        })
+    }
+
+    pub(super) fn check_usable(&self, record: &Record) -> Result<VerifiedChain, Refusal> {
+        check_unlocked(record)?;
+        self.site
+            .trust
+            .verify(record.credential.chain(), self.now)
+            .map_err(Refusal::UntrustedStored)
+    }
+}
+
+pub(super) fn check_unlocked(record: &Record) -> Result<(), Refusal> {
+    record.lock.clone().map_or(Ok(()), |message| Err(Refusal::Locked(message)))
+}

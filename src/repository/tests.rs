@@ -1,0 +1,136 @@
+//! What cannot be arranged from outside: changes between the steps of one request.
+
+use std::net::Ipv4Addr;
+use std::path::Path;
+
+use super::*;
+use crate::pki::throwaway::TestPki;
+use crate::pki::{Chain, key};
+use crate::policy::Caller;
+use crate::protocol::{CredentialId, Terms};
+use crate::store::{Record, StorageDirectory, StoreError};
+
+const PASSPHRASE: &str = "correct horse";
+
+struct Fixture {
+    pki: TestPki,
+    repository: Arc<Repository>,
+    commands: Commands,
+    owner: Call,
+}
+
+fn config(text: &str) -> Arc<Config> {
+    Arc::new(Config::parse(Path::new("config"), text.as_bytes()).unwrap())
+}
+
+fn claim(passphrase: &str) -> Claim {
+    Claim { id: CredentialId::new("user", None), passphrase: passphrase.into() }
+}
+
+/// Runs `test` against a repository that holds one credential.
+fn with_credential(test: impl AsyncFnOnce(Fixture)) {
+    actix::System::new().block_on(async {
+        let pki = TestPki::new();
+        let store =
+            StorageDirectory::new(&pki.directory.path().join("store"), None).open().await.unwrap();
+        let config =
+            config("accepted_credentials *\nauthorized_retrievers *\nauthorized_key_retrievers *");
+        let repository = Repository::new(store, Site { config, trust: Arc::clone(&pki.trust) });
+        let caller = Caller::holding(&pki.verified(&pki.user("owner")));
+        let owner = Call { id: 1, source: Ipv4Addr::LOCALHOST.into(), caller };
+        let fixture = Fixture { commands: Commands::start(&repository), pki, repository, owner };
+        fixture.upload(PASSPHRASE).await;
+        test(fixture).await;
+    });
+}
+
+impl Fixture {
+    async fn upload(&self, passphrase: &str) {
+        let prepare = store::Prepare { id: claim("").id, terms: Terms::default() };
+        let deposit = self.commands.send(&self.owner, prepare).await.unwrap();
+        let pem = self.pki.user("owner").pack(&passphrase.into()).unwrap().pem().clone();
+        self.commands.send(&self.owner, store::Complete { deposit, pem }).await.unwrap();
+    }
+
+    async fn lock(&self) {
+        let lock = |stored: Option<&crate::store::Stored>| {
+            Ok::<_, StoreError>(Some(Record {
+                lock: Some("on leave\nask us".into()),
+                ..stored.unwrap().record.clone()
+            }))
+        };
+        self.repository.store.update_credential(&claim("").id, lock).await.unwrap();
+    }
+
+    async fn authorize(&self, passphrase: &str) -> Result<get::Release, String> {
+        match self.commands.send(&self.owner, get::Authorize(claim(passphrase))).await {
+            Ok(Authorization::Granted(release)) => Ok(release),
+            Ok(Authorization::ChallengeNeeded) => panic!("no renewers are configured"),
+            Err(refusal) => Err(refusal.to_string()),
+        }
+    }
+
+    async fn issue(&self, release: get::Release) -> Result<Chain, Refusal> {
+        let key = key::public_half(&key::generate_p256().unwrap()).unwrap();
+        self.commands.send(&self.owner, get::Issue { release, key, lifetime: None }).await
+    }
+}
+
+#[test]
+fn a_lock_stops_every_use_and_is_shown_to_those_who_pass() {
+    with_credential(async |site| {
+        site.lock().await;
+
+        assert_eq!(
+            site.authorize(PASSPHRASE).await.err().unwrap(),
+            "credential locked\non leave\nask us"
+        );
+        assert_eq!(
+            site.authorize("wrong horse").await.err().unwrap(),
+            "invalid credential passphrase"
+        );
+        let export = site.commands.send(&site.owner, retrieve::Export(claim(PASSPHRASE))).await;
+        assert!(matches!(export, Err(Refusal::Locked(_))));
+        let change = change_passphrase::Change {
+            claim: claim(PASSPHRASE),
+            new_passphrase: "new horse".into(),
+        };
+        assert!(matches!(site.commands.send(&site.owner, change).await, Err(Refusal::Locked(_))));
+        let listing = site.commands.send(&site.owner, info::List("user".into())).await.unwrap();
+        assert!(listing[0].lock.is_some());
+    });
+}
+
+#[test]
+fn a_lock_between_the_steps_of_a_get_holds() {
+    with_credential(async |site| {
+        let release = site.authorize(PASSPHRASE).await.unwrap();
+        site.lock().await;
+        assert!(matches!(site.issue(release).await, Err(Refusal::Locked(_))));
+    });
+}
+
+#[test]
+fn a_new_upload_between_the_steps_of_a_get_is_judged_afresh() {
+    with_credential(async |site| {
+        let (first, second) =
+            (site.authorize(PASSPHRASE).await.unwrap(), site.authorize(PASSPHRASE).await.unwrap());
+        site.upload(PASSPHRASE).await;
+        assert!(site.issue(first).await.is_ok());
+        site.upload("other horse").await;
+        assert!(matches!(site.issue(second).await, Err(Refusal::WrongPassphrase)));
+    });
+}
+
+#[test]
+fn a_new_policy_or_trust_between_the_steps_of_a_get_holds() {
+    with_credential(async |site| {
+        let (first, second) =
+            (site.authorize(PASSPHRASE).await.unwrap(), site.authorize(PASSPHRASE).await.unwrap());
+        let before = site.repository.site();
+        site.repository.set_site(Site { config: config(""), ..before.clone() });
+        assert!(matches!(site.issue(first).await, Err(Refusal::Denied(_))));
+        site.repository.set_site(Site { trust: TestPki::new().trust, ..before });
+        assert!(matches!(site.issue(second).await, Err(Refusal::UntrustedStored(_))));
+    });
+}
