@@ -4,11 +4,13 @@ mod callout;
 mod clock;
 mod config;
 mod files;
+mod gsi;
 mod pki;
 mod policy;
 mod protocol;
 mod repository;
 mod secret;
+mod server;
 mod store;
 mod text;
 

@@ -1,0 +1,9 @@
+//! TLS as the grid speaks it: proxy chains as client certificates, a stray byte
+//! after the handshake, and no framing.
+
+mod channel;
+pub mod locations;
+mod tls;
+
+pub use channel::{Channel, ChannelError};
+pub use tls::{Acceptor, Connector};

@@ -1,0 +1,117 @@
+//! The handshake, from both ends.
+
+use std::net::IpAddr;
+use std::pin::Pin;
+
+use openssl::error::ErrorStack;
+use openssl::ssl::{
+    Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
+    SslSessionCacheMode, SslVerifyMode, SslVersion,
+};
+use tokio::net::TcpStream;
+use tokio_openssl::SslStream;
+
+use super::{Channel, ChannelError};
+use crate::config::TlsVersion;
+use crate::pki::{Certificate, Chain, PkiError, Signer};
+use crate::protocol::frame::Shape;
+
+/// Forward secrecy and AEADs only. Every TLS 1.3 suite has both.
+const TLS_1_2_CIPHERS: &str = "ECDHE+AESGCM:ECDHE+CHACHA20";
+/// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
+const CLEANSE_PLAINTEXT: SslOptions = SslOptions::from_bits_retain(1 << 1);
+
+#[derive(Clone)]
+pub struct Acceptor(SslContext);
+
+impl Acceptor {
+    /// All of `host`'s chain is sent. With the root in it, a new client can bootstrap trust.
+    pub fn new(host: &Signer, newest: TlsVersion) -> Result<Self, PkiError> {
+        let mut context = context(SslMethod::tls_server(), Some(host))?;
+        context.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
+        if newest == TlsVersion::V1_2 {
+            context.set_max_proto_version(Some(SslVersion::TLS1_2))?;
+        }
+        // Globus clients take a session ticket for a message of the protocol.
+        context.set_num_tickets(0)?;
+        Ok(Self(context.build()))
+    }
+
+    /// The peer is not yet trusted: see [`Channel::peer_chain`].
+    pub async fn accept(&self, socket: TcpStream) -> Result<Channel, ChannelError> {
+        let mut stream = SslStream::new(Ssl::new(&self.0)?, socket)?;
+        Pin::new(&mut stream).accept().await.map_err(ChannelError::Handshake)?;
+        let mut channel = Channel::new(stream);
+        if channel.is_tls_1_3() {
+            // Globus clients wait for the server to speak last in a handshake.
+            channel.send(&[0]).await?;
+        }
+        Ok(channel)
+    }
+}
+
+#[derive(Clone)]
+pub struct Connector(SslContext);
+
+impl Connector {
+    /// With no `own` credential, the client is anonymous.
+    pub fn new(own: Option<&Signer>) -> Result<Self, PkiError> {
+        Ok(Self(context(SslMethod::tls_client(), own)?.build()))
+    }
+
+    /// The peer is not yet trusted: see [`Channel::peer_chain`].
+    pub async fn connect(&self, socket: TcpStream, host: &str) -> Result<Channel, ChannelError> {
+        let mut ssl = Ssl::new(&self.0)?;
+        if host.parse::<IpAddr>().is_err() {
+            ssl.set_hostname(host)?;
+        }
+        let mut stream = SslStream::new(ssl, socket)?;
+        Pin::new(&mut stream).connect().await.map_err(ChannelError::Handshake)?;
+        let mut channel = Channel::new(stream);
+        if channel.is_tls_1_3() {
+            channel.receive(Shape::Byte, 1).await?;
+        }
+        Ok(channel)
+    }
+}
+
+/// The settings that both ends share.
+fn context(method: SslMethod, own: Option<&Signer>) -> Result<SslContextBuilder, PkiError> {
+    let mut context = SslContextBuilder::new(method)?;
+    context.set_min_proto_version(Some(SslVersion::TLS1_2))?;
+    context.set_cipher_list(TLS_1_2_CIPHERS)?;
+    context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION | CLEANSE_PLAINTEXT);
+    context.set_session_cache_mode(SslSessionCacheMode::OFF);
+    context.set_mode(
+        SslMode::RELEASE_BUFFERS
+            | SslMode::NO_AUTO_CHAIN
+            | SslMode::ACCEPT_MOVING_WRITE_BUFFER
+            | SslMode::ENABLE_PARTIAL_WRITE,
+    );
+    // The handshake proves only that the peer holds its certificate's key. `pki`
+    // judges the chain afterwards, so one verifier serves every purpose, and a
+    // refusal can say why instead of being a bare TLS alert.
+    context.set_verify_callback(SslVerifyMode::PEER, |_, _| true);
+    if let Some(own) = own {
+        context.set_certificate(own.chain().leaf().openssl()?)?;
+        context.set_private_key(own.key())?;
+        for issuer in own.chain().issuers() {
+            context.add_extra_chain_cert(issuer.openssl()?.clone())?;
+        }
+    }
+    Ok(context)
+}
+
+pub(super) fn peer_chain(ssl: &SslRef) -> Result<Option<Chain>, PkiError> {
+    let Some(leaf) = ssl.peer_certificate() else {
+        return Ok(None);
+    };
+    let others = ssl.peer_cert_chain().into_iter().flatten();
+    Chain::new([&*leaf].into_iter().chain(others).map(Certificate::from_openssl)).map(Some)
+}
+
+impl From<ErrorStack> for ChannelError {
+    fn from(error: ErrorStack) -> Self {
+        Self::Handshake(error.into())
+    }
+}

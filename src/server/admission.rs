@@ -1,0 +1,183 @@
+//! How many connections there may be, in all and from one source.
+//!
+//! When the server is full, the connection that has waited longest without
+//! sending a request gives up its seat, so idle peers cannot shut others out.
+
+use std::collections::{BTreeMap, HashMap};
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use crate::config::Limits;
+
+/// Connections kept only to be told why they are refused. Past these, they are just closed.
+const MAX_BEING_REFUSED: usize = 64;
+/// For the store, the log, call-outs and connections that are being refused.
+const RESERVED_DESCRIPTORS: u64 = 256;
+
+pub(super) struct Admission {
+    descriptors: usize,
+    state: Mutex<State>,
+    open: watch::Sender<usize>,
+}
+
+#[derive(Default)]
+struct State {
+    issued: u64,
+    seated: usize,
+    being_refused: usize,
+    by_source: HashMap<IpAddr, usize>,
+    /// Oldest first.
+    idle: BTreeMap<u64, Arc<Notify>>,
+}
+
+/// A connection's place, given back on drop, even by a panic.
+pub(super) struct Seat {
+    admission: Arc<Admission>,
+    number: u64,
+    source: IpAddr,
+    dismissal: Arc<Notify>,
+    /// The limit that this connection is past, if it is.
+    pub over_limit: Option<&'static str>,
+}
+
+impl Admission {
+    pub fn new() -> Arc<Self> {
+        let descriptors = raise_descriptor_limit();
+        let descriptors = descriptors.saturating_sub(RESERVED_DESCRIPTORS).max(descriptors / 2);
+        let descriptors = descriptors.try_into().unwrap_or(usize::MAX);
+        Arc::new(Self { descriptors, state: Mutex::default(), open: watch::Sender::new(0) })
+    }
+
+    pub fn admit(self: &Arc<Self>, address: IpAddr, limits: &Limits) -> Option<Seat> {
+        let source = source_of(address);
+        let mut state = self.state.lock();
+        let over_limit = if state
+            .by_source
+            .get(&source)
+            .is_some_and(|&held| held >= limits.connections_per_source)
+        {
+            Some("max_connections_per_source")
+        } else if state.seated < limits.connections.min(self.descriptors) {
+            None
+        } else if let Some((_, longest_idle)) = state.idle.pop_first() {
+            longest_idle.notify_one();
+            None
+        } else {
+            Some("max_connections")
+        };
+        state.issued += 1;
+        let (number, dismissal) = (state.issued, Arc::new(Notify::new()));
+        match over_limit {
+            Some(_) if state.being_refused >= MAX_BEING_REFUSED => return None,
+            Some(_) => state.being_refused += 1,
+            None => {
+                state.seated += 1;
+                *state.by_source.entry(source).or_default() += 1;
+                state.idle.insert(number, Arc::clone(&dismissal));
+            }
+        }
+        self.open.send_modify(|open| *open += 1);
+        Some(Seat { admission: Arc::clone(self), number, source, dismissal, over_limit })
+    }
+
+    pub fn dismiss_idle(&self) {
+        std::mem::take(&mut self.state.lock().idle)
+            .values()
+            .for_each(|dismissal| dismissal.notify_one());
+    }
+
+    pub async fn all_closed(&self) {
+        let _ = self.open.subscribe().wait_for(|&open| open == 0).await;
+    }
+}
+
+impl Seat {
+    /// The connection has sent its request, and will now be left to finish.
+    pub fn mark_busy(&self) {
+        self.admission.state.lock().idle.remove(&self.number);
+    }
+
+    pub async fn dismissed(&self) {
+        self.dismissal.notified().await;
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        let mut state = self.admission.state.lock();
+        if self.over_limit.is_some() {
+            state.being_refused -= 1;
+        } else {
+            state.seated -= 1;
+            state.idle.remove(&self.number);
+            match state.by_source.get_mut(&self.source) {
+                Some(held @ 2..) => *held -= 1,
+                _ => drop(state.by_source.remove(&self.source)),
+            }
+        }
+        self.admission.open.send_modify(|open| *open -= 1);
+    }
+}
+
+/// One IPv6 subscriber has a whole /64.
+fn source_of(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+    }
+}
+
+/// The usual soft limit of 1024 exists for `select`, which we do not use.
+fn raise_descriptor_limit() -> u64 {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
+    setrlimit(Resource::RLIMIT_NOFILE, hard, hard).map_or(soft, |()| hard)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn admit(admission: &Arc<Admission>, address: &str) -> Option<Seat> {
+        let limits = Limits { connections: 3, connections_per_source: 2, ..Limits::default() };
+        admission.admit(address.parse().unwrap(), &limits)
+    }
+
+    #[test]
+    fn a_source_is_limited_until_it_closes_a_connection() {
+        let admission = Admission::new();
+        let (first, _second) = (admit(&admission, "2001:db8::1"), admit(&admission, "2001:db8::2"));
+        assert_eq!(
+            admit(&admission, "2001:db8::3").unwrap().over_limit,
+            Some("max_connections_per_source")
+        );
+        assert_eq!(admit(&admission, "2001:db8:1::1").unwrap().over_limit, None);
+        drop(first);
+        assert_eq!(admit(&admission, "2001:db8::3").unwrap().over_limit, None);
+    }
+
+    #[tokio::test]
+    async fn a_full_server_dismisses_the_longest_idle_and_never_the_busy() {
+        let admission = Admission::new();
+        let seats = ["127.0.0.1", "127.0.0.2", "127.0.0.3"]
+            .map(|address| admit(&admission, address).unwrap());
+        seats[0].mark_busy();
+
+        let newcomer = admit(&admission, "127.0.0.4").unwrap();
+        assert_eq!(newcomer.over_limit, None);
+        tokio::time::timeout(std::time::Duration::from_secs(60), seats[1].dismissed())
+            .await
+            .unwrap();
+
+        [&seats[2], &newcomer].into_iter().for_each(Seat::mark_busy);
+        let refused: Vec<_> =
+            std::iter::from_fn(|| admit(&admission, "127.0.0.5")).take(999).collect();
+        assert_eq!(
+            (refused.len(), refused[0].over_limit),
+            (MAX_BEING_REFUSED, Some("max_connections"))
+        );
+    }
+}

@@ -1,0 +1,265 @@
+//! The order of messages in each command. It holds no rules: it parses, sends
+//! steps to the command actors, and writes what they return.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::Shared;
+use super::admission::Seat;
+use crate::clock::Timestamp;
+use crate::gsi::{Channel, ChannelError};
+use crate::pki::challenge::Challenge;
+use crate::pki::{Chain, PkiError, Untrusted, VerifiedChain, proxy};
+use crate::policy::Caller;
+use crate::protocol::binary::{self, Answer};
+use crate::protocol::frame::Shape;
+use crate::protocol::{Command, Method, ProtocolError, Reply, Request};
+use crate::repository::trust_roots::Fetch;
+use crate::repository::{
+    Authorization, Call, Claim, Commands, Refusal, change_passphrase, destroy, get, info, put,
+    retrieve, store,
+};
+use crate::secret::Secret;
+use crate::text::Text;
+
+/// A reply that is ready gets this long to leave, even past the deadline: a
+/// client must hear of a write that has been made.
+const LAST_WORD: Duration = Duration::from_secs(2);
+
+/// Why a conversation ends early. The text is sent to the client.
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error("error parsing request\n{0}")]
+    Malformed(#[from] ProtocolError),
+    #[error(transparent)]
+    BadInput(#[from] PkiError),
+    #[error("authentication failed\nThe {0} is refused: {1}")]
+    Unauthenticated(&'static str, String),
+    #[error("The request timed out: it took longer than the server's request_timeout.")]
+    TimedOut,
+    #[error("The message is too large: the server's request_size_limit is {0} bytes.")]
+    TooLarge(usize),
+    #[error("The server is busy ({0}); try again shortly.")]
+    Busy(&'static str),
+    #[error(transparent)]
+    Gone(ChannelError),
+}
+
+impl From<ChannelError> for Fault {
+    fn from(error: ChannelError) -> Self {
+        match error {
+            ChannelError::Protocol(error) => Self::Malformed(error),
+            ChannelError::TooLarge(limit) => Self::TooLarge(limit),
+            other => Self::Gone(other),
+        }
+    }
+}
+
+pub(super) struct Conversation {
+    pub channel: Channel,
+    pub call: Call,
+    pub deadline: Instant,
+    pub size_limit: usize,
+    pub seat: Seat,
+    pub shared: Arc<Shared>,
+    pub commands: Commands,
+}
+
+impl Conversation {
+    pub async fn hold(mut self) {
+        let outcome = match self.opening().await {
+            // Boxed, so that an idle connection does not carry room for a command.
+            Ok(request) => Box::pin(self.command(request)).await,
+            Err(fault) => Err(fault),
+        };
+        let Call { id, source, .. } = self.call;
+        match outcome {
+            Ok(Command::GetTrustRoots) => return self.channel.close_abruptly().await,
+            Ok(_) => {}
+            // Clients hang up as soon as they have what they came for.
+            Err(Fault::Gone(cause)) => {
+                return tracing::debug!("request {id:016x} from {source}: {cause}");
+            }
+            Err(fault) => {
+                let text = fault.to_string();
+                // The repository logs its own refusals.
+                if !matches!(fault, Fault::Refused(_)) {
+                    tracing::warn!(
+                        "request {id:016x} from {source} refused: {}",
+                        Text::from(text.replace('\n', "; "))
+                    );
+                }
+                let _ = timeout(LAST_WORD, self.channel.send(&Reply::error(&text).encode())).await;
+            }
+        }
+        self.channel.close().await;
+    }
+
+    /// Reads the request even from a peer that will be refused, since clients
+    /// look for a reply only once they have sent it.
+    async fn opening(&mut self) -> Result<Request, Fault> {
+        if self.receive(Shape::Byte).await?.expose() != b"0" {
+            return Err(ProtocolError::Malformed(
+                "opening: the first byte must be \"0\" (no GSI delegation)",
+            )
+            .into());
+        }
+        let message = self.receive(Shape::Request).await?;
+        self.seat.mark_busy();
+        if let Some(limit) = self.seat.over_limit {
+            return Err(Fault::Busy(limit));
+        }
+        let refused = |cause| Fault::Unauthenticated("client certificate", cause);
+        if let Some(chain) =
+            self.channel.peer_chain().map_err(|error| refused(error.to_string()))?
+        {
+            self.call.caller =
+                Caller::holding(&self.verify(&chain).map_err(|error| refused(error.to_string()))?);
+        }
+        Ok(Request::parse(message.expose())?)
+    }
+
+    async fn command(&mut self, request: Request) -> Result<Command, Fault> {
+        let Request { command, id, passphrase, new_passphrase, terms, wants_trust_roots } = request;
+        let last = match command {
+            Command::Get => {
+                self.get(Claim { id, passphrase }, terms.lifetime, wants_trust_roots).await?
+            }
+            Command::Retrieve => self.retrieve(Claim { id, passphrase }, wants_trust_roots).await?,
+            Command::Put => self.put(put::Prepare { id, terms, passphrase }).await?,
+            Command::Store => self.store(store::Prepare { id, terms }).await?,
+            Command::Info => {
+                Reply::Credentials(self.commands.send(&self.call, info::List(id.username)).await?)
+            }
+            Command::Destroy => {
+                self.commands.send(&self.call, destroy::Destroy(id)).await.map(|()| Reply::Ok)?
+            }
+            Command::ChangePassphrase => {
+                let change =
+                    change_passphrase::Change { claim: Claim { id, passphrase }, new_passphrase };
+                self.commands.send(&self.call, change).await.map(|()| Reply::Ok)?
+            }
+            Command::GetTrustRoots => {
+                let roots = self.commands.send(&self.call, Fetch::Alone).await?;
+                return self.send(&roots).await.map(|()| command);
+            }
+        };
+        self.send(&last.encode()).await.map(|()| command)
+    }
+
+    async fn get(
+        &mut self,
+        claim: Claim,
+        lifetime: Option<Duration>,
+        wants_trust_roots: bool,
+    ) -> Result<Reply, Fault> {
+        let authorize = async |commands: &Commands, call: &Call| {
+            commands.send(call, get::Authorize(claim.clone())).await
+        };
+        let release = self.authorized(authorize, wants_trust_roots).await?;
+        let key = proxy::requested_key(self.receive(Shape::CertificateRequest).await?.expose())?;
+        let chain = self.commands.send(&self.call, get::Issue { release, key, lifetime }).await?;
+        self.send(&binary::encode_chain(chain.iter().map(|certificate| certificate.der()))).await?;
+        Ok(Reply::Ok)
+    }
+
+    async fn retrieve(&mut self, claim: Claim, wants_trust_roots: bool) -> Result<Reply, Fault> {
+        let export = async |commands: &Commands, call: &Call| {
+            commands.send(call, retrieve::Export(claim.clone())).await
+        };
+        let mut pem = self.authorized(export, wants_trust_roots).await?;
+        pem.push(b"\0");
+        self.send(pem.expose()).await?;
+        Ok(Reply::Ok)
+    }
+
+    async fn put(&mut self, prepare: put::Prepare) -> Result<Reply, Fault> {
+        let delegation = self.commands.send(&self.call, prepare).await?;
+        self.send(&Reply::Ok.encode()).await?;
+        self.send(&delegation.certificate_request).await?;
+        let chain =
+            Chain::from_der(&binary::parse_chain(self.receive(Shape::Chain).await?.expose())?)?;
+        self.commands.send(&self.call, put::Complete { delegation, chain }).await?;
+        Ok(Reply::Ok)
+    }
+
+    async fn store(&mut self, prepare: store::Prepare) -> Result<Reply, Fault> {
+        let deposit = self.commands.send(&self.call, prepare).await?;
+        self.send(&Reply::Ok.encode()).await?;
+        let message = self.receive(Shape::Pem).await?;
+        let pem = message.expose().strip_suffix(b"\0").unwrap_or(message.expose()).into();
+        self.commands.send(&self.call, store::Complete { deposit, pem }).await?;
+        Ok(Reply::Ok)
+    }
+
+    /// Asks, with one challenge if that is called for, and sends the first OK.
+    async fn authorized<T>(
+        &mut self,
+        ask: impl AsyncFn(&Commands, &Call) -> Result<Authorization<T>, Refusal>,
+        wants_trust_roots: bool,
+    ) -> Result<T, Fault> {
+        let mut authorization = ask(&self.commands, &self.call).await?;
+        if let Authorization::ChallengeNeeded = authorization {
+            let proved = self.challenge().await?;
+            self.call.caller = self.call.caller.clone().having_answered(&proved);
+            authorization = ask(&self.commands, &self.call).await?;
+        }
+        let Authorization::Granted(granted) = authorization else {
+            return Err(Fault::Unauthenticated(
+                "answer to the challenge",
+                "it was not enough".into(),
+            ));
+        };
+        if wants_trust_roots {
+            let roots = self.commands.send(&self.call, Fetch::WithCredential).await?;
+            self.send(&roots).await?;
+        } else {
+            self.send(&Reply::Ok.encode()).await?;
+        }
+        Ok(granted)
+    }
+
+    async fn challenge(&mut self) -> Result<VerifiedChain, Fault> {
+        let challenge = Challenge::new()?;
+        self.send(
+            &Reply::Challenge(Method::ALL.map(|method| (method, challenge.text().into())).into())
+                .encode(),
+        )
+        .await?;
+        let message = self.receive(Shape::Answer).await?;
+        let answer = Answer::parse(message.expose())?;
+        let refused = |cause| Fault::Unauthenticated("answer to the challenge", cause);
+        let proved = self
+            .verify(&Chain::from_der(&answer.chain)?)
+            .map_err(|error| refused(error.to_string()))?;
+        challenge
+            .check(&proved, answer.method.digest(), answer.signature)
+            .map_err(|error| refused(error.to_string()))?;
+        Ok(proved)
+    }
+
+    fn verify(&self, chain: &Chain) -> Result<VerifiedChain, Untrusted> {
+        self.shared.repository.site().trust.verify(chain, Timestamp::now())
+    }
+
+    async fn receive(&mut self, shape: Shape) -> Result<Secret, Fault> {
+        tokio::select! {
+            message = timeout_at(self.deadline, self.channel.receive(shape, self.size_limit)) => {
+                Ok(message.map_err(|_| Fault::TimedOut)??)
+            }
+            () = self.seat.dismissed() => Err(Fault::Busy("this connection sat idle")),
+        }
+    }
+
+    async fn send(&mut self, message: &[u8]) -> Result<(), Fault> {
+        let sent =
+            timeout_at(self.deadline.max(Instant::now() + LAST_WORD), self.channel.send(message))
+                .await;
+        // Nothing can follow half a message, not even an error.
+        Ok(sent.map_err(|late| Fault::Gone(std::io::Error::from(late).into()))??)
+    }
+}

@@ -1,0 +1,140 @@
+//! The running server: start-up, listeners, one actor per connection, shutdown.
+
+mod admission;
+mod connection;
+mod conversation;
+mod listen;
+mod reload;
+mod workers;
+
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::TcpListener;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::JoinSet;
+
+use crate::config::Remark;
+use crate::files::FileError;
+use crate::gsi::locations::CredentialFiles;
+use crate::repository::Repository;
+use crate::store::{StorageDirectory, StoreError};
+use admission::Admission;
+use reload::{Loaded, Watcher};
+use workers::Workers;
+
+/// At shutdown, how long a connection may still take to send its request.
+const IDLE_GRACE: Duration = Duration::from_secs(3);
+/// At shutdown, how long requests may take to finish. Under systemd's own 90 s.
+const RUNNING_GRACE: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub config: PathBuf,
+    pub storage: PathBuf,
+    /// `None` is every address, IPv4 and IPv6.
+    pub host: Option<String>,
+    /// Zero lets the system choose.
+    pub port: u16,
+    pub trust_directory: PathBuf,
+    pub host_credential: CredentialFiles,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Config(#[from] Remark),
+    #[error("cannot read the trust directory (X509_CERT_DIR): {0}")]
+    Trust(FileError),
+    #[error("cannot use the host certificate (X509_USER_CERT, X509_USER_KEY): {0}")]
+    HostCredential(FileError),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(String, io::Error),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+/// What every connection needs.
+struct Shared {
+    repository: Arc<Repository>,
+    acceptor: parking_lot::RwLock<crate::gsi::Acceptor>,
+    admission: Arc<Admission>,
+}
+
+pub struct Server {
+    shared: Arc<Shared>,
+    addresses: Vec<SocketAddr>,
+    workers: Arc<Workers>,
+    accepting: JoinSet<()>,
+    watcher: Watcher,
+    signals: [Signal; 3],
+}
+
+impl Server {
+    /// Returns once connections are being served. Needs a running actix system.
+    pub async fn start(options: Options) -> Result<Self, StartError> {
+        let signals = [
+            signal(SignalKind::terminate())?,
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::hangup())?,
+        ];
+        let loaded = Loaded::new(&options)?;
+        let store =
+            StorageDirectory::new(&options.storage, loaded.site.config.seal_key_file.as_deref())
+                .open()
+                .await?;
+        let listeners = listen::bind(options.host.as_deref(), options.port)?;
+        let addresses =
+            listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
+
+        let shared = Arc::new(Shared {
+            repository: Repository::new(store, loaded.site.clone()),
+            acceptor: loaded.acceptor.clone().into(),
+            admission: Admission::new(),
+        });
+        let workers = Arc::new(Workers::start(&shared).await?);
+        let watcher = Watcher::start(options, loaded, Arc::clone(&shared))?;
+        let accepting = listeners
+            .into_iter()
+            .map(|listener| listen::accept_all(listener, Arc::clone(&workers)))
+            .collect();
+        addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
+        Ok(Self { shared, addresses, workers, accepting, watcher, signals })
+    }
+
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// Serves until SIGTERM or SIGINT. SIGHUP reloads.
+    pub async fn run(mut self) {
+        let [terminate, interrupt, hangup] = &mut self.signals;
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                _ = hangup.recv() => self.watcher.reload_now(),
+            }
+        }
+        self.stop().await;
+    }
+
+    /// Stops accepting, and lets running requests finish.
+    pub async fn stop(mut self) {
+        tracing::info!("stopping");
+        self.accepting.shutdown().await;
+        let admission = &self.shared.admission;
+        if tokio::time::timeout(IDLE_GRACE, admission.all_closed()).await.is_err() {
+            admission.dismiss_idle();
+            if tokio::time::timeout(RUNNING_GRACE, admission.all_closed()).await.is_err() {
+                tracing::warn!("some requests did not finish in time");
+            }
+        }
+        self.workers.stop();
+    }
+}

@@ -1,0 +1,170 @@
+//! Loading the config, the trust directory and the host certificate, and
+//! following changes to them.
+//!
+//! The files are polled. That also sees through symlinks, renamed directories
+//! and network file systems, where change notification does not.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use super::{Options, Shared, StartError};
+use crate::clock::Timestamp;
+use crate::config::Config;
+use crate::files::{FileError, Stamp};
+use crate::gsi::Acceptor;
+use crate::pki::{Signer, TrustStore};
+use crate::repository::Site;
+
+const POLL_INTERVAL: Duration = Duration::from_millis(750);
+/// A config cut short by an editor's write could parse, with its restrictions missing.
+const SETTLE: Duration = Duration::from_millis(200);
+
+pub(super) struct Loaded {
+    pub site: Site,
+    pub acceptor: Acceptor,
+    host: Signer,
+    /// Taken before reading, so that a change made meanwhile is seen next time.
+    stamps: Stamps,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+struct Stamps {
+    config: Stamp,
+    trust: Stamp,
+    host: Stamp,
+}
+
+impl Stamps {
+    fn take(options: &Options) -> Self {
+        Self {
+            config: Stamp::of([&options.config]),
+            trust: TrustStore::stamp(&options.trust_directory),
+            host: Stamp::of([&options.host_credential.certificate, &options.host_credential.key]),
+        }
+    }
+}
+
+impl Loaded {
+    pub fn new(options: &Options) -> Result<Self, StartError> {
+        let stamps = Stamps::take(options);
+        let site = Site { config: load_config(options)?, trust: load_trust(options)? };
+        let host =
+            options.host_credential.read_unencrypted().map_err(StartError::HostCredential)?;
+        Ok(Self { acceptor: acceptor(options, &host, &site)?, site, host, stamps })
+    }
+
+    /// Each part that fails to load stays as it was, and the others go ahead.
+    fn refresh(&mut self, options: &Options, stamps: Stamps, everything: bool) {
+        let previous = std::mem::replace(&mut self.stamps, stamps);
+        if (everything || stamps.config != previous.config)
+            && Stamp::of([&options.config]) == stamps.config
+            && let Some(config) = reported("config", load_config(options))
+        {
+            if config.seal_key_file != self.site.config.seal_key_file {
+                tracing::warn!("the change to seal_key_file takes effect at the next start");
+            }
+            self.site.config = config;
+        }
+        if (everything || stamps.trust != previous.trust)
+            && let Some(trust) = reported("trust directory", load_trust(options))
+        {
+            self.site.trust = trust;
+        }
+        if everything || stamps.host != previous.host {
+            let host =
+                options.host_credential.read_unencrypted().map_err(StartError::HostCredential);
+            let usable = host.and_then(|host| {
+                acceptor(options, &host, &self.site).map(|acceptor| (host, acceptor))
+            });
+            if let Some(usable) = reported("host certificate", usable) {
+                (self.host, self.acceptor) = usable;
+                return;
+            }
+        }
+        if let Ok(acceptor) = acceptor(options, &self.host, &self.site) {
+            self.acceptor = acceptor;
+        }
+    }
+}
+
+fn reported<T>(what: &str, outcome: Result<T, StartError>) -> Option<T> {
+    match &outcome {
+        Ok(_) => tracing::info!("reloaded the {what}"),
+        Err(error) => tracing::error!("keeping the old {what}: {error}"),
+    }
+    outcome.ok()
+}
+
+fn load_config(options: &Options) -> Result<Arc<Config>, StartError> {
+    let config = Config::load(&options.config)?;
+    config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(Arc::new(config))
+}
+
+fn load_trust(options: &Options) -> Result<Arc<TrustStore>, StartError> {
+    let trust = TrustStore::load(&options.trust_directory).map_err(StartError::Trust)?;
+    trust.unreadable().iter().for_each(|error| tracing::warn!("{error}"));
+    if trust.authorities().is_empty() {
+        tracing::warn!(
+            "{} holds no CA, so no certificate will be accepted",
+            options.trust_directory.display()
+        );
+    }
+    Ok(Arc::new(trust))
+}
+
+fn acceptor(options: &Options, host: &Signer, site: &Site) -> Result<Acceptor, StartError> {
+    // Only a warning: clients may trust a CA that this server does not.
+    if let Err(fault) = site.trust.verify(host.chain(), Timestamp::now()) {
+        tracing::warn!("clients may refuse the host certificate: {fault}");
+    }
+    site.trust
+        .complete(host.chain())
+        .and_then(|chain| {
+            Acceptor::new(&Signer::new(chain, host.key().clone())?, site.config.tls_max_version)
+        })
+        .map_err(|error| {
+            StartError::HostCredential(FileError::invalid(
+                &options.host_credential.certificate,
+                error,
+            ))
+        })
+}
+
+/// A thread that applies changes to the running server. It ends when this is dropped.
+pub(super) struct Watcher(mpsc::SyncSender<()>);
+
+impl Watcher {
+    pub fn start(options: Options, mut loaded: Loaded, shared: Arc<Shared>) -> io::Result<Self> {
+        let (sender, requests) = mpsc::sync_channel(1);
+        let shared = Arc::downgrade(&shared);
+        std::thread::Builder::new().name("reload".into()).spawn(move || {
+            loop {
+                let everything = match requests.recv_timeout(POLL_INTERVAL) {
+                    Ok(()) => true,
+                    Err(mpsc::RecvTimeoutError::Timeout) => false,
+                    Err(mpsc::RecvTimeoutError::Disconnected) => return,
+                };
+                let stamps = Stamps::take(&options);
+                if !everything && stamps == loaded.stamps {
+                    continue;
+                }
+                if !everything {
+                    std::thread::sleep(SETTLE);
+                }
+                loaded.refresh(&options, stamps, everything);
+                if let Some(shared) = shared.upgrade() {
+                    shared.repository.set_site(loaded.site.clone());
+                    *shared.acceptor.write() = loaded.acceptor.clone();
+                }
+            }
+        })?;
+        Ok(Self(sender))
+    }
+
+    pub fn reload_now(&self) {
+        // A full channel means that a reload is already due.
+        let _ = self.0.try_send(());
+    }
+}
