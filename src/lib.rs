@@ -1,8 +1,11 @@
 //! Procura: a credential repository for X.509 proxies that replaces MyProxy.
 
 mod callout;
+mod cli;
+mod client;
 mod clock;
 mod config;
+mod demo;
 mod files;
 mod gsi;
 mod pki;
@@ -13,6 +16,9 @@ mod secret;
 mod server;
 mod store;
 mod text;
+
+#[doc(hidden)]
+pub use cli::main;
 
 /// Property tests try the same cases on every run.
 #[cfg(test)]

@@ -1,0 +1,81 @@
+//! `procura demo`.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use tracing::Level;
+
+use super::{Failure, logging};
+use crate::demo::{DemoSite, PASSPHRASE, USERNAME};
+use crate::server::Server;
+
+#[derive(clap::Args)]
+pub struct Demo {
+    /// Exit after the walk-through instead of serving on
+    #[arg(long)]
+    once: bool,
+    /// TCP port on 127.0.0.1; 0 lets the system choose
+    #[arg(short, long, default_value_t = 0)]
+    port: u16,
+}
+
+impl Demo {
+    pub fn run(self) -> Result<ExitCode, Failure> {
+        let site = DemoSite::create()?;
+        writeln!(
+            io::stdout(),
+            "1. Made a throw-away CA, host and user in {}",
+            site.path().display()
+        )?;
+        actix::System::new().block_on(async {
+            let server = Server::start(site.server_options(self.port)).await?;
+            let port = server.addresses().first().ok_or("the server has no address")?.port();
+            walk_through(&site, &format!("127.0.0.1:{port}")).await?;
+            if self.once {
+                server.stop().await;
+            } else {
+                logging::to_stderr(Level::INFO);
+                invite(&site, port)?;
+                server.run().await;
+            }
+            Ok(ExitCode::SUCCESS)
+        })
+    }
+}
+
+async fn walk_through(site: &DemoSite, server: &str) -> Result<(), Failure> {
+    let mut out = io::stdout();
+    writeln!(out, "2. Started a server on {server}")?;
+    site.store_credential(server).await?;
+    writeln!(out, "3. Stored a week-long credential as \"{USERNAME}\", by delegation")?;
+    let proxy = site.fetch_proxy(server, PASSPHRASE).await?;
+    writeln!(out, "4. Fetched a proxy with the passphrase, and verified it up to the CA")?;
+    writeln!(out, "     subject  {}", proxy.leaf().subject())?;
+    writeln!(out, "     identity {}", proxy.identity())?;
+    writeln!(out, "     expires  {}", proxy.expires())?;
+    let refusal = site.fetch_proxy(server, "a wrong guess").await.err();
+    let refusal = refusal.ok_or("a wrong passphrase was accepted")?;
+    Ok(writeln!(out, "5. Tried a wrong passphrase, and was refused: {refusal}")?)
+}
+
+fn invite(site: &DemoSite, port: u16) -> io::Result<()> {
+    let directory = shell_word(&site.path().to_string_lossy());
+    writeln!(
+        io::stdout(),
+        "
+To try more with MyProxy's own clients, paste this into another terminal:
+
+  cd {directory}
+  export MYPROXY_SERVER=localhost MYPROXY_SERVER_PORT={port} X509_CERT_DIR=\"$PWD/certificates\"
+  export X509_USER_CERT=\"$PWD/user.pem\" X509_USER_KEY=\"$PWD/user.pem\" X509_USER_PROXY=\"$PWD/proxy.pem\"
+  echo {PASSPHRASE} | myproxy-logon -l {USERNAME} -S -t 2
+  echo another-passphrase | myproxy-init -l {USERNAME} -k second -S
+  myproxy-info -l {USERNAME}
+
+Serving until Ctrl-C, which also removes the directory."
+    )
+}
+
+fn shell_word(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}

@@ -1,0 +1,102 @@
+//! A whole site in a temporary directory: CA, host, user, config and server.
+
+use std::error::Error;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use crate::client::Client;
+use crate::clock::Timestamp;
+use crate::files;
+use crate::gsi::locations::CredentialFiles;
+use crate::pki::throwaway::ThrowawayCa;
+use crate::pki::{Signer, TrustStore, VerifiedChain, key};
+use crate::protocol::CredentialId;
+use crate::secret::Secret;
+use crate::server::Options;
+
+pub const USERNAME: &str = "demo";
+/// No secret: it is printed, and guards a credential that nothing else trusts.
+pub const PASSPHRASE: &str = "demo-passphrase";
+const STORED_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
+const PROXY_LIFETIME: Duration = Duration::from_secs(12 * 3600);
+
+const CONFIG: &str = r#"accepted_credentials       "/O=Procura Demo/*"
+authorized_retrievers      "*"
+authorized_renewers        "/O=Procura Demo/*"
+default_renewers           "none"
+authorized_key_retrievers  "/O=Procura Demo/*"
+trusted_retrievers         "/O=Procura Demo/*"
+default_trusted_retrievers "none"
+cert_dir                   certificates
+"#;
+
+/// Its files are removed when it is dropped.
+pub struct DemoSite {
+    directory: TempDir,
+    user: Signer,
+}
+
+impl DemoSite {
+    pub fn create() -> Result<Self, Box<dyn Error>> {
+        // RSA throughout: Globus tools cannot make a proxy under an EC signature.
+        let ca = ThrowawayCa::new(&key::generate_rsa(key::RSA_BITS)?)?;
+        let issue = |name, hosts: &[&str]| ca.issue(name, hosts, key::generate_rsa(key::RSA_BITS)?);
+        let host = issue("localhost", &["localhost", "127.0.0.1"])?;
+        let site = Self {
+            directory: TempDir::with_prefix("procura-demo-")?,
+            user: issue("Demo User", &[])?,
+        };
+
+        files::create_private_directory(&site.trust_directory())?;
+        ca.install(&site.trust_directory())?;
+        for (name, signer) in [("host.pem", &host), ("user.pem", &site.user)] {
+            files::create_private(
+                &site.path().join(name),
+                signer.pack(&Secret::default())?.pem().expose(),
+            )?;
+        }
+        files::create_private(&site.path().join("server.config"), CONFIG.as_bytes())?;
+        Ok(site)
+    }
+
+    pub fn path(&self) -> &Path {
+        self.directory.path()
+    }
+
+    fn trust_directory(&self) -> PathBuf {
+        self.path().join("certificates")
+    }
+
+    pub fn server_options(&self, port: u16) -> Options {
+        Options {
+            config: self.path().join("server.config"),
+            storage: self.path().join("store"),
+            host: Some("127.0.0.1".into()),
+            port,
+            trust_directory: self.trust_directory(),
+            host_credential: CredentialFiles::both_in(self.path().join("host.pem")),
+        }
+    }
+
+    /// What a scientist does once a week.
+    pub async fn store_credential(&self, server: &str) -> Result<(), Box<dyn Error>> {
+        let client = Client::new(server, &self.trust_directory(), Some(&self.user))?;
+        let id = CredentialId::new(USERNAME, None);
+        Ok(client.put(id, PASSPHRASE.into(), &self.user, STORED_LIFETIME).await?)
+    }
+
+    /// What a portal with no certificate of its own does at each login.
+    pub async fn fetch_proxy(
+        &self,
+        server: &str,
+        passphrase: &str,
+    ) -> Result<VerifiedChain, Box<dyn Error>> {
+        let client = Client::new(server, &self.trust_directory(), None)?;
+        let id = CredentialId::new(USERNAME, None);
+        let proxy = client.get(id, passphrase.into(), PROXY_LIFETIME).await?;
+        proxy.prove_possession()?;
+        Ok(TrustStore::load(&self.trust_directory())?.verify(proxy.chain(), Timestamp::now())?)
+    }
+}
