@@ -39,10 +39,7 @@ fn a_malformed_or_missing_field_is_named() {
             (destroy().without("USERNAME"), "username"),
             (Request::put(""), "username"),
             (Request::put("u").with("LIFETIME", "soon"), "lifetime"),
-            (
-                Request::put("u").with("LIFETIME", "9".repeat(30)),
-                "lifetime",
-            ),
+            (Request::put("u").with("LIFETIME", "9".repeat(30)), "lifetime"),
         ] {
             owner.ask(request).refused_for(cause);
         }
@@ -116,13 +113,8 @@ fn a_put_of_bad_der_is_refused() {
         let not_a_sequence = b"\x01\x04\x03abc";
         let indefinite_length = b"\x01\x30\x80\0\0";
         let four_gigabytes = b"\x01\x30\x84\xff\xff\xff\xff";
-        for chain in [
-            no_certificates,
-            not_a_sequence,
-            indefinite_length,
-            four_gigabytes,
-            &damaged,
-        ] {
+        for chain in [no_certificates, not_a_sequence, indefinite_length, four_gigabytes, &damaged]
+        {
             let mut pending = owner.begin_put(&Request::put("u")).unwrap();
             pending.connection.exchange(chain).refused_for("");
         }
@@ -134,10 +126,7 @@ fn an_uploaded_chain_must_belong_to_its_key() {
     changes_nothing("", |owner, user| {
         let mut pending = owner.begin_put(&Request::put("u")).unwrap();
         let for_another_key = encode_chain(&user.proxy(Proxy::Full).chain());
-        pending
-            .connection
-            .exchange(for_another_key)
-            .refused_for("key");
+        pending.connection.exchange(for_another_key).refused_for("key");
 
         let mismatched = Credential::new(user.chain(), keys::spare());
         let store = owner.store(Request::store("u"), &mismatched.pem(""));

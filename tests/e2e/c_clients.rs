@@ -14,26 +14,17 @@ fn init_logon_info_change_pass_phrase_and_destroy() {
     let (owner, visitor) = (Account::of(&server, &user), Account::anonymous(&server));
     let logon = |passphrase| visitor.shell("myproxy-logon -S -l u -t 2 -o got.pem", passphrase);
 
-    owner
-        .shell("myproxy-init -S -l u", "first secret\n")
-        .succeeds();
+    owner.shell("myproxy-init -S -l u", "first secret\n").succeeds();
     logon("first secret\n").succeeds();
-    visitor
-        .credential("got.pem")
-        .assert_proxy_of(&user, &site.ca);
+    visitor.credential("got.pem").assert_proxy_of(&user, &site.ca);
     visitor.credential("got.pem").assert_lasts(2 * HOUR);
 
     let info = owner.shell("myproxy-info -l u", "").succeeds();
-    assert!(
-        info.contains(&format!("owner: {}\n", dn("owner"))),
-        "{info}"
-    );
+    assert!(info.contains(&format!("owner: {}\n", dn("owner"))), "{info}");
     assert!(info.contains("timeleft: 16"), "{info}");
 
     let both = "first secret\nsecond secret\n";
-    owner
-        .shell("myproxy-change-pass-phrase -S -l u", both)
-        .succeeds();
+    owner.shell("myproxy-change-pass-phrase -S -l u", both).succeeds();
     logon("first secret\n").fails_with("invalid credential passphrase");
     logon("second secret\n").succeeds();
 
@@ -52,10 +43,7 @@ fn info_lists_named_credentials() {
         owner.shell(&init, PASSPHRASE).succeeds();
     }
     let info = owner.shell("myproxy-info -l u", "").succeeds();
-    let at = |text| {
-        info.find(text)
-            .unwrap_or_else(|| panic!("no {text}:\n{info}"))
-    };
+    let at = |text| info.find(text).unwrap_or_else(|| panic!("no {text}:\n{info}"));
     assert!(at("description: unnamed") < at("name: one").min(at("name: two")));
     assert!(
         at("name: one") < at("description: first") && at("name: two") < at("description: second")
@@ -82,9 +70,7 @@ fn store_and_retrieve_carry_a_certificate_and_key() {
     let retrieved = Credential::from_pem(pem.as_bytes(), PASSPHRASE);
     assert!(retrieved.key.public_eq(&user.key));
 
-    owner
-        .shell("myproxy-logon -S -l u -o got.pem", PASSPHRASE)
-        .succeeds();
+    owner.shell("myproxy-logon -S -l u -o got.pem", PASSPHRASE).succeeds();
     owner.credential("got.pem").assert_proxy_of(&user, &site.ca);
 }
 
@@ -110,10 +96,7 @@ fn logon_and_get_trustroots_bootstrap_an_empty_machine() {
     let server = site.serve(&(site.cert_dir_directive() + OPEN));
     server.caller("owner").put(Request::put("u")).unwrap();
 
-    for line in [
-        "myproxy-logon -b -T -S -l u -o got.pem",
-        "myproxy-get-trustroots -b",
-    ] {
+    for line in ["myproxy-logon -b -T -S -l u -o got.pem", "myproxy-get-trustroots -b"] {
         let mut newcomer = Account::anonymous(&server);
         newcomer.cert_dir = newcomer.path("certificates");
         newcomer.shell(line, PASSPHRASE).succeeds();
@@ -151,9 +134,7 @@ fn cms_crab_delegates_to_a_robot_that_needs_only_its_certificate() {
     owner.shell(&init, "").succeeds();
 
     // CRAB reads the last two lines by position.
-    let info = owner
-        .shell(&format!("myproxy-info -l {HASH}"), "")
-        .succeeds();
+    let info = owner.shell(&format!("myproxy-info -l {HASH}"), "").succeeds();
     let last: Vec<_> = info.lines().rev().map(str::trim).collect();
     assert!(last[0].starts_with("timeleft: 7"), "{info}");
     assert_eq!(last[1], format!("trusted retrieval policy: {robots}"));
@@ -164,9 +145,7 @@ fn cms_crab_delegates_to_a_robot_that_needs_only_its_certificate() {
     robot.credential("got.pem").assert_proxy_of(&user, &site.ca);
     robot.credential("got.pem").assert_lasts(168 * HOUR);
     let other = Account::of(&server, &site.user("other"));
-    other
-        .shell(&logon, "")
-        .fails_with("Failed to receive credentials");
+    other.shell(&logon, "").fails_with("Failed to receive credentials");
 }
 
 #[test]
@@ -184,10 +163,7 @@ fn atlas_panda_stores_a_proxy_under_a_whole_dn() {
     owner.shell(&init, "").succeeds();
 
     let robot = Account::of(&server, &site.user("robot"));
-    let logon = format!(
-        "myproxy-logon -n -l {} -k panda -t 96 -o got.pem",
-        dn("owner")
-    );
+    let logon = format!("myproxy-logon -n -l {} -k panda -t 96 -o got.pem", dn("owner"));
     robot.shell(&logon, "").succeeds();
     robot.credential("got.pem").assert_proxy_of(&user, &site.ca);
     robot.credential("got.pem").assert_lasts(96 * HOUR);
@@ -204,9 +180,7 @@ fn logon_renews_an_old_proxy() {
 
     let robot = Account::of(&server, &site.user("robot"));
     robot.write("old.pem", &user.proxy(Proxy::Full).pem(""));
-    robot
-        .shell("myproxy-logon -a old.pem -d -o new.pem", "")
-        .succeeds();
+    robot.shell("myproxy-logon -a old.pem -d -o new.pem", "").succeeds();
     robot.credential("new.pem").assert_proxy_of(&user, &site.ca);
 }
 
@@ -217,9 +191,7 @@ fn globus_accepts_an_issued_proxy_as_a_client_certificate_over_tls_1_2() {
     let server = site.serve(&format!("{OPEN}tls_max_version 1.2\n"));
     server.caller("owner").put(Request::put("u")).unwrap();
     let roaming = Account::anonymous(&server);
-    roaming
-        .shell("myproxy-logon -S -l u", PASSPHRASE)
-        .succeeds();
+    roaming.shell("myproxy-logon -S -l u", PASSPHRASE).succeeds();
 
     let kind = roaming.shell("grid-proxy-info -type", "").succeeds();
     assert_eq!(kind.trim(), "RFC 3820 compliant impersonation proxy");
@@ -233,11 +205,11 @@ fn a_user_with_an_old_style_proxy_is_told_why_it_is_refused() {
     require!(C);
     let site = Site::new();
     let server = site.serve(OPEN);
-    let owner = Account::of(&server, &site.user("owner"));
     for style in ["-old", "-draft"] {
-        owner
-            .shell(&format!("grid-proxy-init {style}"), "")
-            .succeeds();
+        let owner = Account::of(&server, &site.user("owner"));
+        owner.shell(&format!("grid-proxy-init {style}"), "").succeeds();
+        // Otherwise the client may fall back on the certificate itself.
+        std::fs::remove_file(owner.path("userkey.pem")).unwrap();
         owner.shell("myproxy-info -l u", "").fails_with("pre-RFC");
     }
 }

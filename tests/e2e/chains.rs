@@ -241,10 +241,7 @@ fn an_independent_proxy_cannot_take_the_name_of_a_certificate_below_its_issuer()
     robot.put(Request::put("u")).unwrap();
     let user = site.user("owner");
     let namesake = Draft::proxy_named(&user, Proxy::Independent, "robot").signed_by(&user);
-    server
-        .client(&namesake)
-        .ask(Request::destroy("u"))
-        .refused();
+    server.client(&namesake).ask(Request::destroy("u")).refused();
 }
 
 #[test]

@@ -54,9 +54,7 @@ fn get_of_nothing_says_what_was_asked_for() {
     let site = Site::new();
     let server = site.serve(OPEN);
     let client = server.anonymous();
-    client
-        .get(Request::get("u"))
-        .refused_with(r#"No credentials exist for username "u"."#);
+    client.get(Request::get("u")).refused_with(r#"No credentials exist for username "u"."#);
     client
         .get(Request::get("u").named("n"))
         .refused_with(r#"No credentials exist with username "u" and credential name "n"."#);
@@ -111,9 +109,7 @@ fn a_username_with_a_hyphen_is_not_a_named_credential() {
     let owner = server.caller("owner");
     owner.put(Request::put("a").named("b")).unwrap();
 
-    owner
-        .get(Request::get("a-b"))
-        .refused_with(r#"No credentials exist for username "a-b"."#);
+    owner.get(Request::get("a-b")).refused_with(r#"No credentials exist for username "a-b"."#);
     server.caller("other").put(Request::put("a-b")).unwrap();
 }
 
@@ -128,9 +124,7 @@ fn only_the_owner_may_replace_a_credential() {
 
     let intruder = server.client(&other);
     intruder.put(Request::put("u")).refused_for("not owned");
-    intruder
-        .store(Request::store("u"), &other.pem(PASSPHRASE))
-        .refused_for("not owned");
+    intruder.store(Request::store("u"), &other.pem(PASSPHRASE)).refused_for("not owned");
     let proxy = intruder.get(Request::get("u")).unwrap();
     proxy.assert_proxy_of(&new, &site.ca);
 }
@@ -187,13 +181,9 @@ fn info_lists_only_the_callers_own_credentials() {
     let server = site.serve(OPEN);
     let (owner, other) = (server.caller("owner"), server.caller("other"));
     let nothing = |role| format!(r#"no credentials found for user u, owner "{}""#, dn(role));
-    owner
-        .ask(Request::info("u"))
-        .refused_with(&nothing("owner"));
+    owner.ask(Request::info("u")).refused_with(&nothing("owner"));
     owner.put(Request::put("u")).unwrap();
-    other
-        .ask(Request::info("u"))
-        .refused_with(&nothing("other"));
+    other.ask(Request::info("u")).refused_with(&nothing("other"));
     server.anonymous().ask(Request::info("u")).refused();
 
     other.put(Request::put("u").named("theirs")).unwrap();
@@ -234,9 +224,7 @@ fn change_passphrase_needs_the_owner_and_the_old_passphrase() {
     owner.ask(change.clone().passphrase("")).refused();
     owner.ask(change).unwrap();
 
-    owner
-        .get(Request::get("u"))
-        .refused_with("invalid credential passphrase");
+    owner.get(Request::get("u")).refused_with("invalid credential passphrase");
     let proxy = owner.get(Request::get("u").passphrase(NEW)).unwrap();
     proxy.assert_lasts(HOUR);
 }

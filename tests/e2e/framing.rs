@@ -62,9 +62,7 @@ fn a_pause_before_the_required_fields_are_in_does_not_end_the_request() {
     let site = Site::new();
     let server = site.serve(OPEN);
     let mut connection = server.anonymous().connect().unwrap();
-    connection
-        .send("VERSION=MYPROXYv2\nCOMMAND=0\nUSERNAME=sl")
-        .unwrap();
+    connection.send("VERSION=MYPROXYv2\nCOMMAND=0\nUSERNAME=sl").unwrap();
     std::thread::sleep(std::time::Duration::from_millis(600));
     connection
         .exchange("ow\nPASSPHRASE=anything\nLIFETIME=0\n\0")
@@ -104,10 +102,7 @@ fn store_is_understood(send: fn(&mut Connection, &str)) {
     let site = Site::new();
     let server = site.serve(OPEN);
     let user = site.user("owner");
-    let (owner, pem) = (
-        server.client(&user),
-        user.proxy(Proxy::Full).pem(PASSPHRASE),
-    );
+    let (owner, pem) = (server.client(&user), user.proxy(Proxy::Full).pem(PASSPHRASE));
     let store = Request::store("u").with("KEYRETRIEVERS", "*");
     let (mut connection, _) = owner.begin(&store).unwrap();
     send(&mut connection, &pem);

@@ -14,16 +14,12 @@ fn put_get_info_change_passphrase_and_destroy() {
     owner.java(&["put", "first secret"]).succeeds();
     let info = owner.java(&["info"]).succeeds();
     assert!(info.contains(&format!("owner={}", dn("owner"))), "{info}");
-    owner
-        .java(&["change-passphrase", "first secret", "second secret"])
-        .succeeds();
+    owner.java(&["change-passphrase", "first secret", "second secret"]).succeeds();
 
     let get = |passphrase| visitor.java(&["get", passphrase, "got.pem"]);
     get("first secret").fails_with("invalid credential passphrase");
     get("second secret").succeeds();
-    visitor
-        .credential("got.pem")
-        .assert_proxy_of(&user, &site.ca);
+    visitor.credential("got.pem").assert_proxy_of(&user, &site.ca);
 
     owner.java(&["destroy"]).succeeds();
     server.client(&user).ask(Request::info("account")).refused();
@@ -48,10 +44,7 @@ fn renewal_answers_the_challenge() {
     let server = site.serve(OPEN);
     let user = site.user("owner");
     let put = Request::put("account").passphrase("");
-    server
-        .client(&user)
-        .put(put.with("RENEWER", dn("robot")))
-        .unwrap();
+    server.client(&user).put(put.with("RENEWER", dn("robot"))).unwrap();
 
     let robot = Account::of(&server, &site.user("robot"));
     robot.write("old.pem", &user.proxy(Proxy::Full).pem(""));
@@ -67,9 +60,5 @@ fn trust_roots_are_fetched() {
     let visitor = Account::anonymous(&server);
     visitor.java(&["trust-roots", "roots"]).succeeds();
     let fetched = site::files_under(&visitor.path("roots"));
-    assert!(
-        fetched
-            .values()
-            .eq(site::files_under(&site.trust.path).values())
-    );
+    assert!(fetched.values().eq(site::files_under(&site.trust.path).values()));
 }

@@ -16,20 +16,17 @@ const ROWS: &[&[&str]] = &[
     &["store", "gsi", "audit", "callout"],
     &["config"],
     &["policy"],
-    &["protocol", "pki", "tpm"],
-    &["secret", "text", "files", "clock"],
+    &["protocol", "tpm"],
+    &["pki"],
+    &["files"],
+    &["text"],
+    &["secret", "clock", "seeded"],
 ];
 
 /// These work on values alone, so they can be tested and fuzzed without a runtime or a disk.
 const PURE: &[&str] = &["protocol", "pki", "tpm", "policy"];
-const IMPURE_CRATES: &[&str] = &[
-    "tokio",
-    "tokio_openssl",
-    "actix",
-    "actix_rt",
-    "actix_web",
-    "sled",
-];
+const IMPURE_CRATES: &[&str] =
+    &["tokio", "tokio_openssl", "actix", "actix_rt", "actix_web", "sled"];
 
 fn row(module: &str) -> Option<usize> {
     ROWS.iter().position(|row| row.contains(&module))
@@ -38,9 +35,7 @@ fn row(module: &str) -> Option<usize> {
 /// Words and single punctuation marks, without comment lines.
 fn tokens(source: &str) -> Vec<&str> {
     let pattern = regex::Regex::new(r"[A-Za-z0-9_]+|::|[{},;]").unwrap();
-    let code = source
-        .lines()
-        .filter(|line| !line.trim_start().starts_with("//"));
+    let code = source.lines().filter(|line| !line.trim_start().starts_with("//"));
     let found = code.flat_map(|line| pattern.find_iter(line));
     found.map(|token| token.as_str()).collect()
 }
@@ -118,23 +113,11 @@ fn every_module_imports_only_from_rows_below_its_own() {
 #[test]
 fn the_scan_sees_each_way_to_break_the_rule() {
     for (path, source, expected) in [
-        (
-            "policy/mod.rs",
-            "use crate::{pki::{A, b::C}, policy::D, secret};",
-            0,
-        ),
-        (
-            "policy/rule.rs",
-            "use super::Rule; // fine\n// crate::server",
-            0,
-        ),
+        ("policy/mod.rs", "use crate::{pki::{A, b::C}, policy::D, secret};", 0),
+        ("policy/rule.rs", "use super::Rule; // fine\n// crate::server", 0),
         ("text.rs", "mod tests { use super::escape; }", 0),
         ("store/mod.rs", "use tokio::sync;", 0),
-        (
-            "policy/mod.rs",
-            "use crate::{pki::{A, B}, config::C, store};",
-            2,
-        ),
+        ("policy/mod.rs", "use crate::{pki::{A, B}, config::C, store};", 2),
         ("pki/name.rs", "fn f() { crate::protocol::parse() }", 1),
         ("pki/name.rs", "use super::super::server::Server;", 1),
         ("pki/mod.rs", "use crate::ReExported;", 1),

@@ -117,9 +117,7 @@ fn a_revoked_credential_is_not_retrieved_and_info_says_when_it_ended() {
         let info = owner.ask(Request::info("u")).unwrap();
         revocation.contains(&info.number("CRED_END_TIME"))
     });
-    owner
-        .retrieve(Request::retrieve("u"))
-        .refused_for("revoked");
+    owner.retrieve(Request::retrieve("u")).refused_for("revoked");
 }
 
 #[test]
@@ -138,15 +136,8 @@ fn an_expired_credential_says_to_upload_again_and_keeps_its_owner() {
     let end = info.number("CRED_END_TIME");
     eventually("it has expired", || now() > end);
 
-    let year = time::OffsetDateTime::from_unix_timestamp(end)
-        .unwrap()
-        .year();
-    for words in [
-        "certificate has expired",
-        "stored",
-        "again",
-        &year.to_string(),
-    ] {
+    let year = time::OffsetDateTime::from_unix_timestamp(end).unwrap().year();
+    for words in ["certificate has expired", "stored", "again", &year.to_string()] {
         owner.get(Request::get("u")).refused_for(words);
     }
     server.caller("other").put(Request::put("u")).refused();

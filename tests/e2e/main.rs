@@ -5,12 +5,7 @@
 //!   Each test that cannot pass there says why, in `only_procura!`.
 
 // Panicking is how a test, or the support code under it, reports a failure.
-#![allow(
-    clippy::expect_used,
-    clippy::indexing_slicing,
-    clippy::panic,
-    clippy::unwrap_used
-)]
+#![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]
 
 mod support;
 

@@ -7,7 +7,8 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::support::process::run;
+use crate::support::peers::require;
+use crate::support::process::{Background, DEADLINE, poll, run};
 use crate::support::server::PROCURA;
 use crate::support::*;
 
@@ -55,9 +56,7 @@ fn a_bad_config_on_reload_is_logged_by_line_and_the_old_one_stays() {
     assert!(!may_upload(&server, "second"));
 
     site.configure(ONLY_SECOND);
-    eventually("the mended config applies", || {
-        may_upload(&server, "second")
-    });
+    eventually("the mended config applies", || may_upload(&server, "second"));
 }
 
 #[test]
@@ -79,10 +78,7 @@ fn a_byte_order_mark_does_not_hide_the_first_directive() {
 fn a_host_key_that_does_not_match_its_certificate_stops_the_start() {
     only_procura!("says so only to syslog");
     let site = Site::new();
-    site.write(
-        "hostkey.pem",
-        keys::spare().private_key_to_pem_pkcs8().unwrap(),
-    );
+    site.write("hostkey.pem", keys::spare().private_key_to_pem_pkcs8().unwrap());
     let log = site.fail_to_serve(OPEN);
     assert!(log.contains("hostkey.pem"), "{log}");
 }
@@ -96,12 +92,8 @@ fn sigterm_stops_listening_but_finishes_a_running_request() {
     let pending = server.client(&user).begin_put(&Request::put("u")).unwrap();
 
     server.signal(Signal::SIGTERM);
-    eventually("the port closes", || {
-        TcpStream::connect(server.address).is_err()
-    });
-    pending
-        .finish(Draft::proxy(&user, Proxy::Full), &user)
-        .unwrap();
+    eventually("the port closes", || TcpStream::connect(server.address).is_err());
+    pending.finish(Draft::proxy(&user, Proxy::Full), &user).unwrap();
     assert!(server.exit_status().unwrap().success());
     site.serve(OPEN).anonymous().get(Request::get("u")).unwrap();
 }
@@ -127,10 +119,7 @@ fn the_log_says_who_did_what_and_holds_no_secret() {
     server.stop();
 
     let log = fs::read_to_string(site.path("server.log")).unwrap();
-    assert!(
-        log.contains("logged-user") && log.contains(&dn("owner")),
-        "{log}"
-    );
+    assert!(log.contains("logged-user") && log.contains(&dn("owner")), "{log}");
     let seal_key = fs::read_to_string(site.path("store/seal.key")).unwrap();
     let key = user.key_pem("");
     for secret in ["hush", seal_key.trim(), key.lines().nth(10).unwrap()] {
@@ -150,14 +139,28 @@ fn the_demo_runs_with_nothing_else_installed() {
 }
 
 #[test]
+fn the_commands_that_the_demo_prints_work() {
+    only_procura!("has no demo");
+    require!(C);
+    let home = tempfile::tempdir().unwrap();
+    let demo = Background::start(Command::new(PROCURA).arg("demo").env("TMPDIR", home.path()));
+    let printed = poll(DEADLINE, || Some(demo.output()).filter(|text| text.contains("Ctrl-C")));
+    let printed = printed.unwrap();
+    let script = printed.split("\n\n").find(|part| part.starts_with("  cd ")).unwrap();
+
+    let output =
+        run(Command::new("sh").args(["-ec", script]).env("HOME", home.path()), "").succeeds();
+    assert!(output.contains("name: second"), "{output}");
+    assert!(demo.stop(Signal::SIGINT).success());
+    assert_eq!(fs::read_dir(home.path()).unwrap().count(), 0);
+}
+
+#[test]
 fn every_example_config_starts_a_server() {
     only_procura!("does not know Procura's directives");
     let examples = site::files_under(&Path::new(env!("CARGO_MANIFEST_DIR")).join("config"));
     let is_config = |path: &Path| path.extension().is_some_and(|ending| ending == "config");
-    let configs: Vec<_> = examples
-        .iter()
-        .filter(|(path, _)| is_config(path))
-        .collect();
+    let configs: Vec<_> = examples.iter().filter(|(path, _)| is_config(path)).collect();
     assert!(!configs.is_empty());
     for (path, contents) in configs {
         let site = Site::new();

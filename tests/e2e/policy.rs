@@ -83,9 +83,8 @@ impl Rule {
                 outcome.unwrap();
             } else if self.named_in_error {
                 let (name, list) = (dn(role), self.server_wide);
-                outcome.refused_with(&format!(
-                    "\"{name}\" not authorized by {whose} {list} policy"
-                ));
+                outcome
+                    .refused_with(&format!("\"{name}\" not authorized by {whose} {list} policy"));
             } else {
                 outcome.refused();
             }
@@ -178,9 +177,7 @@ fn an_upload_needs_a_client_certificate_even_when_everyone_is_accepted() {
     let (client, user) = (server.anonymous(), site.user("owner"));
     client.put_from(Request::put("u"), &user).refused();
     client.store(Request::store("u"), &user.pem("")).refused();
-    client
-        .get(Request::get("u"))
-        .refused_with(r#"No credentials exist for username "u"."#);
+    client.get(Request::get("u")).refused_with(r#"No credentials exist for username "u"."#);
 }
 
 #[test]
@@ -265,9 +262,7 @@ fn a_credential_without_a_passphrase_is_not_open_to_every_retriever() {
     get_without_passphrase(&server.caller("robot")).unwrap();
     for client in [server.caller("portal"), server.anonymous()] {
         get_without_passphrase(&client).refused();
-        client
-            .get(Request::get("u").passphrase("any guess"))
-            .refused();
+        client.get(Request::get("u").passphrase("any guess")).refused();
     }
 }
 
@@ -313,8 +308,6 @@ fn check_multiple_credentials_finds_the_one_that_the_caller_may_have() {
     get("robot").unwrap().assert_proxy_of(&second, &site.ca);
     get("other").refused();
     let robot = server.caller("robot");
-    robot
-        .get(Request::get("u").passphrase("mistaken"))
-        .refused();
+    robot.get(Request::get("u").passphrase("mistaken")).refused();
     robot.get(Request::get("u").named("absent")).refused();
 }

@@ -146,9 +146,7 @@ fn a_caller_with_a_limited_proxy_gets_a_limited_proxy_and_never_a_full_key() {
     assert_eq!(kind(&full), Proxy::Full);
     assert_eq!(kind(&limited), Proxy::Limited);
     full.retrieve(Request::retrieve("u")).unwrap();
-    limited
-        .retrieve(Request::retrieve("u"))
-        .refused_for("limited");
+    limited.retrieve(Request::retrieve("u")).refused_for("limited");
 }
 
 #[test]

@@ -13,20 +13,13 @@ fn info_change_passphrase_logon_and_destroy() {
     let (owner, visitor) = (Account::of(&server, &user), Account::anonymous(&server));
 
     let info = owner.python(&["info"]).succeeds();
-    assert!(
-        info.contains("True") && info.contains(&dn("owner")),
-        "{info}"
-    );
-    owner
-        .python(&["change-passphrase", PASSPHRASE, "second secret"])
-        .succeeds();
+    assert!(info.contains("True") && info.contains(&dn("owner")), "{info}");
+    owner.python(&["change-passphrase", PASSPHRASE, "second secret"]).succeeds();
 
     let logon = |passphrase| visitor.python(&["logon", passphrase, "got.pem"]);
     logon(PASSPHRASE).fails_with("invalid credential passphrase");
     logon("second secret").succeeds();
-    visitor
-        .credential("got.pem")
-        .assert_proxy_of(&user, &site.ca);
+    visitor.credential("got.pem").assert_proxy_of(&user, &site.ca);
 
     owner.python(&["destroy"]).succeeds();
     server.client(&user).ask(Request::info("account")).refused();
@@ -40,9 +33,7 @@ fn store_uploads_an_encrypted_key() {
     let user = site.user("owner");
     let owner = Account::of(&server, &user);
     owner.write("locked.pem", &user.key_pem(PASSPHRASE));
-    owner
-        .python(&["store", "usercert.pem", "locked.pem"])
-        .succeeds();
+    owner.python(&["store", "usercert.pem", "locked.pem"]).succeeds();
     let proxy = server.anonymous().get(Request::get("account")).unwrap();
     proxy.assert_proxy_of(&user, &site.ca);
 }
@@ -52,15 +43,10 @@ fn trust_roots_are_listed() {
     require!(Python);
     let site = Site::new();
     let server = site.serve(&(site.cert_dir_directive() + OPEN));
-    let names = Account::anonymous(&server)
-        .python(&["trust-roots"])
-        .succeeds();
+    let names = Account::anonymous(&server).python(&["trust-roots"]).succeeds();
     let hash = site.ca.cert.subject_name_hash();
     for extension in ["0", "signing_policy"] {
-        assert!(
-            names.contains(&format!("{hash:08x}.{extension}")),
-            "{names}"
-        );
+        assert!(names.contains(&format!("{hash:08x}.{extension}")), "{names}");
     }
 }
 
@@ -73,10 +59,6 @@ fn logon_bootstraps_an_empty_machine() {
     server.client(&user).put(Request::put("account")).unwrap();
     let mut newcomer = Account::anonymous(&server);
     newcomer.cert_dir = newcomer.path("certificates");
-    newcomer
-        .python(&["bootstrap", PASSPHRASE, "got.pem"])
-        .succeeds();
-    newcomer
-        .credential("got.pem")
-        .assert_proxy_of(&user, &site.ca);
+    newcomer.python(&["bootstrap", PASSPHRASE, "got.pem"]).succeeds();
+    newcomer.credential("got.pem").assert_proxy_of(&user, &site.ca);
 }

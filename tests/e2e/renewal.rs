@@ -32,9 +32,7 @@ fn either_method_renews_for_the_credentials_own_identity_and_no_other() {
     for method in [Method::Sha1, Method::Sha256] {
         let attempt = |user: &Credential| {
             let robot = server.caller("robot");
-            robot
-                .proving_by(method, &user.proxy(Proxy::Full))
-                .get(renew())
+            robot.proving_by(method, &user.proxy(Proxy::Full)).get(renew())
         };
         attempt(&owner).unwrap().assert_proxy_of(&owner, &site.ca);
         attempt(&site.user("other")).refused();
@@ -49,10 +47,7 @@ fn an_ec_key_can_answer_the_challenge() {
     server.client(&owner).put(renewable()).unwrap();
     let prover = Draft::proxy(&owner, Proxy::Full).key(keys::ec());
     let robot = server.caller("robot").proving(&prover.signed_by(&owner));
-    robot
-        .get(renew())
-        .unwrap()
-        .assert_proxy_of(&owner, &site.ca);
+    robot.get(renew()).unwrap().assert_proxy_of(&owner, &site.ca);
 }
 
 #[test]
@@ -62,11 +57,7 @@ fn the_identity_to_prove_is_the_stored_certificates_and_not_the_uploaders() {
     let (portal, user) = (site.user("portal"), site.user("user"));
     server.client(&portal).put_from(renewable(), &user).unwrap();
     server.caller("robot").proving(&user).get(renew()).unwrap();
-    server
-        .caller("robot")
-        .proving(&portal)
-        .get(renew())
-        .refused();
+    server.caller("robot").proving(&portal).get(renew()).refused();
 }
 
 #[test]
@@ -91,11 +82,7 @@ fn an_answer_needs_the_key_and_not_just_the_chain() {
     let owner = site.user("owner");
     server.client(&owner).put(renewable()).unwrap();
     let keyless = Credential::new(owner.chain(), keys::spare());
-    server
-        .caller("robot")
-        .proving(&keyless)
-        .get(renew())
-        .refused();
+    server.caller("robot").proving(&keyless).get(renew()).refused();
 }
 
 #[test]
@@ -140,6 +127,18 @@ fn hiding_the_client_certificate_does_not_get_round_self_authorization() {
 }
 
 #[test]
+fn an_independent_proxy_does_not_get_round_self_authorization() {
+    only_procura!("compares only the name on the connection");
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let owner = site.user("owner");
+    server.client(&owner).put(renewable()).unwrap();
+    let stolen = owner.proxy(Proxy::Full);
+    let thief = server.client(&stolen.proxy(Proxy::Independent));
+    thief.proving(&stolen).get(renew()).refused_for("self-authz not allowed");
+}
+
+#[test]
 fn a_limited_proxy_in_the_challenge_gets_a_limited_proxy() {
     let site = Site::new();
     let server = site.serve(OPEN);
@@ -159,10 +158,6 @@ fn an_independent_proxy_cannot_answer_for_its_issuer() {
     server.client(&owner).put(renewable()).unwrap();
     let independent = owner.proxy(Proxy::Independent);
     for prover in [&independent, &independent.proxy(Proxy::Full)] {
-        server
-            .caller("robot")
-            .proving(prover)
-            .get(renew())
-            .refused();
+        server.caller("robot").proving(prover).get(renew()).refused();
     }
 }

@@ -57,12 +57,7 @@ fn of_two_owners_racing_for_one_name_exactly_one_wins() {
     let users = [site.user("first"), site.user("second")];
     for name in ["a", "b", "c", "d"] {
         // Both are past the first check of ownership before either sends its chain.
-        let begin = |user| {
-            (
-                server.client(user).begin_put(&Request::put(name)).unwrap(),
-                user,
-            )
-        };
+        let begin = |user| (server.client(user).begin_put(&Request::put(name)).unwrap(), user);
         let (racers, start) = (users.each_ref().map(begin), &Barrier::new(2));
         let outcomes = std::thread::scope(|scope| {
             let threads = racers.map(|(pending, user)| {
@@ -180,9 +175,7 @@ fn put_and_change_passphrase_write_scrypt_pkcs8_that_the_openssl_command_opens()
     owner.put(exportable(Request::put("put"))).unwrap();
     let store = exportable(Request::store("changed"));
     owner.store(store, &user.pem(PASSPHRASE)).unwrap();
-    owner
-        .ask(Request::change_passphrase("changed", NEW))
-        .unwrap();
+    owner.ask(Request::change_passphrase("changed", NEW)).unwrap();
 
     for (name, passphrase) in [("put", PASSPHRASE), ("changed", NEW)] {
         let retrieve = Request::retrieve(name).passphrase(passphrase);
@@ -199,9 +192,7 @@ fn put_and_change_passphrase_write_scrypt_pkcs8_that_the_openssl_command_opens()
         let structure = openssl(&["asn1parse"], pem.split_at(start).1).succeeds();
         assert!(structure.contains(":scrypt"), "{structure}");
         let integers = structure.lines().filter(|line| line.contains("INTEGER"));
-        let values: Vec<_> = integers
-            .filter_map(|line| line.rsplit(':').next())
-            .collect();
+        let values: Vec<_> = integers.filter_map(|line| line.rsplit(':').next()).collect();
         assert_eq!(values[..3], ["4000", "08", "01"], "N, r and p, in hex");
     }
 }

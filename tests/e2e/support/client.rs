@@ -22,12 +22,7 @@ pub struct Client {
 
 impl Client {
     pub fn new(address: SocketAddr, credential: Option<Credential>) -> Self {
-        Self {
-            address,
-            credential,
-            tls: None,
-            prover: None,
-        }
+        Self { address, credential, tls: None, prover: None }
     }
 
     /// Speaks this version of TLS and no other.
@@ -115,8 +110,7 @@ impl Client {
     }
 
     pub fn put_from(&self, request: Request, source: &Credential) -> Outcome<()> {
-        self.begin_put(&request)?
-            .finish(Draft::proxy(source, Proxy::Full), source)
+        self.begin_put(&request)?.finish(Draft::proxy(source, Proxy::Full), source)
     }
 
     pub fn begin_put(&self, request: &Request) -> Outcome<PendingPut> {

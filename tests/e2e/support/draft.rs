@@ -198,8 +198,7 @@ impl Draft {
                 if let Some(length) = self.path_length {
                     info.next().write_u32(length);
                 }
-                info.next()
-                    .write_sequence(|policy| policy.next().write_oid(&kind.language()));
+                info.next().write_sequence(|policy| policy.next().write_oid(&kind.language()));
             });
         });
         match kind {
@@ -225,8 +224,7 @@ fn parse_name(dn: &str) -> X509Name {
     let mut name = X509Name::builder().unwrap();
     for part in dn.replace(r"\/", "\0").split('/').skip(1) {
         let (field, value) = part.split_once('=').unwrap();
-        name.append_entry_by_text(field, &value.replace('\0', "/"))
-            .unwrap();
+        name.append_entry_by_text(field, &value.replace('\0', "/")).unwrap();
     }
     name.build()
 }

@@ -64,11 +64,7 @@ impl<'a> Account<'a> {
     pub fn anonymous(server: &'a Server<'a>) -> Self {
         let home = tempfile::tempdir_in(server.site.path("")).unwrap().keep();
         let cert_dir = server.site.trust.path.clone();
-        Self {
-            server,
-            home,
-            cert_dir,
-        }
+        Self { server, home, cert_dir }
     }
 
     /// Has `usercert.pem` and `userkey.pem`, and a proxy of them in `proxy.pem`.
@@ -129,10 +125,7 @@ impl<'a> Account<'a> {
             .env("HOME", &self.home)
             .env("LOGNAME", "account")
             .env("MYPROXY_SERVER", self.host())
-            .env(
-                "MYPROXY_SERVER_PORT",
-                self.server.address.port().to_string(),
-            )
+            .env("MYPROXY_SERVER_PORT", self.server.address.port().to_string())
             .env("MYPROXY_SERVER_DN", dn("localhost"))
             .env("X509_CERT_DIR", &self.cert_dir)
             .env("X509_USER_CERT", self.path("usercert.pem"))

@@ -2,8 +2,11 @@
 
 use std::fs::File;
 use std::io::{Read, Seek, Write};
-use std::process::{Child, Command, ExitStatus};
+use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 
 /// Long enough that only a hang reaches it, even on a loaded machine.
 pub const DEADLINE: Duration = Duration::from_secs(60);
@@ -89,4 +92,33 @@ pub fn spawn_into(command: &mut Command, file: &File) -> Child {
     command.stdout(file.try_clone().unwrap());
     command.stderr(file.try_clone().unwrap());
     command.spawn().unwrap()
+}
+
+/// A program that runs beside the test, and is killed if the test leaves it running.
+pub struct Background {
+    child: Child,
+    capture: tempfile::NamedTempFile,
+}
+
+impl Background {
+    pub fn start(command: &mut Command) -> Self {
+        let capture = tempfile::NamedTempFile::new().unwrap();
+        Self { child: spawn_into(command.stdin(Stdio::null()), capture.as_file()), capture }
+    }
+
+    /// Standard output and standard error so far.
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.capture.path()).unwrap()).into_owned()
+    }
+
+    pub fn stop(mut self, signal: Signal) -> ExitStatus {
+        kill(Pid::from_raw(self.child.id().try_into().unwrap()), signal).unwrap();
+        wait(&mut self.child)
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        drop(self.child.kill().and_then(|()| self.child.wait()));
+    }
 }

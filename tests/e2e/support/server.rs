@@ -45,16 +45,9 @@ pub struct Server<'a> {
 impl<'a> Server<'a> {
     /// Starts on a free port of `host`. If the server exits instead, the error is its log.
     pub fn start(site: &'a Site, host: &str) -> Result<Self, String> {
-        let (process, address) = if is_reference() {
-            start_reference(site, host)?
-        } else {
-            start_procura(site, host)?
-        };
-        Ok(Self {
-            site,
-            address,
-            process,
-        })
+        let (process, address) =
+            if is_reference() { start_reference(site, host)? } else { start_procura(site, host)? };
+        Ok(Self { site, address, process })
     }
 
     pub fn anonymous(&self) -> Client {
@@ -76,9 +69,7 @@ impl<'a> Server<'a> {
 
     #[track_caller]
     pub fn await_log(&self, text: &str) {
-        eventually(&format!("the log says {text:?}"), || {
-            self.log().contains(text)
-        });
+        eventually(&format!("the log says {text:?}"), || self.log().contains(text));
     }
 
     pub fn signal(&self, signal: Signal) {

@@ -41,11 +41,7 @@ impl Site {
         let ca = Draft::authority(&dn("Root CA")).self_signed();
         let trust = TrustDir::create(directory.path().join("certificates"));
         trust.add(&ca);
-        let site = Self {
-            directory,
-            ca,
-            trust,
-        };
+        let site = Self { directory, ca, trust };
         site.install_host(&Draft::host(&dn("localhost")).signed_by(&site.ca));
         site
     }

@@ -96,8 +96,7 @@ fn crl(authority: &Credential, revoked: &[&Credential], next_update: i64) -> Vec
         crl.write_sequence(|crl| {
             crl.next().write_der(&list);
             write_algorithm(crl.next(), authority);
-            crl.next()
-                .write_bitvec_bytes(&signature, signature.len() * 8);
+            crl.next().write_bitvec_bytes(&signature, signature.len() * 8);
         });
     });
     X509Crl::from_der(&der).unwrap().to_pem().unwrap()

@@ -257,9 +257,7 @@ impl Connection {
 
     pub fn chain(&mut self) -> Outcome<Vec<X509>> {
         self.expect_data()?;
-        (0..self.take(1)?[0])
-            .map(|_| Ok(X509::from_der(&self.der()?).unwrap()))
-            .collect()
+        (0..self.take(1)?[0]).map(|_| Ok(X509::from_der(&self.der()?).unwrap())).collect()
     }
 
     /// An ERROR may come wherever data is due. No data starts with the `V` of `VERSION`.
@@ -273,10 +271,7 @@ impl Connection {
 
     /// Waits for the server to hang up, and says whether it sent close_notify first.
     pub fn closes_cleanly(mut self) -> bool {
-        assert!(
-            self.unread.is_empty() && self.record().is_err(),
-            "more data"
-        );
+        assert!(self.unread.is_empty() && self.record().is_err(), "more data");
         let state = self.stream.get_shutdown();
         state.contains(openssl::ssl::ShutdownState::RECEIVED)
     }
