@@ -73,6 +73,7 @@ pub(super) fn judge(
     if proxies(&path) != proxies(chain) || path.identity() != chain.identity() {
         return Err(invalid(chain.leaf(), "its chain holds certificates that are no part of it"));
     }
+    check_issuer_spellings(&path)?;
     check_independent_names(&path)?;
 
     let expires = path.not_after().min(chain.not_after());
@@ -149,6 +150,24 @@ fn refusal(context: &X509StoreContextRef, chain: &Chain, now: Timestamp) -> Untr
     check_dates(culprit, now)
         .err()
         .unwrap_or_else(|| invalid(culprit, context.error().error_string()))
+}
+
+/// OpenSSL links names whatever their case and spacing, and a proxy's holder
+/// writes its issuer field, from which identities are read.
+fn check_issuer_spellings(path: &Chain) -> Result<(), Untrusted> {
+    for (proxy, parent) in
+        path.iter().zip(path.issuers()).filter(|(each, _)| each.proxy_kind().is_some())
+    {
+        if proxy.issuer() != parent.subject()
+            || proxy.subject().added_common_name(parent.subject()).is_none()
+        {
+            return Err(invalid(
+                proxy,
+                "it does not spell its issuer's name as that certificate does",
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// A proxy's holder chooses its last CN. Where that becomes part of an

@@ -21,6 +21,13 @@ fn below_second_ca(site: &Site, change: impl FnOnce(&Credential, &Credential)) -
     user.proxy(Proxy::Full)
 }
 
+/// A proxy that claims to be `owner`'s, by the holder of a name that OpenSSL takes for the same.
+fn respelled(site: &Site, holders_name: &str) -> Credential {
+    let holder = site.user(holders_name);
+    let proxy = owner().key(holder.key.clone()).signed_by(&site.ca).proxy(Proxy::Full);
+    Credential::new(vec![proxy.cert, holder.cert], proxy.key)
+}
+
 fn intermediate(site: &Site, name: &str, issuer: &Credential) -> Credential {
     let ca = Draft::authority(&dn(name)).signed_by(issuer);
     site.trust.add(&ca);
@@ -189,6 +196,8 @@ refused! {
     a_proxy_named_after_someone_else, "": |site| {
         Draft::proxy(&site.user("owner"), Proxy::Full).signed_by(&site.user("other"))
     },
+    a_proxy_that_changes_the_case_of_its_issuer, "spell": |site| respelled(site, "OWNER"),
+    a_proxy_that_changes_the_spacing_of_its_issuer, "spell": |site| respelled(site, "owner "),
     a_proxy_beyond_its_path_length, "path length": |site| {
         let user = site.user("owner");
         let last = Draft::proxy(&user, Proxy::Full).path_length(0);
