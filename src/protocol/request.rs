@@ -9,7 +9,8 @@ use super::{ProtocolError, VERSION, breaks_framing, fields, number};
 use crate::secret::Secret;
 use crate::text::{self, Text};
 
-/// Usernames are often whole certificate names.
+/// Often a whole certificate name. MyProxy's own tests try 1200 bytes.
+const MAX_USERNAME: usize = 4096;
 const MAX_NAME: usize = 1024;
 /// The size of OpenSSL's passphrase buffer.
 const MAX_PASSPHRASE: usize = 1024;
@@ -22,7 +23,7 @@ const MAX_WORD: usize = 32;
 const FIELDS: [(&str, usize); 13] = [
     ("VERSION", MAX_WORD),
     ("COMMAND", MAX_WORD),
-    ("USERNAME", MAX_NAME),
+    ("USERNAME", MAX_USERNAME),
     ("PASSPHRASE", MAX_PASSPHRASE),
     ("NEW_PHRASE", MAX_PASSPHRASE),
     ("LIFETIME", MAX_WORD),
