@@ -93,7 +93,15 @@ pub fn create_private(path: &Path, contents: &[u8]) -> Result<(), FileError> {
 }
 
 fn stage(path: &Path, contents: &[u8]) -> Result<NamedTempFile, FileError> {
-    let mut staged = NamedTempFile::new_in(parent(path)).at(path)?;
+    let mut staged = NamedTempFile::new_in(parent(path))
+        // The error would name the temporary file, which means nothing to anybody.
+        .map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => {
+                io::Error::new(error.kind(), "its directory does not exist; create that first")
+            }
+            kind => kind.into(),
+        })
+        .at(path)?;
     staged.write_all(contents).at(path)?;
     staged.as_file().sync_all().at(path)?;
     Ok(staged)
