@@ -1,5 +1,6 @@
 //! Procura: a credential repository for X.509 proxies that replaces MyProxy.
 
+mod admin;
 mod callout;
 mod cli;
 mod client;

@@ -76,6 +76,20 @@ pub fn rearranges_text(c: char) -> bool {
         || matches!(c, '\u{061C}' | '\u{200E}' | '\u{200F}' | '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
 }
 
+/// JSON escapes only ASCII controls. This escapes the rest too, and means the same.
+pub fn terminal_safe_json(json: &str) -> String {
+    let mut safe = String::with_capacity(json.len());
+    for character in json.chars() {
+        match character {
+            c if c != '\n' && rearranges_text(c) => {
+                safe.push_str(&format!("\\u{:04x}", u32::from(c)))
+            }
+            c => safe.push(c),
+        }
+    }
+    safe
+}
+
 impl fmt::Debug for Text {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "\"{}\"", self.to_string().replace('"', "\\\""))
@@ -174,6 +188,12 @@ mod tests {
     fn display_cannot_start_a_line_or_drive_a_terminal() {
         let text = Text::from(&b"a\nb\x1b[2J\xe9 \xc3\xa9\xe2\x80\xae\xc2\x9b"[..]);
         assert_eq!(text.to_string(), "a\\x0Ab\\x1B[2J\\xE9 é\\u{202e}\\u{9b}");
+    }
+
+    #[test]
+    fn json_can_be_made_safe_for_a_terminal() {
+        let json = serde_json::to_string("é\x1b\x7f\u{9b}\u{202e}").unwrap();
+        assert_eq!(terminal_safe_json(&json), r#""é\u001b\u007f\u009b\u202e""#);
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use tracing::Level;
 
-use super::{Failure, logging};
+use super::{Failure, block_on, logging};
 use crate::demo::{DemoSite, PASSPHRASE, USERNAME};
 use crate::server::Server;
 
@@ -27,9 +27,9 @@ impl Demo {
             "1. Made a throw-away CA, host and user in {}",
             site.path().display()
         )?;
-        actix::System::new().block_on(async {
+        block_on(async {
             let server = Server::start(site.server_options(self.port)).await?;
-            let port = server.addresses().first().ok_or("the server has no address")?.port();
+            let port = server.port();
             walk_through(&site, &format!("127.0.0.1:{port}")).await?;
             if self.once {
                 server.stop().await;

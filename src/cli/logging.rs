@@ -2,10 +2,38 @@
 
 use std::io;
 
-use tracing::Level;
+use tracing::{Level, Subscriber};
+use tracing_subscriber::fmt::MakeWriter;
+use tracing_subscriber::util::SubscriberInitExt;
+
+use super::syslog::SyslogSink;
+use crate::config::Syslog;
+
+pub fn level(verbose: bool) -> Level {
+    if verbose { Level::DEBUG } else { Level::INFO }
+}
 
 pub fn to_stderr(level: Level) {
     // A closed or full log must not take the server down with it.
     let log = tracing_subscriber::fmt().with_writer(io::stderr).log_internal_errors(false);
     let _ = log.with_max_level(level).with_target(false).try_init();
+}
+
+pub fn to_syslog(level: Level, settings: Syslog) -> io::Result<()> {
+    let _ = bare(level, SyslogSink::new("/dev/log".into(), settings)?).try_init();
+    Ok(())
+}
+
+/// Warnings only, as plain lines on standard error.
+pub fn for_a_command() {
+    let _ = bare(Level::WARN, io::stderr).try_init();
+}
+
+/// Writes the message alone, with no time or level.
+pub(super) fn bare<W>(level: Level, writer: W) -> impl Subscriber + Send + Sync
+where
+    W: for<'a> MakeWriter<'a> + Send + Sync + 'static,
+{
+    let log = tracing_subscriber::fmt().with_writer(writer).log_internal_errors(false);
+    log.with_max_level(level).with_target(false).with_level(false).without_time().finish()
 }

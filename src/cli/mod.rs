@@ -1,9 +1,21 @@
 //! Arguments, prompts and printing. No rules.
 
+mod admin;
+mod daemon;
 mod demo;
+mod json;
+mod listing;
 mod logging;
+mod pattern_flags;
+mod prompt;
 mod serve;
+mod stock;
+mod syslog;
+mod values;
 
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -19,16 +31,54 @@ enum Procura {
     Serve(serve::Serve),
     /// Try it out: a throw-away CA, user and server on loopback
     Demo(demo::Demo),
+    /// Look after the store, whether or not a server is running on it
+    Admin(admin::AdminCommand),
 }
 
 /// The whole program. No part of the library's API.
 pub fn main() -> ExitCode {
+    let called_as = PathBuf::from(std::env::args_os().next().unwrap_or_default());
+    if let Some(program) = called_as.file_name().and_then(stock::Program::named) {
+        return program.main();
+    }
     let outcome = match Procura::parse() {
         Procura::Serve(serve) => serve.run(),
         Procura::Demo(demo) => demo.run(),
+        Procura::Admin(admin) => admin.run(),
     };
+    conclude("procura: ", outcome)
+}
+
+fn conclude(prefix: &str, outcome: Result<ExitCode, Failure>) -> ExitCode {
     outcome.unwrap_or_else(|failure| {
-        eprintln!("procura: {failure}");
+        // `| head` has seen all that it wants to.
+        if failure
+            .downcast_ref::<io::Error>()
+            .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+        {
+            complain(format_args!("{prefix}{failure}"));
+        }
         ExitCode::FAILURE
     })
+}
+
+/// Unlike `eprintln!`, this does not panic when standard error is closed.
+fn complain(message: impl Display) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+fn exit_code(succeeded: bool) -> ExitCode {
+    if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    actix::System::new().block_on(work)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_command_has_clashing_flags() {
+        <super::Procura as clap::CommandFactory>::command().debug_assert();
+    }
 }

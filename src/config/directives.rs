@@ -70,6 +70,8 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("max_connections_per_source", set!(limits.connections_per_source = |line| line.count()?)),
     ("max_key_derivations", set!(limits.key_derivations = |line| line.count()?)),
     ("max_queued_work", set!(limits.queued_work = |line| line.count()?)),
+    ("syslog_ident", set!(syslog.ident = |line| line.value()?.into())),
+    ("syslog_facility", set!(syslog.facility = |line| super::syslog::facility(line)?)),
     ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
 

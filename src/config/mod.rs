@@ -5,8 +5,10 @@
 mod directives;
 mod line;
 mod map_file;
+mod syslog;
 
 pub use map_file::MapFile;
+pub use syslog::Syslog;
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -30,6 +32,7 @@ pub struct Config {
     pub accepted_credentials_mapapp: Option<PathBuf>,
     pub seal_key_file: Option<PathBuf>,
     pub tls_max_version: TlsVersion,
+    pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
     pub warnings: Vec<Remark>,
 }

@@ -100,3 +100,11 @@ fn the_manual_lists_every_directive() {
     let missing: Vec<_> = names.filter(|name| !manual.contains(&format!("`{name}`"))).collect();
     assert!(missing.is_empty(), "{missing:?}");
 }
+
+#[test]
+fn a_syslog_facility_is_a_name_or_a_c_constant() {
+    let facility =
+        |value| parse(&format!("syslog_facility {value}")).map(|config| config.syslog.facility);
+    assert_eq!(["AuthPriv", "local1", "24"].map(facility), [Ok(10), Ok(17), Ok(3)]);
+    assert!(facility("local8").is_err() && facility("192").is_err());
+}

@@ -1,4 +1,4 @@
-//! Where grid software keeps its certificates, by environment and by default.
+//! Where grid software keeps its files, by environment and by default.
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -26,6 +26,20 @@ pub fn trust_directory() -> PathBuf {
     let globus = from_env("GLOBUS_LOCATION").map(|root| root.join("share/certificates"));
     let mut usual = [in_home("certificates"), Some(system.clone()), globus].into_iter().flatten();
     from_env("X509_CERT_DIR").or_else(|| usual.find(|path| path.is_dir())).unwrap_or(system)
+}
+
+pub fn default_config() -> PathBuf {
+    first_existing("/etc/myproxy-server.config", &[], "etc/myproxy-server.config")
+}
+
+pub fn default_storage() -> PathBuf {
+    first_existing("/var/lib/myproxy", &["/var/myproxy"], "var/myproxy")
+}
+
+fn first_existing(usual: &str, older: &[&str], under_globus: &str) -> PathBuf {
+    let globus = from_env("GLOBUS_LOCATION").map(|root| root.join(under_globus));
+    let mut candidates = [&usual].into_iter().chain(older).map(PathBuf::from).chain(globus);
+    candidates.find(|path| path.exists()).unwrap_or_else(|| usual.into())
 }
 
 /// The files that hold a chain and its key. They may be one file.

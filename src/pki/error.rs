@@ -66,3 +66,16 @@ pub enum Untrusted {
     #[error("the certificate of \"{subject}\" is not valid: {cause}")]
     Invalid { subject: Name, cause: String },
 }
+
+impl Untrusted {
+    /// Whether the cure is in the verifier's own trust directory or clock, and not a new chain.
+    pub fn lies_with_the_verifier(&self) -> bool {
+        matches!(
+            self,
+            Self::CrlExpired { .. }
+                | Self::CrlUnusable { .. }
+                | Self::NoSigningPolicy { .. }
+                | Self::NotYetValid { .. }
+        )
+    }
+}

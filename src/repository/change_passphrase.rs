@@ -8,7 +8,7 @@ use super::release::check_unlocked;
 use super::{Claim, Refusal, Step};
 use crate::policy::{Owner, Rule};
 use crate::secret::Secret;
-use crate::store::{Record, Stored};
+use crate::store::Stored;
 
 command_actor!(ChangePassphraseActor, ChangePassphrase, change_passphrase);
 
@@ -28,7 +28,7 @@ impl Step for Change {
         let current = job.repository.store.credential(&id).await?;
         let stored = owned_by(&owner, current.as_ref())?;
         // Otherwise whoever stole the owner's proxy could set one, and then use it.
-        if !stored.record.credential.is_encrypted() {
+        if !stored.record.has_passphrase() {
             return Err(Refusal::NoPassphraseToChange);
         }
         let signer = job.unlock(stored, &passphrase).await?;
@@ -40,10 +40,8 @@ impl Step for Change {
         job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
 
         let credential = job.repository.work.compute(move || signer.pack(&new_passphrase)).await?;
-        let changed = Record {
-            credential: Arc::new(credential.map_err(Refusal::internal)?),
-            ..stored.record.clone()
-        };
+        let changed =
+            stored.record.clone().with_credential(Arc::new(credential.map_err(Refusal::internal)?));
         let unless_overtaken = |latest: Option<&Stored>| match latest {
             Some(latest) if latest.revision == stored.revision => Ok(Some(changed.clone())),
             _ => Err(Refusal::Busy("the credential has just changed")),

@@ -1,7 +1,5 @@
 //! What the commands that write share: who may, what may be written, and the write.
 
-use std::sync::Arc;
-
 use super::Refusal;
 use super::dispatch::Job;
 use super::work::off_thread;
@@ -130,14 +128,9 @@ impl Job {
         credential: Credential,
     ) -> Result<(), Refusal> {
         self.site.config.policy.admit_depositor(&self.call.caller)?;
-        let record = Record {
-            id: deposit.id.clone(),
-            owner: deposit.owner.name().as_str().into(),
-            terms: deposit.terms.clone(),
-            lock: None,
-            uploaded: self.now,
-            credential: Arc::new(credential),
-        };
+        let owner = deposit.owner.name().as_str().into();
+        let record =
+            Record::new(deposit.id.clone(), owner, deposit.terms.clone(), credential, self.now);
         let write =
             |current: Option<&Stored>| deposit.check_free(current).map(|()| Some(record.clone()));
         self.repository.store.update_credential(&deposit.id, write).await?;

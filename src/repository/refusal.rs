@@ -109,9 +109,7 @@ fn about_stored(fault: &Untrusted) -> String {
                 "certificate has expired\nThe stored credential expired on {at}. Its owner must upload it again."
             )
         }
-        Untrusted::CrlExpired { .. }
-        | Untrusted::CrlUnusable { .. }
-        | Untrusted::NoSigningPolicy { .. } => {
+        _ if fault.lies_with_the_verifier() => {
             format!(
                 "The stored credential cannot be verified: {fault}\nThe server's administrator must mend that."
             )

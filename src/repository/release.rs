@@ -1,8 +1,6 @@
 //! What GET and RETRIEVE share: deciding that a caller may use a stored
 //! credential, and checking the proof that policy asks for.
 
-use std::sync::Arc;
-
 use super::Refusal;
 use super::dispatch::Job;
 use crate::pki::{PkiError, Signer, VerifiedChain};
@@ -61,7 +59,7 @@ impl Job {
             identity: chain.identity(),
             end_entity: chain.end_entity(),
             patterns: &record.terms.patterns,
-            has_passphrase: record.credential.is_encrypted(),
+            has_passphrase: record.has_passphrase(),
             is_limited: chain.is_limited(),
             max_lifetime: record.terms.lifetime,
         };
@@ -94,17 +92,16 @@ impl Job {
         Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
     }
 
-    /// Opening the key is what checks the passphrase.
     pub(super) async fn unlock(
         &self,
         stored: &Stored,
         passphrase: &Secret,
     ) -> Result<Signer, Refusal> {
-        let (credential, passphrase) = (Arc::clone(&stored.record.credential), passphrase.clone());
-        let opened = match credential.is_encrypted() {
-            false => credential.open(&passphrase),
+        let (record, passphrase) = (stored.record.clone(), passphrase.clone());
+        let opened = match record.has_passphrase() {
+            false => record.open(&passphrase),
             true if passphrase.is_empty() => Err(PkiError::WrongPassphrase),
-            true => self.repository.work.compute(move || credential.open(&passphrase)).await?,
+            true => self.repository.work.compute(move || record.open(&passphrase)).await?,
         };
         opened.map_err(|error| match error {
             PkiError::WrongPassphrase => Refusal::WrongPassphrase,

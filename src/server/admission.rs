@@ -90,6 +90,15 @@ impl Admission {
             .for_each(|dismissal| dismissal.notify_one());
     }
 
+    /// Waits until there has been a connection, and none is open.
+    pub async fn first_closed(&self) {
+        let mut open = self.open.subscribe();
+        if self.state.lock().issued == 0 {
+            let _ = open.changed().await;
+        }
+        self.all_closed().await;
+    }
+
     pub async fn all_closed(&self) {
         let _ = self.open.subscribe().wait_for(|&open| open == 0).await;
     }

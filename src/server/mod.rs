@@ -21,7 +21,7 @@ use crate::config::Remark;
 use crate::files::FileError;
 use crate::gsi::locations::CredentialFiles;
 use crate::repository::Repository;
-use crate::store::{StorageDirectory, StoreError};
+use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
 use admission::Admission;
 use reload::{Loaded, Watcher};
 use workers::Workers;
@@ -41,6 +41,18 @@ pub struct Options {
     pub port: u16,
     pub trust_directory: PathBuf,
     pub host_credential: CredentialFiles,
+}
+
+impl Options {
+    fn paths(&self, directory: &StorageDirectory) -> ServerPaths {
+        ServerPaths {
+            config: self.config.clone(),
+            seal_key: directory.key_file().into(),
+            trust_directory: self.trust_directory.clone(),
+            host_certificate: self.host_credential.certificate.clone(),
+            host_key: self.host_credential.key.clone(),
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -68,9 +80,11 @@ struct Shared {
 
 pub struct Server {
     shared: Arc<Shared>,
-    addresses: Vec<SocketAddr>,
+    port: u16,
     workers: Arc<Workers>,
     accepting: JoinSet<()>,
+    /// The admin socket, which serves for as long as the store is held.
+    lending: JoinSet<()>,
     watcher: Watcher,
     signals: [Signal; 3],
 }
@@ -84,10 +98,12 @@ impl Server {
             signal(SignalKind::hangup())?,
         ];
         let loaded = Loaded::new(&options)?;
-        let store =
-            StorageDirectory::new(&options.storage, loaded.site.config.seal_key_file.as_deref())
-                .open()
-                .await?;
+        let directory =
+            StorageDirectory::new(&options.storage, loaded.site.config.seal_key_file.as_deref());
+        let store = directory.open().await?;
+        let admin_socket = AdminSocket::bind(directory.path(), &store).map_err(StoreError::from)?;
+        let mut lending = JoinSet::new();
+        lending.spawn(admin_socket.serve(options.paths(&directory)));
         let listeners = listen::bind(options.host.as_deref(), options.port)?;
         let addresses =
             listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
@@ -104,18 +120,30 @@ impl Server {
             .map(|listener| listen::accept_all(listener, Arc::clone(&workers)))
             .collect();
         addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
-        Ok(Self { shared, addresses, workers, accepting, watcher, signals })
+        let port = addresses.first().map_or(0, SocketAddr::port);
+        Ok(Self { shared, port, workers, accepting, lending, watcher, signals })
     }
 
-    pub fn addresses(&self) -> &[SocketAddr] {
-        &self.addresses
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     /// Serves until SIGTERM or SIGINT. SIGHUP reloads.
-    pub async fn run(mut self) {
+    pub async fn run(self) {
+        self.run_until(std::future::pending()).await;
+    }
+
+    pub async fn run_for_one_connection(self) {
+        let admission = Arc::clone(&self.shared.admission);
+        self.run_until(admission.first_closed()).await;
+    }
+
+    async fn run_until(mut self, done: impl Future<Output = ()>) {
+        let mut done = std::pin::pin!(done);
         let [terminate, interrupt, hangup] = &mut self.signals;
         loop {
             tokio::select! {
+                () = &mut done => break,
                 _ = terminate.recv() => break,
                 _ = interrupt.recv() => break,
                 _ = hangup.recv() => self.watcher.reload_now(),
@@ -135,6 +163,7 @@ impl Server {
                 tracing::warn!("some requests did not finish in time");
             }
         }
+        self.lending.shutdown().await;
         self.workers.stop();
     }
 }

@@ -1,6 +1,7 @@
 //! What a database must do for us. It sees neither names nor contents.
 
 use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 
 use super::StoreError;
 
@@ -8,7 +9,7 @@ pub type RowKey = Vec<u8>;
 
 /// Tells one write of a row from every other: the row's first bytes, which
 /// hold its random nonce.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Revision(Vec<u8>);
 
 impl Revision {
@@ -20,7 +21,7 @@ impl Revision {
 }
 
 /// One conditional write. `None` is an absent row, on either side.
-#[derive(Clone)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Change {
     pub key: RowKey,
     pub expected: Option<Revision>,

@@ -58,6 +58,16 @@ impl Store {
         }
         Err(StoreError::unavailable("too many writers are changing one credential").into())
     }
+
+    /// Removes the record only if it cannot be read, and says whether it did.
+    pub async fn remove_damaged_credential(&self, id: &CredentialId) -> Result<bool, StoreError> {
+        let name = row_name(id);
+        let Some(row) = self.read(&name).await? else {
+            return Ok(false);
+        };
+        let removal = self.change(&name, Some(&row.revision), None)?;
+        Ok(decode(row).is_err() && self.backend.commit(vec![removal]).await?)
+    }
 }
 
 pub(super) fn row_name(id: &CredentialId) -> RowName {

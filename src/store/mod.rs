@@ -10,6 +10,7 @@ mod record;
 mod rows;
 mod seal;
 mod sled;
+mod socket;
 
 pub use backend::{Backend, Revision};
 pub use credentials::Stored;
@@ -17,6 +18,7 @@ pub use directory::StorageDirectory;
 pub use record::Record;
 pub use rows::Store;
 pub use seal::SealKey;
+pub use socket::{AdminSocket, ServerPaths};
 
 use std::path::PathBuf;
 
@@ -40,6 +42,8 @@ pub enum StoreError {
     WrongKey,
     #[error("the store in {0} is in use by another process")]
     InUse(PathBuf),
+    #[error("the server reports: {0}")]
+    Reported(String),
     #[error(transparent)]
     File(#[from] FileError),
 }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Timestamp;
-use crate::pki::Credential;
+use crate::pki::{Credential, PkiError, Signer};
 use crate::protocol::{CredentialId, Patterns, Terms};
 use crate::secret::Secret;
 use crate::text::Text;
@@ -43,6 +43,30 @@ struct Header {
 }
 
 impl Record {
+    pub fn new(
+        id: CredentialId,
+        owner: Text,
+        terms: Terms,
+        credential: Credential,
+        uploaded: Timestamp,
+    ) -> Self {
+        Self { id, owner, terms, lock: None, uploaded, credential: Arc::new(credential) }
+    }
+
+    /// The same record with its key packed anew.
+    pub fn with_credential(self, credential: Arc<Credential>) -> Self {
+        Self { credential, ..self }
+    }
+
+    pub fn has_passphrase(&self) -> bool {
+        self.credential.is_encrypted()
+    }
+
+    /// Opening the key is what checks the passphrase, so this is slow where there is one.
+    pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
+        self.credential.open(passphrase)
+    }
+
     pub(super) fn encode(&self) -> serde_json::Result<Secret> {
         let Self {
             id,

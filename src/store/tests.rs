@@ -128,6 +128,9 @@ async fn a_damaged_record_is_named_and_the_rest_are_listed() {
         listed(&store, "a").await,
         [format!("the record for {} is damaged", bad.id), good.id.to_string()]
     );
+    assert!(!store.remove_damaged_credential(&good.id).await.unwrap());
+    assert!(store.remove_damaged_credential(&bad.id).await.unwrap());
+    assert_eq!(listed(&store, "a").await, [good.id.to_string()]);
 }
 
 #[tokio::test]

@@ -12,7 +12,7 @@ const ROWS: &[&[&str]] = &[
     &["server", "agent"],
     &["web", "client"],
     &["portals", "hosts"],
-    &["repository"],
+    &["repository", "admin"],
     &["store", "gsi", "audit", "callout"],
     &["config"],
     &["policy"],

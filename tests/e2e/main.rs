@@ -9,6 +9,7 @@
 
 mod support;
 
+mod admin;
 mod bad_input;
 mod c_clients;
 mod chains;
@@ -23,5 +24,6 @@ mod policy;
 mod proxies;
 mod python_client;
 mod renewal;
+mod same_names;
 mod storage;
 mod transport;

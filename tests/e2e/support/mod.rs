@@ -5,6 +5,7 @@ pub mod client;
 pub mod credential;
 pub mod draft;
 pub mod keys;
+pub mod operator;
 pub mod outcome;
 pub mod peers;
 pub mod process;

@@ -22,11 +22,15 @@ pub(crate) use require;
 #[derive(Clone, Copy, Debug)]
 pub enum Peer {
     C,
+    /// Debian's server, admin tools and test suite.
+    Reference,
     Java,
     Python,
     OpenSsl,
     IgtfRoots,
     Ipv6,
+    /// The right to act as another account.
+    Root,
 }
 
 pub const IGTF_ROOTS: &str = "/usr/share/igtf-policy/classic";
@@ -35,6 +39,10 @@ impl Peer {
     pub fn is_usable(self) -> bool {
         let present = match self {
             Self::C => on_path("myproxy-logon") && on_path("grid-proxy-init"),
+            Self::Reference => ["myproxy-server", "myproxy-test"]
+                .iter()
+                .all(|name| Path::new("/usr/sbin").join(name).exists()),
+            Self::Root => nix::unistd::geteuid().is_root(),
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),
             Self::Python => python().exists(),
             Self::OpenSsl => on_path("openssl"),
@@ -43,7 +51,9 @@ impl Peer {
         };
         if !present {
             let required = std::env::var_os("PROCURA_REQUIRE_PEERS").is_some_and(|on| on == "1");
-            assert!(!required, "missing peer: {self:?}");
+            // A developer need not run the tests as root, but CI does.
+            let excused = matches!(self, Self::Root) && std::env::var_os("CI").is_none();
+            assert!(!required || excused, "missing peer: {self:?}");
             // Not `eprintln!`, which the harness hides when a test passes.
             let test = std::thread::current().name().unwrap_or("").to_owned();
             let notice = format!("skipped {test}: missing peer {self:?} (see scripts/test)\n");

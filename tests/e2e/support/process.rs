@@ -35,7 +35,12 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// Waits for `child` to exit, and kills it if it will not.
 #[track_caller]
 pub fn wait(child: &mut Child) -> ExitStatus {
-    if let Some(status) = poll(DEADLINE, || child.try_wait().unwrap()) {
+    wait_for(DEADLINE, child)
+}
+
+#[track_caller]
+fn wait_for(limit: Duration, child: &mut Child) -> ExitStatus {
+    if let Some(status) = poll(limit, || child.try_wait().unwrap()) {
         return status;
     }
     child.kill().unwrap();
@@ -51,6 +56,10 @@ pub struct Finished {
 }
 
 impl Finished {
+    pub fn code(&self) -> Option<i32> {
+        self.status.code()
+    }
+
     #[track_caller]
     pub fn succeeds(self) -> String {
         assert!(self.status.success(), "{}\n{}", self.command, self.output);
@@ -71,11 +80,16 @@ impl Finished {
 /// Runs `command` to its end. Files stand in for pipes, which could fill up and block.
 #[track_caller]
 pub fn run(command: &mut Command, input: &str) -> Finished {
+    run_for(DEADLINE, command, input)
+}
+
+#[track_caller]
+pub fn run_for(limit: Duration, command: &mut Command, input: &str) -> Finished {
     let mut stdin = tempfile::tempfile().unwrap();
     stdin.write_all(input.as_bytes()).unwrap();
     stdin.rewind().unwrap();
     let mut capture = tempfile::tempfile().unwrap();
-    let status = wait(&mut spawn_into(command.stdin(stdin), &capture));
+    let status = wait_for(limit, &mut spawn_into(command.stdin(stdin), &capture));
     let mut output = Vec::new();
     capture.rewind().unwrap();
     capture.read_to_end(&mut output).unwrap();

@@ -1,0 +1,62 @@
+//! What an operator does to a store from a shell on its machine.
+//!
+//! No policy applies here: whoever can read the storage directory and the seal
+//! key has the last word anyway.
+
+mod edit;
+mod open;
+mod select;
+
+pub use edit::Action;
+pub use open::{Absent, Location};
+pub use select::{Filter, Listing, Validity};
+
+use std::path::PathBuf;
+
+use crate::config::Remark;
+use crate::files::FileError;
+use crate::pki::{PkiError, TrustStore};
+use crate::policy::PatternError;
+use crate::protocol::{CredentialId, ProtocolError};
+use crate::store::{Store, StoreError};
+
+pub struct Admin {
+    store: Store,
+    trust_directory: PathBuf,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum AdminError {
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Config(#[from] Remark),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Pki(#[from] PkiError),
+    #[error(transparent)]
+    Field(#[from] ProtocolError),
+    #[error("the {0} pattern is refused: {1}")]
+    Pattern(&'static str, PatternError),
+    #[error("there is no store in {0}; name the storage directory with -s")]
+    NoStore(PathBuf),
+    #[error("no credential is stored for {0}")]
+    NoSuchCredential(CredentialId),
+    #[error("the credential for {0} changed meanwhile, and was left as it is now")]
+    Overtaken(CredentialId),
+}
+
+impl Admin {
+    /// With no CA at all every credential would look invalid, and might be removed.
+    fn trust(&self) -> Result<TrustStore, FileError> {
+        let trust = TrustStore::load(&self.trust_directory)?;
+        if trust.authorities().is_empty() {
+            return Err(FileError::invalid(
+                &self.trust_directory,
+                "it holds no CA; set X509_CERT_DIR",
+            ));
+        }
+        Ok(trust)
+    }
+}

@@ -1,0 +1,91 @@
+//! Reaching a store: through the server that has it open, or else directly.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
+
+use super::{Admin, AdminError};
+use crate::config::Config;
+use crate::files::{AtPath, FileError};
+use crate::gsi::locations;
+use crate::store::{StorageDirectory, StoreError};
+
+/// What the command line said, which may be nothing.
+#[derive(Clone, Debug, Default)]
+pub struct Location {
+    pub storage: Option<PathBuf>,
+    pub config: Option<PathBuf>,
+}
+
+/// What to do where there is no store yet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Absent {
+    Create,
+    /// A mistyped directory must not look like an empty repository.
+    Fail,
+}
+
+impl Location {
+    pub fn storage(&self) -> PathBuf {
+        self.storage.clone().unwrap_or_else(locations::default_storage)
+    }
+
+    /// The config is read only for `seal_key_file`. The default one may be
+    /// another store's, so a key beside the store comes first.
+    fn directory(&self) -> Result<StorageDirectory, AdminError> {
+        let beside = StorageDirectory::new(&self.storage(), None);
+        let usual = Some(locations::default_config())
+            .filter(|usual| usual.exists() && !beside.key_file().exists());
+        Ok(match self.config.clone().or(usual) {
+            Some(config) => StorageDirectory::new(
+                beside.path(),
+                Config::load(&config)?.seal_key_file.as_deref(),
+            ),
+            None => beside,
+        })
+    }
+}
+
+impl Admin {
+    pub async fn open(location: &Location, absent: Absent) -> Result<Self, AdminError> {
+        let storage = location.storage();
+        if let Some(admin) = Self::through_server(&storage).await? {
+            return Ok(admin);
+        }
+        let directory = location.directory()?;
+        if absent == Absent::Fail && !directory.holds_store()? {
+            return Err(AdminError::NoStore(storage));
+        }
+        become_owner_of(&storage)?;
+        match directory.open().await {
+            // A server was just starting.
+            Err(error @ StoreError::InUse(_)) => {
+                Self::through_server(&storage).await?.ok_or(error.into())
+            }
+            opened => Ok(Self { store: opened?, trust_directory: locations::trust_directory() }),
+        }
+    }
+
+    async fn through_server(storage: &Path) -> Result<Option<Self>, StoreError> {
+        let lent = StorageDirectory::borrow_from_server(storage).await?;
+        Ok(lent.map(|(store, paths)| Self { store, trust_directory: paths.trust_directory }))
+    }
+}
+
+/// Files that root created in the store would lock the server's account out.
+fn become_owner_of(storage: &Path) -> Result<(), FileError> {
+    let Some(directory) =
+        fs::metadata(storage).ok().filter(|found| geteuid().is_root() && found.uid() != 0)
+    else {
+        return Ok(());
+    };
+    let (user, group) = (Uid::from_raw(directory.uid()), Gid::from_raw(directory.gid()));
+    // The account's own group: the directory's may well be root's.
+    let group =
+        nix::unistd::User::from_uid(user).ok().flatten().map_or(group, |account| account.gid);
+    let dropped = setgroups(&[]).and_then(|()| setgid(group)).and_then(|()| setuid(user));
+    dropped.map_err(io::Error::from).at(storage)
+}

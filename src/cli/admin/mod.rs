@@ -1,0 +1,109 @@
+//! `procura admin`.
+
+pub mod change_pass;
+pub mod load;
+pub mod query;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use super::{Failure, block_on, logging};
+use crate::admin::{Absent, Action, Admin, Location};
+use crate::text::Text;
+
+#[derive(clap::Args)]
+pub struct AdminCommand {
+    /// The server's storage directory [default: /var/lib/myproxy]
+    #[arg(short, long, value_name = "DIR", global = true)]
+    storage: Option<PathBuf>,
+    /// The server's config, if no server is running and it is not the default one
+    #[arg(short, long, value_name = "CONFIG")]
+    config: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    task: Task,
+}
+
+#[derive(clap::Subcommand)]
+enum Task {
+    /// List credentials
+    Query(query::Conditions),
+    /// Store a certificate and key from files, as encrypted as they are
+    Load(Box<load::Load>),
+    /// Change a credential's passphrase
+    ChangePass(change_pass::ChangePass),
+    /// Stop credentials from being used
+    Lock {
+        #[command(flatten)]
+        targets: query::Targets,
+        /// What callers are told
+        #[arg(short, long, default_value = "Locked by the server's administrator.")]
+        message: Text,
+    },
+    /// Let locked credentials be used again
+    Unlock(query::Targets),
+    /// Remove credentials
+    Remove(query::Targets),
+    /// Remove the credentials that have expired or been revoked
+    Purge(query::Purge),
+}
+
+impl AdminCommand {
+    pub fn run(self) -> Result<ExitCode, Failure> {
+        let context = Context::new(self.storage, self.config, self.json);
+        block_on(async {
+            match self.task {
+                Task::Query(conditions) => query::list(&context, &conditions.filter()).await,
+                Task::Load(load) => load.run(&context).await,
+                Task::ChangePass(change) => change.run(&context).await,
+                Task::Lock { targets, message } => {
+                    query::act(&context, targets.filter()?, Action::Lock(message)).await
+                }
+                Task::Unlock(targets) => {
+                    query::act(&context, targets.filter()?, Action::Unlock).await
+                }
+                Task::Remove(targets) => {
+                    query::act(&context, targets.filter()?, Action::Remove).await
+                }
+                Task::Purge(purge) => purge.run(&context).await,
+            }
+        })
+    }
+}
+
+/// What every task needs: where the store is, and how to print.
+pub struct Context {
+    location: Location,
+    json: bool,
+}
+
+impl Context {
+    pub fn new(storage: Option<PathBuf>, config: Option<PathBuf>, json: bool) -> Self {
+        logging::for_a_command();
+        Self { location: Location { storage, config }, json }
+    }
+
+    async fn open(&self, absent: Absent) -> Result<Admin, Failure> {
+        Ok(Admin::open(&self.location, absent).await?)
+    }
+
+    /// Prints `value` as JSON, or else lets `as_text` print.
+    fn print(
+        &self,
+        value: &impl Serialize,
+        as_text: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut out = io::BufWriter::new(io::stdout().lock());
+        if self.json {
+            super::json::write(&mut out, value)?;
+        } else {
+            as_text(&mut out)?;
+        }
+        out.flush()
+    }
+}
