@@ -3,11 +3,12 @@
 use std::fs::{self, Permissions};
 use std::net::{Ipv4Addr, TcpStream};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt, chown};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::{Pid, User, geteuid, getsid};
+use nix::unistd::{Pid, geteuid, getsid};
 
 use crate::support::operator::OPERATORS_PROGRAMS;
 use crate::support::peers::require;
@@ -15,6 +16,7 @@ use crate::support::process::{Background, DEADLINE, run, run_for};
 use crate::support::site::files_under;
 use crate::support::*;
 
+const NOBODY: u32 = 65534;
 const DAEMON: &str = "myproxy-server -c server.config -s store -l 127.0.0.1 -p 0 -P pid -z port";
 
 fn number_in<T: std::str::FromStr>(file: &Path) -> Option<T> {
@@ -113,11 +115,10 @@ fn the_admin_tools_print_what_the_originals_print() {
     for store in ["ours", "theirs"] {
         fs::DirBuilder::new().mode(0o700).create(site.path(store)).unwrap();
     }
-    // Run by root, Debian's tools become the package's account.
-    if geteuid().is_root() {
-        let account = User::from_name("myproxy").unwrap().unwrap();
-        chown(site.path("theirs"), Some(account.uid.as_raw()), None).unwrap();
-        fs::set_permissions(site.path(""), Permissions::from_mode(0o711)).unwrap();
+    // Run by root, one of Debian's tools changes account and the others do not.
+    let account = if geteuid().is_root() { NOBODY } else { geteuid().as_raw() };
+    for name in ["", "theirs", "cert.pem", "key.pem", "server.config"] {
+        chown(site.path(name), Some(account), None).unwrap();
     }
     let minutes_and_seconds = regex::Regex::new(r":\d\d:\d\d").unwrap();
     for line in [
@@ -135,9 +136,12 @@ fn the_admin_tools_print_what_the_originals_print() {
     ] {
         let [ours, theirs] = [("", "ours"), ("/usr/sbin/", "theirs")].map(|(directory, store)| {
             let input = format!("{PASSPHRASE}\nnew phrase\n");
-            let output = site
-                .shell(&format!("{directory}myproxy-admin-{line} -s {store}"), &input)
-                .succeeds();
+            let (tool, flags) = line.split_once(' ').unwrap();
+            let mut command = site.command(&format!("{directory}myproxy-admin-{tool}"));
+            if store == "theirs" {
+                command.uid(account);
+            }
+            let output = run(command.args(flags.split(' ')).args(["-s", store]), &input).succeeds();
             let is_log = |line: &str| {
                 line.starts_with("created the seal key") || line.starts_with("using storage")
             };
@@ -176,7 +180,6 @@ fn myproxys_own_suite_passes_against_our_server_and_admin_tools() {
 fn root_leaves_a_service_accounts_store_in_that_accounts_hands() {
     only_procura!("is not under test here");
     require!(Root);
-    const NOBODY: u32 = 65534;
     let site = Site::new();
     let store = tempfile::tempdir().unwrap();
     fs::set_permissions(&store, Permissions::from_mode(0o700)).unwrap();
