@@ -120,7 +120,7 @@ fn the_admin_tools_print_what_the_originals_print() {
     for name in ["", "theirs", "cert.pem", "key.pem", "server.config"] {
         chown(site.path(name), Some(account), None).unwrap();
     }
-    let minutes_and_seconds = regex::Regex::new(r":\d\d:\d\d").unwrap();
+    let clock = regex::Regex::new(r"\d+:\d\d:\d\d").unwrap();
     for line in [
         "load-credential -c cert.pem -y key.pem -l u -k n -K text -r portal -x -Z robot -X -E owner",
         "load-credential -c cert.pem -y key.pem -d -A",
@@ -146,7 +146,7 @@ fn the_admin_tools_print_what_the_originals_print() {
                 line.starts_with("created the seal key") || line.starts_with("using storage")
             };
             let lines = output.lines().filter(|line| !is_log(line));
-            minutes_and_seconds.replace_all(&lines.collect::<Vec<_>>().join("\n"), "").into_owned()
+            clock.replace_all(&lines.collect::<Vec<_>>().join("\n"), "").into_owned()
         });
         assert_eq!(ours, theirs, "{line}");
     }
