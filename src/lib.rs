@@ -9,6 +9,7 @@ mod config;
 mod demo;
 mod files;
 mod gsi;
+mod pam;
 mod pki;
 mod policy;
 mod protocol;

@@ -1,5 +1,6 @@
 //! Every directive, and what it does to a [`Config`].
 
+use std::ffi::CString;
 use std::time::Duration;
 
 use super::line::Line;
@@ -34,7 +35,6 @@ macro_rules! set {
 const LDAP: Effect = Refused("LDAP");
 const OCSP: Effect = Refused("OCSP");
 const ENGINE: Effect = Refused("an OpenSSL engine");
-const ONLINE_CA: Effect = Refused("the online CA");
 const SASL_DETAIL: Effect = Ignored("it has no effect while SASL is off");
 const USAGE_STATISTICS: Effect = Ignored("no usage statistics are collected");
 
@@ -75,11 +75,29 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
 
-    ("pam", RefusedUnlessOff("PAM")),
-    ("certificate_issuer_cert", ONLINE_CA),
-    ("certificate_issuer_program", ONLINE_CA),
-    ("proxy_extfile", Refused("adding extensions to proxies")),
-    ("proxy_extapp", Refused("adding extensions to proxies")),
+    ("pam", set!(policy.pam = |line| line.pam()?)),
+    ("pam_id", set!(pam.name = |line| CString::new(line.word()?).map_err(|error| error.to_string())?)),
+    ("pam_config_dir", set!(pam.directory = |line| Some(line.directory()?))),
+    ("proxy_extfile", set!(proxy_extensions.file = |line| Some(line.readable()?))),
+    ("proxy_extapp", set!(proxy_extensions.program = |line| Some(line.program()?))),
+    ("certificate_issuer_cert", set!(ca.parts.certificate = |line| Some(line.certificates()?))),
+    ("certificate_issuer_key", set!(ca.parts.key = |line| Some(line.path()?))),
+    ("certificate_issuer_key_passphrase", set!(ca.parts.passphrase = |line| line.value()?.into())),
+    ("certificate_issuer_hashalg", set!(ca.parts.digest = |line| Some(line.digest()?))),
+    ("certificate_issuer_program", set!(ca.parts.program = |line| Some(line.program()?))),
+    ("certificate_issuer_subca_certfile", set!(ca.intermediates = |line| Some(line.certificates()?))),
+    ("certificate_issuer_email_domain", set!(ca.email_domain = |line| Some(line.word()?))),
+    ("certificate_issuer_checker", set!(ca.issuer_checker = |line| Some(line.program()?))),
+    ("certificate_request_checker", set!(ca.request_checker = |line| Some(line.program()?))),
+    ("certificate_extfile", set!(ca.extensions.file = |line| Some(line.readable()?))),
+    ("certificate_extapp", set!(ca.extensions.program = |line| Some(line.program()?))),
+    ("certificate_mapfile", set!(ca.map_file = |line| Some(line.path()?))),
+    ("certificate_mapapp", set!(ca.map_program = |line| Some(line.program()?))),
+    ("certificate_serialfile", set!(ca.serial_file = |line| Some(line.path()?))),
+    ("certificate_serial_skip", set!(ca.serial_skip = |line| Some(line.count()? as u32))),
+    ("certificate_out_dir", set!(ca.archive = |line| Some(line.directory()?))),
+    ("max_cert_lifetime", set!(ca.max_lifetime = |line| line.optional_hours()?)),
+    ("min_keylen", set!(ca.min_key_bits = |line| line.optional_count()?.unwrap_or(0) as u32)),
 
     ("slave_servers", Ignored("only myproxy-replicate reads it")),
     ("disable_usage_stats", USAGE_STATISTICS),

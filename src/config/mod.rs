@@ -2,11 +2,13 @@
 //!
 //! `docs/configuration.md` is the reference.
 
+mod authority;
 mod directives;
 mod line;
 mod map_file;
 mod syslog;
 
+pub use authority::{ExtensionSource, Issuer, OnlineCa};
 pub use map_file::MapFile;
 pub use syslog::Syslog;
 
@@ -16,7 +18,7 @@ use std::time::Duration;
 
 use crate::files::{self, FileError};
 use crate::policy::{Pattern, Policy};
-use crate::text;
+use crate::{pam, text};
 use directives::Effect;
 use line::Line;
 
@@ -30,6 +32,9 @@ pub struct Config {
     pub passphrase_policy_program: Option<PathBuf>,
     pub accepted_credentials_mapfile: Option<PathBuf>,
     pub accepted_credentials_mapapp: Option<PathBuf>,
+    pub ca: OnlineCa,
+    pub pam: pam::Service,
+    pub proxy_extensions: ExtensionSource,
     pub seal_key_file: Option<PathBuf>,
     pub tls_max_version: TlsVersion,
     pub syslog: Syslog,
@@ -107,6 +112,7 @@ impl Config {
     pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
         let mut config = Self::default();
         let mut settled = Vec::new();
+        let mut places = Vec::new();
         for (number, text) in (1..).zip(text::lines(file)) {
             let remark = |text| Remark { path: path.into(), line: Some(number), text };
             let Some(line) = Line::split(text, files::parent(path)).map_err(remark)? else {
@@ -116,7 +122,13 @@ impl Config {
                 .apply(&line, &mut settled)
                 .map_err(|cause| remark(format!("{}: {cause}", line.directive)))?;
             config.warnings.extend(warning.map(remark));
+            places.push((line.directive, number));
         }
+        config.prepare_to_issue().map_err(|(directive, cause)| {
+            let place = places.iter().rfind(|(name, _)| name.as_bytes() == directive.as_bytes());
+            let line = place.map(|(_, number)| *number);
+            Remark { path: path.into(), line, text: format!("{directive}: {cause}") }
+        })?;
         let remark = |text: &str| Remark { path: path.into(), line: None, text: text.into() };
         let warning = config.check_as_a_whole().map_err(remark)?;
         config.warnings.extend(warning.map(remark));

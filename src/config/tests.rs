@@ -95,7 +95,9 @@ fn a_map_file_gives_each_users_names() {
 
 #[test]
 fn the_manual_lists_every_directive() {
-    let manual = include_str!("../../docs/configuration.md");
+    let manual =
+        [include_str!("../../docs/configuration.md"), include_str!("../../docs/online-ca.md")]
+            .concat();
     let names = directives::DIRECTIVES.iter().map(|(name, _)| *name);
     let missing: Vec<_> = names.filter(|name| !manual.contains(&format!("`{name}`"))).collect();
     assert!(missing.is_empty(), "{missing:?}");

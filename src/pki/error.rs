@@ -28,6 +28,10 @@ pub enum PkiError {
     BadSignature(Name),
     #[error("the path length limit of \"{0}\" allows no further proxy")]
     PathLengthExhausted(Name),
+    #[error("the issuer's certificate cannot be used: {0}")]
+    UnfitIssuer(String),
+    #[error("bad extensions: {0}")]
+    BadExtensions(String),
     #[error("OpenSSL failed: {0}")]
     OpenSsl(#[from] ErrorStack),
 }

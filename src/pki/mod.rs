@@ -3,28 +3,35 @@
 //! OpenSSL does all cryptography and path validation. This module adds the
 //! grid's own rules, and keeps checked and unchecked things in separate types.
 
+mod authority;
 mod certificate;
 mod chain;
 pub mod challenge;
 mod credential;
 mod crl;
 mod error;
+mod extensions;
 mod host_name;
 pub mod key;
 mod name;
 pub mod pem;
 mod pkcs8;
+mod policies;
 pub mod proxy;
 mod signing_policy;
+mod subject;
 pub mod throwaway;
 mod trust;
 mod verify;
 
+pub use authority::{Authority, CertificateRequest, Profile};
 pub use certificate::{Certificate, ProxyKind};
 pub use chain::Chain;
 pub use credential::{Credential, Signer};
 pub use error::{PkiError, Untrusted};
+pub use extensions::Extensions;
 pub use name::Name;
+pub use subject::SubjectName;
 pub use trust::TrustStore;
 pub use verify::VerifiedChain;
 

@@ -14,7 +14,7 @@ use yasna::models::ObjectIdentifier;
 
 use super::certificate::{self, EXTENDED_KEY_USAGE, PROXY_CERT_INFO};
 use super::key::{self, PrivateKey, PublicKey, RcgenKey};
-use super::{Certificate, Chain, PkiError, ProxyKind, Signer};
+use super::{Certificate, Chain, PkiError, ProxyKind, Signer, extensions};
 use crate::clock::Timestamp;
 
 /// New certificates start in the past, so that a peer with a slow clock accepts them.
@@ -84,9 +84,13 @@ pub fn issue(
     proxy.set_not_before(&*Asn1Time::from_unix((now - CLOCK_SKEW).0)?)?;
     proxy.set_not_after(&*Asn1Time::from_unix(not_after.0)?)?;
     proxy.set_pubkey(key)?;
-    for extension in standard_extensions(&parent, kind)?.into_iter().chain(terms.extensions) {
-        proxy.append_extension(extension)?;
-    }
+    // A site's choice replaces an inherited usage, but never the kind of proxy.
+    let chosen = terms.extensions.iter().map(extensions::oid).collect::<Result<Vec<_>, _>>()?;
+    let mut standard = standard_extensions(&parent, kind)?;
+    standard.retain(|each| {
+        !extensions::oid(each).is_ok_and(|oid| oid != PROXY_CERT_INFO && chosen.contains(&oid))
+    });
+    extensions::append_all(&mut proxy, standard.into_iter().chain(terms.extensions))?;
     proxy.sign(issuer.key(), MessageDigest::sha256())?;
     chain.extended(Certificate::from_openssl(&proxy.build())?)
 }

@@ -102,6 +102,13 @@ pub enum Denial {
         "authentication failed\nThe challenge was answered by \"{0}\", which is not the credential's identity."
     )]
     WrongRenewalIdentity(Name),
+    #[error(
+        "authentication failed\nNothing is stored for this user, and the CA was given no password that it can check.\n\
+         \"{0}\" not authorized by {1}"
+    )]
+    NoProofForAuthority(Principal, Rule),
+    #[error("MyProxy CA will not accept limited proxy for authentication.")]
+    LimitedCertification,
     #[error("Client with limited proxy may not retrieve full credentials.")]
     LimitedExport,
     #[error(

@@ -3,6 +3,7 @@
 //! A yes is a value that carries its limits and that only this module can make.
 //! A no is a [`Denial`], and silence is a no.
 
+mod certify;
 mod dialect;
 mod lists;
 mod ownership;
@@ -10,6 +11,7 @@ mod pattern;
 mod principal;
 mod release;
 
+pub use certify::Approval;
 pub use lists::{Denial, List, Policy, Rule};
 pub use ownership::Owner;
 pub use pattern::{Pattern, PatternError};

@@ -20,7 +20,6 @@ pub enum Pam {
     #[default]
     Disabled,
     Sufficient,
-    #[cfg_attr(not(test), expect(dead_code, reason = "no directive sets it"))]
     Required,
 }
 
@@ -32,6 +31,14 @@ pub struct Subject<'a> {
     pub has_passphrase: bool,
     pub is_limited: bool,
     pub max_lifetime: Option<Duration>,
+}
+
+/// The part of a [`Subject`] that decides the way in. The online CA may not know the names.
+pub(super) struct Holder<'a> {
+    pub identity: Option<&'a Name>,
+    pub end_entity: Option<&'a Name>,
+    pub patterns: &'a Patterns,
+    pub has_passphrase: bool,
 }
 
 /// What the caller must still show before a [`Grant`] may be used.
@@ -110,7 +117,13 @@ impl Policy {
         offers_password: bool,
     ) -> Result<Grant, Denial> {
         self.screen(caller, wanted, subject.patterns)?;
-        let (rule, proof) = self.way_in(caller, subject, offers_password)?;
+        let holder = Holder {
+            identity: Some(subject.identity),
+            end_entity: Some(subject.end_entity),
+            patterns: subject.patterns,
+            has_passphrase: subject.has_passphrase,
+        };
+        let (rule, proof) = self.way_in(caller, &holder, offers_password)?;
         let limited = caller.limited && !self.ignore_limited_proxy_flag;
         if limited && wanted == Wanted::Key && !subject.is_limited {
             return Err(Denial::LimitedExport);
@@ -119,10 +132,15 @@ impl Policy {
         Ok(Grant { rule, proof, limited, max_lifetime })
     }
 
-    fn way_in(
+    /// Changing a passphrase proves the old one, which PAM may have to accept as well.
+    pub fn passphrase_needs_pam(&self) -> bool {
+        self.pam == Pam::Required
+    }
+
+    pub(super) fn way_in(
         &self,
         caller: &Caller,
-        subject: &Subject<'_>,
+        subject: &Holder<'_>,
         offers_password: bool,
     ) -> Result<(Rule, Proof), Denial> {
         let principal = &caller.principal;
@@ -148,12 +166,12 @@ impl Policy {
         self.check_not_self(caller, subject)?;
         match &caller.renewing {
             None => Ok((rule, Proof::Challenge)),
-            Some(proved) if proved == subject.identity => Ok((rule, Proof::Nothing)),
+            Some(proved) if Some(proved) == subject.identity => Ok((rule, Proof::Nothing)),
             Some(other) => Err(Denial::WrongRenewalIdentity(other.clone())),
         }
     }
 
-    fn trusted_retriever(&self, caller: &Caller, subject: &Subject<'_>) -> Result<Rule, Denial> {
+    fn trusted_retriever(&self, caller: &Caller, subject: &Holder<'_>) -> Result<Rule, Denial> {
         let principal = &caller.principal;
         let consult = |list| self.consult(list, principal, subject.patterns);
         consult(List::Retrievers).map_err(|rule| Denial::NotListed(principal.clone(), rule))?;
@@ -167,8 +185,10 @@ impl Policy {
 
     /// Otherwise a stolen proxy could keep itself alive. A thief could connect
     /// without it, or with an independent proxy made from it, so those count too.
-    fn check_not_self(&self, caller: &Caller, subject: &Subject<'_>) -> Result<(), Denial> {
-        let is_same = |name: &Name| name.as_str().eq_ignore_ascii_case(subject.end_entity.as_str());
+    fn check_not_self(&self, caller: &Caller, subject: &Holder<'_>) -> Result<(), Denial> {
+        let is_same = |name: &Name| {
+            subject.end_entity.is_none_or(|own| name.as_str().eq_ignore_ascii_case(own.as_str()))
+        };
         let is_self = caller.end_entity.as_ref().is_none_or(is_same);
         if is_self && !self.allow_self_authorization {
             Err(Denial::SelfAuthorization)

@@ -32,6 +32,9 @@ impl Step for Change {
             return Err(Refusal::NoPassphraseToChange);
         }
         let signer = job.unlock(stored, &passphrase).await?;
+        if job.site.config.policy.passphrase_needs_pam() {
+            job.check_password(&id.username, &passphrase).await?;
+        }
         check_unlocked(&stored.record)?;
         // A missing field must not strip a key of its protection.
         if new_passphrase.is_empty() {

@@ -1,12 +1,13 @@
 //! GET: issue a proxy of a stored credential, for a key that the caller holds.
+//! With nothing stored, the online CA may issue a certificate instead.
 
 use std::time::Duration;
 
+use super::certify::Applicant;
 use super::dispatch::{Job, command_actor};
 use super::release::Opened;
 use super::{Authorization, Claim, Refusal, Step};
-use crate::pki::key::PublicKey;
-use crate::pki::{Chain, proxy};
+use crate::pki::{CertificateRequest, Chain, PkiError, proxy};
 use crate::policy::Wanted;
 use crate::store::Stored;
 
@@ -17,10 +18,15 @@ const MAX_CANDIDATES: usize = 32;
 
 pub struct Authorize(pub Claim);
 
-/// Leave to issue one proxy.
+/// Leave to issue one proxy or certificate.
 pub struct Release {
-    opened: Opened,
+    source: Source,
     claim: Claim,
+}
+
+enum Source {
+    Stored(Box<Opened>),
+    Authority(Applicant),
 }
 
 impl Step for Authorize {
@@ -30,14 +36,22 @@ impl Step for Authorize {
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
         let Self(claim) = self;
         job.trail.credential = Some(claim.id.clone());
-        let mut outcome = match job.repository.store.credential(&claim.id).await? {
+        let stored = job.repository.store.credential(&claim.id).await?;
+        let may_certify = stored.is_none() && job.site.config.ca.issuer.is_some();
+        let mut outcome = match stored {
             Some(stored) => open(job, stored, &claim).await,
             None => Err(job.absence(&claim.id, Wanted::Proxy)),
         };
         if job.site.config.check_multiple_credentials && claim.id.name.is_none() {
             outcome = or_a_named_one(job, &claim, outcome).await;
         }
-        Ok(outcome?.map(|opened| Release { opened, claim }))
+        let source = match outcome {
+            Err(refusal) if may_certify && !ends_the_search(&refusal) => {
+                job.admit_applicant(&claim).await?.map(Source::Authority)
+            }
+            outcome => outcome?.map(|opened| Source::Stored(opened.into())),
+        };
+        Ok(source.map(|source| Release { source, claim }))
     }
 }
 
@@ -49,6 +63,11 @@ async fn open(job: &Job, stored: Stored, claim: &Claim) -> Result<Authorization<
     Ok(authorization)
 }
 
+/// PAM would give the same answer again, and count each try against the account.
+fn ends_the_search(refusal: &Refusal) -> bool {
+    matches!(refusal, Refusal::Busy(_) | Refusal::WrongPassword)
+}
+
 /// Tries the username's other credentials, in the order of their names.
 async fn or_a_named_one(
     job: &Job,
@@ -56,9 +75,8 @@ async fn or_a_named_one(
     unnamed: Result<Authorization<Opened>, Refusal>,
 ) -> Result<Authorization<Opened>, Refusal> {
     let mut best = match unnamed {
-        Ok(Authorization::Granted(_)) | Err(Refusal::Locked(_) | Refusal::Busy(_)) => {
-            return unnamed;
-        }
+        Ok(Authorization::Granted(_)) | Err(Refusal::Locked(_)) => return unnamed,
+        Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
         other => other,
     };
     let mut candidates = Vec::new();
@@ -74,7 +92,8 @@ async fn or_a_named_one(
     job.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
     for stored in candidates {
         match open(job, stored, claim).await {
-            settled @ (Ok(Authorization::Granted(_)) | Err(Refusal::Busy(_))) => return settled,
+            granted @ Ok(Authorization::Granted(_)) => return granted,
+            Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
             // A caller that offers a passphrase is better told that it is wrong.
             challenge @ Ok(_) if claim.passphrase.is_empty() => best = challenge,
             other if matches!(best, Err(Refusal::NoSuchCredential(_) | Refusal::Denied(_))) => {
@@ -88,7 +107,7 @@ async fn or_a_named_one(
 
 pub struct Issue {
     pub release: Release,
-    pub key: PublicKey,
+    pub request: CertificateRequest,
     pub lifetime: Option<Duration>,
 }
 
@@ -97,17 +116,28 @@ impl Step for Issue {
     type Output = Chain;
 
     async fn run(self, job: &mut Job) -> Result<Chain, Refusal> {
-        job.trail.credential = Some(self.release.opened.stored.record.id.clone());
-        let Opened { grant, signer, chain, .. } = confirm(job, self.release).await?;
+        let Release { source, claim } = self.release;
+        let opened = match source {
+            Source::Stored(opened) => *opened,
+            Source::Authority(applicant) => {
+                job.trail.credential = Some(claim.id.clone());
+                return job.certify(applicant, &claim, &self.request, self.lifetime).await;
+            }
+        };
+        job.trail.credential = Some(opened.stored.record.id.clone());
+        let Opened { grant, signer, chain, .. } = confirm(job, opened, &claim).await?;
+        let key = self.request.key();
         let left = chain.expires().since(job.now);
         let lifetime = grant.lifetime(self.lifetime).map_or(left, |granted| granted.min(left));
         let terms = proxy::Terms {
             lifetime: Some(lifetime),
             limited: grant.is_limited(),
-            extensions: Vec::new(),
+            extensions: job.proxy_extensions(&claim.id.username, signer.chain(), key).await?,
         };
-        let issued =
-            proxy::issue(&signer, &self.key, terms, job.now).map_err(Refusal::UnusableStored)?;
+        let issued = proxy::issue(&signer, key, terms, job.now).map_err(|error| match error {
+            PkiError::BadExtensions(_) => Refusal::internal(error),
+            other => Refusal::UnusableStored(other),
+        })?;
         job.trail.granted_by = Some(grant.rule());
         job.trail.serial = Some(issued.leaf().serial().into());
         Ok(issued)
@@ -116,7 +146,7 @@ impl Step for Issue {
 
 /// The client chooses how long to wait between the two steps. A lock, a
 /// revocation or a new policy in that time must still count.
-async fn confirm(job: &Job, Release { opened, claim }: Release) -> Result<Opened, Refusal> {
+async fn confirm(job: &Job, opened: Opened, claim: &Claim) -> Result<Opened, Refusal> {
     let id = &opened.stored.record.id;
     let current =
         job.repository.store.credential(id).await?.ok_or_else(|| job.absence(id, Wanted::Proxy))?;
@@ -125,7 +155,7 @@ async fn confirm(job: &Job, Release { opened, claim }: Release) -> Result<Opened
     {
         return Ok(Opened { chain: job.check_usable(&current.record)?, ..opened });
     }
-    match open(job, current, &claim).await? {
+    match open(job, current, claim).await? {
         Authorization::Granted(opened) => Ok(opened),
         Authorization::ChallengeNeeded => Err(Refusal::Busy("the credential has just changed")),
     }

@@ -3,16 +3,20 @@
 //! A command is one or two [`Step`]s, split where the client must speak. Every
 //! front door sends the same steps, so all share one policy and one log.
 
+mod certify;
 pub mod change_passphrase;
 mod deposit;
 pub mod destroy;
 mod dispatch;
+mod extensions;
 pub mod get;
 pub mod info;
+mod password;
 pub mod put;
 mod refusal;
 mod release;
 pub mod retrieve;
+mod serial_file;
 pub mod store;
 pub mod trust_roots;
 mod work;

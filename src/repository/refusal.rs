@@ -20,6 +20,8 @@ pub enum Refusal {
     Denied(#[from] Denial),
     #[error("invalid credential passphrase")]
     WrongPassphrase,
+    #[error("invalid password")]
+    WrongPassword,
     #[error("credential locked\n{}", lines(.0))]
     Locked(Text),
     #[error("Credentials not owned by \"{0}\".")]
@@ -34,6 +36,8 @@ pub enum Refusal {
     // There is nothing to act on.
     #[error("No credentials exist {} {id}.", if .0.name.is_some() { "with" } else { "for" }, id = .0)]
     NoSuchCredential(CredentialId),
+    #[error("unknown username: {0}")]
+    UnknownUser(Text),
     #[error("no credentials found for user {0}, owner \"{1}\"")]
     NothingOwned(Text, String),
     #[error("Credentials do not exist.")]
@@ -56,6 +60,12 @@ pub enum Refusal {
     UnusableUpload(PkiError),
     #[error("Credentials are not valid.\n{0}")]
     UntrustedUpload(Untrusted),
+    #[error("Certificate generation failure.\n{0}")]
+    UnfitRequest(PkiError),
+    #[error(
+        "Certificate generation failure.\nThe site's checks refused it. The server's log has the cause."
+    )]
+    CheckerObjects,
     #[error("One owner may keep at most {0} credentials under one username; destroy some first.")]
     TooManyCredentials(usize),
 

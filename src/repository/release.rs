@@ -80,14 +80,15 @@ impl Job {
         passphrase: &Secret,
     ) -> Result<Authorization<Opened>, Refusal> {
         let grant = self.grant(&stored.record, wanted, passphrase)?;
-        match grant.proof() {
+        let needs_password = match grant.proof() {
             Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
-            Proof::Password | Proof::PassphraseAndPassword => {
-                return Err(Refusal::internal("PAM is not available"));
-            }
-            Proof::Passphrase | Proof::Nothing => {}
-        }
+            Proof::Password | Proof::PassphraseAndPassword => true,
+            Proof::Passphrase | Proof::Nothing => false,
+        };
         let signer = self.unlock(&stored, passphrase).await?;
+        if needs_password {
+            self.check_password(&stored.record.id.username, passphrase).await?;
+        }
         let chain = self.check_usable(&stored.record)?;
         Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::*;
 use crate::pki::throwaway::TestPki;
-use crate::pki::{Chain, key};
+use crate::pki::{CertificateRequest, Chain, key, proxy};
 use crate::policy::Caller;
 use crate::protocol::{CredentialId, Terms};
 use crate::store::{Record, StorageDirectory, StoreError};
@@ -71,8 +71,9 @@ impl Fixture {
     }
 
     async fn issue(&self, release: get::Release) -> Result<Chain, Refusal> {
-        let key = key::public_half(&key::generate_p256().unwrap()).unwrap();
-        self.commands.send(&self.owner, get::Issue { release, key, lifetime: None }).await
+        let request = proxy::request(&key::generate_p256().unwrap()).unwrap();
+        let request = CertificateRequest::from_der(&request).unwrap();
+        self.commands.send(&self.owner, get::Issue { release, request, lifetime: None }).await
     }
 }
 

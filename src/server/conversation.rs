@@ -11,7 +11,7 @@ use super::admission::Seat;
 use crate::clock::Timestamp;
 use crate::gsi::{Channel, ChannelError};
 use crate::pki::challenge::Challenge;
-use crate::pki::{Chain, PkiError, Untrusted, VerifiedChain, proxy};
+use crate::pki::{CertificateRequest, Chain, PkiError, Untrusted, VerifiedChain};
 use crate::policy::Caller;
 use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
@@ -161,8 +161,10 @@ impl Conversation {
             commands.send(call, get::Authorize(claim.clone())).await
         };
         let release = self.authorized(authorize, wants_trust_roots).await?;
-        let key = proxy::requested_key(self.receive(Shape::CertificateRequest).await?.expose())?;
-        let chain = self.commands.send(&self.call, get::Issue { release, key, lifetime }).await?;
+        let request =
+            CertificateRequest::from_der(self.receive(Shape::CertificateRequest).await?.expose())?;
+        let chain =
+            self.commands.send(&self.call, get::Issue { release, request, lifetime }).await?;
         self.send(&binary::encode_chain(chain.iter().map(|certificate| certificate.der()))).await?;
         Ok(Reply::Ok)
     }

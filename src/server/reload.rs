@@ -97,7 +97,8 @@ fn reported<T>(what: &str, outcome: Result<T, StartError>) -> Option<T> {
 }
 
 fn load_config(options: &Options) -> Result<Arc<Config>, StartError> {
-    let config = Config::load(&options.config)?;
+    let mut config = Config::load(&options.config)?;
+    config.ca.serial_file.get_or_insert_with(|| options.storage.join("serial"));
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(Arc::new(config))
 }

@@ -9,6 +9,7 @@ mod directory;
 mod record;
 mod rows;
 mod seal;
+mod serials;
 mod sled;
 mod socket;
 

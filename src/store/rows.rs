@@ -15,6 +15,7 @@ const PAGE_ROWS: usize = 256;
 pub(super) enum Table {
     Meta = 0,
     Credentials = 1,
+    Counters = 2,
 }
 
 impl Table {

@@ -18,7 +18,7 @@ const ROWS: &[&[&str]] = &[
     &["policy"],
     &["protocol", "tpm"],
     &["pki"],
-    &["files"],
+    &["pam", "files"],
     &["text"],
     &["secret", "clock", "seeded"],
 ];

@@ -164,13 +164,16 @@ fn every_example_config_starts_a_server() {
     assert!(!configs.is_empty());
     for (path, contents) in configs {
         let site = Site::new();
+        site.write("cacert.pem", site.ca.cert_pem());
+        site.write("cakey.pem", site.ca.key_pem(""));
+        site.write("grid-mapfile", "");
         // The examples name system directories, which a test must not touch.
         let root = site.path("").display().to_string();
         let config = String::from_utf8_lossy(contents)
             .replace("/etc/grid-security/", &root)
             .replace("/etc/procura/", &root)
             .replace("/var/lib/procura/", &root);
-        site.configure(&config);
+        site.configure(&format!("{config}\npam_config_dir {root}"));
         let server = Server::start(&site, "127.0.0.1");
         let server = server.unwrap_or_else(|log| panic!("{path:?} does not start:\n{log}"));
         server.anonymous().get(Request::get("nobody")).refused();

@@ -7,6 +7,7 @@ pub mod draft;
 pub mod keys;
 pub mod operator;
 pub mod outcome;
+pub mod pam;
 pub mod peers;
 pub mod process;
 pub mod server;

@@ -27,6 +27,8 @@ pub enum Peer {
     Java,
     Python,
     OpenSsl,
+    Pam,
+    ConfigManual,
     IgtfRoots,
     Ipv6,
     /// The right to act as another account.
@@ -46,6 +48,8 @@ impl Peer {
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),
             Self::Python => python().exists(),
             Self::OpenSsl => on_path("openssl"),
+            Self::Pam => Path::new("/etc/pam.d").exists(),
+            Self::ConfigManual => config_manual().exists(),
             Self::IgtfRoots => Path::new(IGTF_ROOTS).exists(),
             Self::Ipv6 => std::net::TcpListener::bind("[::1]:0").is_ok(),
         };
@@ -146,6 +150,17 @@ impl<'a> Account<'a> {
 
     fn host(&self) -> String {
         self.server.address.ip().to_string()
+    }
+}
+
+/// The installed page, or else the one that `scripts/install-peers` unpacks.
+pub fn config_manual() -> PathBuf {
+    const PAGE: &str = "usr/share/man/man5/myproxy-server.config.5.gz";
+    let installed = Path::new("/").join(PAGE);
+    if installed.exists() {
+        installed
+    } else {
+        Path::new(ROOT).join("target/peers/manual").join(PAGE)
     }
 }
 

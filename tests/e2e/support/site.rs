@@ -96,6 +96,13 @@ impl Site {
         path
     }
 
+    /// Writes a shell script, and returns its path.
+    pub fn script(&self, name: &str, body: &str) -> String {
+        let path = self.path(name);
+        replace_file(&path, format!("#!/bin/sh\n{body}\n").as_bytes(), 0o700);
+        path.display().to_string()
+    }
+
     pub fn store_files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
         files_under(&self.path("store"))
     }

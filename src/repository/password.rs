@@ -1,0 +1,46 @@
+//! Asking PAM, whose modules may block for ever, without holding up anything else.
+
+use tokio::sync::{Semaphore, oneshot};
+
+use super::Refusal;
+use super::dispatch::Job;
+use crate::pam::PamError;
+use crate::secret::Secret;
+use crate::text::Text;
+
+/// Further checks wait their turn, within their own deadlines.
+static RUNNING: Semaphore = Semaphore::const_new(32);
+
+impl Job {
+    pub(super) async fn check_password(
+        &self,
+        user: &Text,
+        password: &Secret,
+    ) -> Result<(), Refusal> {
+        let config = &self.site.config;
+        let (service, user, password) = (config.pam.clone(), user.clone(), password.clone());
+        let attempt = async {
+            let turn = RUNNING.acquire().await.map_err(Refusal::internal)?;
+            let (sender, verdict) = oneshot::channel();
+            // A thread cannot be stopped, so it keeps its turn past the deadline.
+            // It is not one of the runtime's, which shutdown would wait for.
+            let check =
+                move || drop((sender.send(service.check(user.as_bytes(), &password)), turn));
+            std::thread::Builder::new()
+                .name("pam".into())
+                .spawn(check)
+                .map_err(Refusal::internal)?;
+            verdict.await.map_err(Refusal::internal)
+        };
+        let verdict = tokio::time::timeout(config.limits.callout_timeout, attempt).await;
+        match verdict.map_err(|_| Refusal::Busy("PAM did not answer within callout_timeout"))?? {
+            Ok(()) => Ok(()),
+            // The client is not told whether the account exists, or is merely locked.
+            Err(PamError::Rejected(cause)) => {
+                tracing::info!("request {:016x}: PAM says {cause}", self.call.id);
+                Err(Refusal::WrongPassword)
+            }
+            Err(fault) => Err(Refusal::internal(fault)),
+        }
+    }
+}
