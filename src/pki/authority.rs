@@ -138,6 +138,10 @@ impl Authority {
             Some(extensions) => extensions.build(&draft, issuer)?,
             None => Extensions::parse(USUAL_EXTENSIONS)?.build(&draft, issuer)?,
         };
+        // A file that was cut short would otherwise lift every limit on the key's use.
+        if chosen.is_empty() {
+            return Err(PkiError::BadExtensions("none is given".into()));
+        }
         if let Some(email) = profile.email {
             let context = draft.x509v3_context(None, None);
             chosen.push(SubjectAlternativeName::new().email(email).build(&context)?);

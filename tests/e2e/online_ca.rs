@@ -290,6 +290,7 @@ fn a_ca_that_could_not_issue_does_not_start() {
     let site = Site::new();
     let user = Draft::user(&dn("user")).key(keys::ec()).signed_by(&site.ca);
     site.write("user.pem", user.pem(""));
+    site.write("empty.ext", "");
     site.write("bad.ext", "\nkeyUsage = everything\n");
     let config = authority(&site);
     for (lines, expected) in [
@@ -303,6 +304,7 @@ fn a_ca_that_could_not_issue_does_not_start() {
             ["config:10: ", "not a CA's"],
         ),
         ("certificate_extfile bad.ext", ["bad.ext", "line 2: keyUsage"]),
+        ("certificate_extfile empty.ext", ["empty.ext", "none is given"]),
         ("certificate_mapfile absent", ["config:10: ", "absent"]),
         ("certificate_issuer_program /bin/true", ["config:6: ", "cannot be used with"]),
         ("certificate_issuer_hashalg md5", ["config:10: ", "use sha256"]),
