@@ -3,6 +3,7 @@
 mod admin;
 mod daemon;
 mod demo;
+mod furnish;
 mod json;
 mod listing;
 mod logging;
@@ -33,6 +34,9 @@ enum Procura {
     Demo(demo::Demo),
     /// Look after the store, whether or not a server is running on it
     Admin(admin::AdminCommand),
+    /// Write man pages, shell completions and MyProxy's names into an installation
+    #[command(hide = true)]
+    Furnish(furnish::Furnish),
 }
 
 /// The whole program. No part of the library's API.
@@ -45,6 +49,7 @@ pub fn main() -> ExitCode {
         Procura::Serve(serve) => serve.run(),
         Procura::Demo(demo) => demo.run(),
         Procura::Admin(admin) => admin.run(),
+        Procura::Furnish(furnish) => furnish.run(),
     };
     conclude("procura: ", outcome)
 }

@@ -21,6 +21,7 @@ mod layering;
 mod live_trust;
 mod online_ca;
 mod operation;
+mod package;
 mod pam;
 mod patterns;
 mod policy;

@@ -30,6 +30,8 @@ pub enum Peer {
     Pam,
     ConfigManual,
     IgtfRoots,
+    /// What builds a Debian package, and what reads its unit, pages and completions.
+    Packaging,
     Ipv6,
     /// The right to act as another account.
     Root,
@@ -50,6 +52,9 @@ impl Peer {
             Self::OpenSsl => on_path("openssl"),
             Self::Pam => Path::new("/etc/pam.d").exists(),
             Self::ConfigManual => config_manual().exists(),
+            Self::Packaging => ["dpkg-shlibdeps", "systemd-analyze", "groff", "zsh", "fish"]
+                .into_iter()
+                .all(on_path),
             Self::IgtfRoots => Path::new(IGTF_ROOTS).exists(),
             Self::Ipv6 => std::net::TcpListener::bind("[::1]:0").is_ok(),
         };
