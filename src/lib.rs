@@ -2,6 +2,7 @@
 
 mod admin;
 mod callout;
+mod check;
 mod cli;
 mod client;
 mod clock;

@@ -4,10 +4,12 @@
 //! key has the last word anyway.
 
 mod edit;
+mod installation;
 mod open;
 mod select;
 
 pub use edit::Action;
+pub use installation::Installation;
 pub use open::{Absent, Location};
 pub use select::{Filter, Listing, Validity};
 

@@ -76,7 +76,7 @@ impl Admin {
 }
 
 /// Files that root created in the store would lock the server's account out.
-fn become_owner_of(storage: &Path) -> Result<(), FileError> {
+pub(super) fn become_owner_of(storage: &Path) -> Result<(), FileError> {
     let Some(directory) =
         fs::metadata(storage).ok().filter(|found| geteuid().is_root() && found.uid() != 0)
     else {

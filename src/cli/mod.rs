@@ -1,6 +1,7 @@
 //! Arguments, prompts and printing. No rules.
 
 mod admin;
+mod check;
 mod daemon;
 mod demo;
 mod furnish;
@@ -32,6 +33,8 @@ enum Procura {
     Serve(serve::Serve),
     /// Try it out: a throw-away CA, user and server on loopback
     Demo(demo::Demo),
+    /// Say what is wrong with the config, certificates and store, or is about to be
+    Check(check::Check),
     /// Look after the store, whether or not a server is running on it
     Admin(admin::AdminCommand),
     /// Write man pages, shell completions and MyProxy's names into an installation
@@ -48,6 +51,7 @@ pub fn main() -> ExitCode {
     let outcome = match Procura::parse() {
         Procura::Serve(serve) => serve.run(),
         Procura::Demo(demo) => demo.run(),
+        Procura::Check(check) => Ok(check.run()),
         Procura::Admin(admin) => admin.run(),
         Procura::Furnish(furnish) => furnish.run(),
     };

@@ -36,6 +36,8 @@ pub struct OnlineCa {
     pub map_program: Option<PathBuf>,
     pub request_checker: Option<PathBuf>,
     pub issuer_checker: Option<PathBuf>,
+    /// Where the issuer's key was read from.
+    pub key_file: Option<PathBuf>,
     pub serial_file: Option<PathBuf>,
     pub serial_skip: Option<u32>,
     pub archive: Option<PathBuf>,
@@ -95,6 +97,7 @@ impl OnlineCa {
         let extensions = self.extensions.check("certificate_extfile", "certificate_extapp")?;
         let IssuerParts { certificate, key, passphrase, digest, program } =
             std::mem::take(&mut self.parts);
+        self.key_file.clone_from(&key);
         let (chain, key) = match (certificate, key, program) {
             (None, _, program) => {
                 self.issuer = program.map(Issuer::Program);

@@ -26,6 +26,17 @@ impl MapFile {
         Ok(Self { entries })
     }
 
+    /// Every reason for which [`MapFile::load`] would fail, and not only the first.
+    pub fn faults(path: &Path) -> Vec<Remark> {
+        let fault = |(number, line): (usize, &[u8])| {
+            Some(Remark { path: path.into(), line: Some(number), text: entry(line).err()? })
+        };
+        match files::read_text(path) {
+            Ok(file) => (1..).zip(text::lines(file.expose())).filter_map(fault).collect(),
+            Err(error) => vec![error.into()],
+        }
+    }
+
     /// The certificate names that may use `username`, in the file's order.
     pub fn names_of<'a>(&'a self, username: &'a Text) -> impl Iterator<Item = &'a Text> {
         self.entries.iter().filter(|(_, users)| users.contains(username)).map(|(name, _)| name)

@@ -110,29 +110,38 @@ impl Config {
 
     /// `path` is for messages, and the base of relative paths.
     pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
-        let mut config = Self::default();
+        let (config, errors) = Self::survey(path, file);
+        errors.into_iter().next().map_or(Ok(config), Err)
+    }
+
+    /// Reads on past errors, to find them all. A config that has any must not be served.
+    pub fn survey(path: &Path, file: &[u8]) -> (Self, Vec<Remark>) {
+        let (mut config, mut errors) = (Self::default(), Vec::new());
         let mut settled = Vec::new();
         let mut places = Vec::new();
         for (number, text) in (1..).zip(text::lines(file)) {
             let remark = |text| Remark { path: path.into(), line: Some(number), text };
-            let Some(line) = Line::split(text, files::parent(path)).map_err(remark)? else {
+            let line = Line::split(text, files::parent(path));
+            let Ok(Some(line)) = line.map_err(|cause| errors.push(remark(cause))) else {
                 continue;
             };
-            let warning = config
-                .apply(&line, &mut settled)
-                .map_err(|cause| remark(format!("{}: {cause}", line.directive)))?;
-            config.warnings.extend(warning.map(remark));
+            match config.apply(&line, &mut settled) {
+                Ok(warning) => config.warnings.extend(warning.map(remark)),
+                Err(cause) => errors.push(remark(format!("{}: {cause}", line.directive))),
+            }
             places.push((line.directive, number));
         }
-        config.prepare_to_issue().map_err(|(directive, cause)| {
+        if let Err((directive, cause)) = config.prepare_to_issue() {
             let place = places.iter().rfind(|(name, _)| name.as_bytes() == directive.as_bytes());
             let line = place.map(|(_, number)| *number);
-            Remark { path: path.into(), line, text: format!("{directive}: {cause}") }
-        })?;
+            errors.push(Remark { path: path.into(), line, text: format!("{directive}: {cause}") });
+        }
         let remark = |text: &str| Remark { path: path.into(), line: None, text: text.into() };
-        let warning = config.check_as_a_whole().map_err(remark)?;
-        config.warnings.extend(warning.map(remark));
-        Ok(config)
+        match config.check_as_a_whole() {
+            Ok(warning) => config.warnings.extend(warning.map(remark)),
+            Err(cause) => errors.push(remark(cause)),
+        }
+        (config, errors)
     }
 
     /// May return a warning. `settled` collects the one-value directives seen so far.
@@ -153,9 +162,7 @@ impl Config {
         match effect {
             Effect::List(list) => {
                 let patterns = line.patterns()?;
-                let warning = patterns
-                    .is_empty()
-                    .then(|| format!("{name} has no pattern, so the line does nothing"));
+                let warning = doubt_about(name, &patterns);
                 list(&mut self.policy).extend(patterns);
                 Ok(warning)
             }
@@ -186,6 +193,23 @@ impl Config {
             "trusted_retrievers and its default admit anybody to credentials that have no passphrase",
         ))
     }
+}
+
+/// What is probably wrong with one line's patterns.
+fn doubt_about(directive: &str, patterns: &[Pattern]) -> Option<String> {
+    if patterns.is_empty() {
+        return Some(format!("{directive} has no pattern, so the line does nothing"));
+    }
+    let about = |pattern: &Pattern, doubt| format!("\"{}\" {doubt}", pattern.source());
+    let mut doubts: Vec<_> =
+        patterns.iter().filter_map(|pattern| Some(about(pattern, pattern.doubt()?))).collect();
+    if let Some(open) = patterns.iter().find(|pattern| pattern.matches_anybody())
+        && patterns.len() > 1
+    {
+        let doubt = "is a pattern by itself here, and admits anybody; put double quotes around a pattern that holds spaces";
+        doubts = vec![about(open, doubt)];
+    }
+    (!doubts.is_empty()).then(|| format!("{directive}: {}", doubts.join(". ")))
 }
 
 #[cfg(test)]

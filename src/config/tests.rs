@@ -110,3 +110,26 @@ fn a_syslog_facility_is_a_name_or_a_c_constant() {
     assert_eq!(["AuthPriv", "local1", "24"].map(facility), [Ok(10), Ok(17), Ok(3)]);
     assert!(facility("local8").is_err() && facility("192").is_err());
 }
+
+#[test]
+fn a_mistaken_pattern_loads_with_a_warning() {
+    for (patterns, words) in [
+        ("/O=My Org *", "admits anybody"),
+        ("/O=My Org/CN=*", "double quotes"),
+        ("'/O=Grid/CN=Some One'", "single quote"),
+        ("\"/O=Café/*\"", r"\\xC3\\xA9"),
+    ] {
+        let warnings = parse(&format!("authorized_retrievers {patterns}")).unwrap().warnings;
+        assert!(matches!(&warnings[..], [only] if only.text.contains(words)), "{warnings:?}");
+    }
+}
+
+#[test]
+fn the_example_configs_raise_no_doubt() {
+    let examples = files::list(&Path::new(env!("CARGO_MANIFEST_DIR")).join("config")).unwrap();
+    assert!(!examples.is_empty());
+    for path in examples.iter().filter(|path| path.extension() == Some("config".as_ref())) {
+        let (config, _) = Config::survey(path, files::read_text(path).unwrap().expose());
+        assert_eq!(config.warnings, []);
+    }
+}

@@ -3,6 +3,7 @@
 use openssl::asn1::{Asn1Time, Asn1TimeRef};
 use openssl::x509::{CrlStatus, X509Crl};
 
+use super::key::PublicKey;
 use super::{Certificate, PkiError, Untrusted, pem};
 use crate::clock::Timestamp;
 use crate::text;
@@ -34,6 +35,10 @@ impl Crls {
         if blocks.is_empty() { Err(PkiError::Missing("CRL")) } else { Ok(()) }
     }
 
+    pub(super) fn signed_by(&self, key: &PublicKey) -> impl Iterator<Item = &X509Crl> {
+        self.lists.iter().filter(|list| list.verify(key).unwrap_or(false))
+    }
+
     /// Fails if `certificate` is revoked or nobody can tell. Otherwise says how
     /// long that answer holds.
     pub(super) fn check(
@@ -53,7 +58,7 @@ impl Crls {
         let serial = certificate.openssl().map_err(|error| unusable(&error))?.serial_number();
 
         let mut fresh_until = None;
-        for list in self.lists.iter().filter(|list| list.verify(&key).unwrap_or(false)) {
+        for list in self.signed_by(&key) {
             if let CrlStatus::Revoked(entry) = list.get_by_serial(serial) {
                 let at = timestamp(entry.revocation_date()).min(now);
                 return Err(Untrusted::Revoked { subject: certificate.subject().clone(), at });

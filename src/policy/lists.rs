@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{Caller, Pam, Pattern, Principal};
+use super::{Caller, Pam, Pattern, Principal, Witness};
 use crate::pki::Name;
 use crate::protocol::Patterns;
 use crate::text::Text;
@@ -20,6 +20,8 @@ pub struct Policy {
     pub allow_self_authorization: bool,
     pub ignore_limited_proxy_flag: bool,
     pub pam: Pam,
+    /// Never set in a server.
+    pub witness: Option<Witness>,
 }
 
 /// The server's two lists for one kind of use.
@@ -117,6 +119,26 @@ pub enum Denial {
     LivesTooLong { asked: u64, allowed: u64 },
 }
 
+impl Denial {
+    /// The rule that refused, in an operator's terms.
+    pub fn ground(&self) -> String {
+        match self {
+            Self::NotListed(_, rule)
+            | Self::NoProof(_, rule)
+            | Self::NoProofForAuthority(_, rule) => rule.to_string(),
+            Self::NeitherRetrieverNorRenewer(_, first, second) => format!("{first} and {second}"),
+            Self::NotAccepted(_) => Rule::AcceptedCredentials.to_string(),
+            Self::AnonymousOwner | Self::AnonymousTrustedRetriever => {
+                "the need for a client certificate".into()
+            }
+            Self::SelfAuthorization => "allow_self_authorization".into(),
+            Self::WrongRenewalIdentity(_) => "the challenge".into(),
+            Self::LimitedExport | Self::LimitedCertification => "the caller's limited proxy".into(),
+            Self::LivesTooLong { .. } => "max_cred_lifetime".into(),
+        }
+    }
+}
+
 impl Policy {
     pub fn access(&self, list: List) -> &Access {
         match list {
@@ -131,21 +153,21 @@ impl Policy {
     pub fn consult(&self, list: List, principal: &Principal, own: &Patterns) -> Result<Rule, Rule> {
         let Access { server, default } = self.access(list);
         let verdict = |admitted, rule| if admitted { Ok(rule) } else { Err(rule) };
-        let by_server = verdict(any_matches(server, principal), Rule::Server(list))?;
+        let ask = |rule, patterns| verdict(self.ask(rule, patterns, principal), rule);
+        let by_server = ask(Rule::Server(list), server)?;
         match own_pattern(own, list) {
-            // An imported pattern may not compile. It then admits nobody, as it did before.
-            Some(own) => verdict(
-                Pattern::new(own).is_ok_and(|own| own.matches(principal)),
-                Rule::Credential(list),
-            ),
+            Some(own) => {
+                let rule = Rule::Credential(list);
+                verdict(self.ask_own(rule, own, principal), rule)
+            }
             None if default.is_empty() => Ok(by_server),
-            None => verdict(any_matches(default, principal), Rule::Default(list)),
+            None => ask(Rule::Default(list), default),
         }
     }
 
     pub fn admit_to_trust_roots(&self, caller: &Caller) -> Result<Rule, Denial> {
         let rule = Rule::Server(List::Retrievers);
-        if any_matches(&self.retrievers.server, &caller.principal) {
+        if self.ask(rule, &self.retrievers.server, &caller.principal) {
             Ok(rule)
         } else {
             Err(Denial::NotListed(caller.principal.clone(), rule))
@@ -158,10 +180,6 @@ impl Policy {
         let is_open = |list: &[Pattern]| list.iter().any(Pattern::matches_anybody);
         is_open(server) && (default.is_empty() || is_open(default))
     }
-}
-
-pub(super) fn any_matches(patterns: &[Pattern], principal: &Principal) -> bool {
-    patterns.iter().any(|pattern| pattern.matches(principal))
 }
 
 fn own_pattern(patterns: &Patterns, list: List) -> Option<&Text> {

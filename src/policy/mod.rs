@@ -5,11 +5,13 @@
 
 mod certify;
 mod dialect;
+mod doubts;
 mod lists;
 mod ownership;
 mod pattern;
 mod principal;
 mod release;
+mod witness;
 
 pub use certify::Approval;
 pub use lists::{Denial, List, Policy, Rule};
@@ -17,6 +19,7 @@ pub use ownership::Owner;
 pub use pattern::{Pattern, PatternError};
 pub use principal::{Caller, Principal};
 pub use release::{Grant, Pam, Proof, Subject, Wanted};
+pub use witness::{Question, Witness};
 
 #[cfg(test)]
 mod tests;

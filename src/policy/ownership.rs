@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::lists::any_matches;
-use super::{Caller, Denial, Policy, Principal};
+use super::{Caller, Denial, Policy, Principal, Rule};
 use crate::clock::Timestamp;
 use crate::pki::Name;
 use crate::text::Text;
@@ -33,7 +32,7 @@ impl Owner {
 impl Policy {
     /// For PUT, STORE and DESTROY.
     pub fn admit_depositor(&self, caller: &Caller) -> Result<Owner, Denial> {
-        if !any_matches(&self.accepted_credentials, &caller.principal) {
+        if !self.ask(Rule::AcceptedCredentials, &self.accepted_credentials, &caller.principal) {
             return Err(Denial::NotAccepted(caller.principal.clone()));
         }
         Owner::of(caller)

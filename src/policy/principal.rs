@@ -49,11 +49,26 @@ impl Caller {
 
     /// The same caller, once it has signed the challenge with `chain`'s key.
     pub fn having_answered(self, chain: &VerifiedChain) -> Self {
-        Self {
-            limited: self.limited || chain.is_limited(),
-            renewing: Some(chain.identity().clone()),
-            ..self
-        }
+        self.supposing_answer(Self::holding(chain))
+    }
+
+    /// A caller that has proved nothing: only for asking what would happen.
+    pub fn supposing(name: &Name) -> Self {
+        let principal = Principal::Certificate(name.clone());
+        Self { principal, end_entity: Some(name.clone()), ..Self::anonymous() }
+    }
+
+    /// As if it had answered the challenge with `prover`'s key.
+    pub fn supposing_answer(self, prover: Self) -> Self {
+        let renewing = match prover.principal {
+            Principal::Certificate(name) => Some(name),
+            Principal::Anonymous => None,
+        };
+        Self { limited: self.limited || prover.limited, renewing, ..self }
+    }
+
+    pub fn with_limited_proxy(self) -> Self {
+        Self { limited: true, ..self }
     }
 
     pub fn principal(&self) -> &Principal {

@@ -22,10 +22,8 @@ pub(super) struct Applicant {
 }
 
 impl Job {
-    pub(super) async fn admit_applicant(
-        &self,
-        claim: &Claim,
-    ) -> Result<Authorization<Applicant>, Refusal> {
+    /// What can be settled before any proof is checked.
+    async fn screen_applicant(&self, claim: &Claim) -> Result<Applicant, Refusal> {
         let (config, username) = (&self.site.config, &claim.id.username);
         // Call-outs read and write lines, which these could forge.
         let name = claim.id.name.as_ref().map_or(&[][..], Text::as_bytes);
@@ -33,8 +31,26 @@ impl Job {
             return Err(Refusal::UnknownUser(username.clone()));
         }
         let maps_first = config.policy.weighs_name(&self.call.caller);
-        let mut subject = if maps_first { self.subject_of(username).await? } else { None };
+        let subject = if maps_first { self.subject_of(username).await? } else { None };
         let approval = self.approve(subject.as_ref(), claim)?;
+        Ok(Applicant { approval, subject })
+    }
+
+    /// How [`Job::admit_applicant`] would end if the proof were right.
+    pub(super) async fn foresee_applicant(&self, claim: &Claim) -> Result<Approval, Refusal> {
+        let Applicant { approval, subject } = self.screen_applicant(claim).await?;
+        if subject.is_none() && self.signs_itself() {
+            self.subject_of(&claim.id.username).await?;
+        }
+        Ok(approval)
+    }
+
+    pub(super) async fn admit_applicant(
+        &self,
+        claim: &Claim,
+    ) -> Result<Authorization<Applicant>, Refusal> {
+        let Applicant { approval, mut subject } = self.screen_applicant(claim).await?;
+        let username = &claim.id.username;
         match approval.proof() {
             Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
             Proof::Nothing => {}

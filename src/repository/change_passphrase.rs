@@ -26,11 +26,7 @@ impl Step for Change {
         job.trail.credential = Some(id.clone());
         let owner = Owner::of(&job.call.caller)?;
         let current = job.repository.store.credential(&id).await?;
-        let stored = owned_by(&owner, current.as_ref())?;
-        // Otherwise whoever stole the owner's proxy could set one, and then use it.
-        if !stored.record.has_passphrase() {
-            return Err(Refusal::NoPassphraseToChange);
-        }
+        let stored = changeable_by(&owner, current.as_ref())?;
         let signer = job.unlock(stored, &passphrase).await?;
         if job.site.config.policy.passphrase_needs_pam() {
             job.check_password(&id.username, &passphrase).await?;
@@ -53,4 +49,16 @@ impl Step for Change {
         job.trail.granted_by = Some(Rule::Ownership);
         Ok(())
     }
+}
+
+pub(super) fn changeable_by<'a>(
+    owner: &Owner,
+    current: Option<&'a Stored>,
+) -> Result<&'a Stored, Refusal> {
+    let stored = owned_by(owner, current)?;
+    // Otherwise whoever stole the owner's proxy could set one, and then use it.
+    if !stored.record.has_passphrase() {
+        return Err(Refusal::NoPassphraseToChange);
+    }
+    Ok(stored)
 }

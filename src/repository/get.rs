@@ -7,8 +7,9 @@ use super::certify::Applicant;
 use super::dispatch::{Job, command_actor};
 use super::release::Opened;
 use super::{Authorization, Claim, Refusal, Step};
-use crate::pki::{CertificateRequest, Chain, PkiError, proxy};
-use crate::policy::Wanted;
+use crate::clock::Timestamp;
+use crate::pki::{CertificateRequest, Chain, PkiError, VerifiedChain, proxy};
+use crate::policy::{Grant, Wanted};
 use crate::store::Stored;
 
 command_actor!(GetActor, Get, get);
@@ -79,6 +80,19 @@ async fn or_a_named_one(
         Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
         other => other,
     };
+    for stored in candidates(job, claim).await? {
+        match open(job, stored, claim).await {
+            granted @ Ok(Authorization::Granted(_)) => return granted,
+            Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
+            other if is_better(other.is_ok(), best.as_ref().err(), claim) => best = other,
+            _ => {}
+        }
+    }
+    best
+}
+
+/// The named credentials whose policy admits the caller.
+pub(super) async fn candidates(job: &Job, claim: &Claim) -> Result<Vec<Stored>, Refusal> {
     let mut candidates = Vec::new();
     let keep_if_admitted =
         |stored: Result<Stored, _>| {
@@ -90,19 +104,25 @@ async fn or_a_named_one(
             candidates.truncate(MAX_CANDIDATES);
         };
     job.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
-    for stored in candidates {
-        match open(job, stored, claim).await {
-            granted @ Ok(Authorization::Granted(_)) => return granted,
-            Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
-            // A caller that offers a passphrase is better told that it is wrong.
-            challenge @ Ok(_) if claim.passphrase.is_empty() => best = challenge,
-            other if matches!(best, Err(Refusal::NoSuchCredential(_) | Refusal::Denied(_))) => {
-                best = other
-            }
-            _ => {}
-        }
-    }
-    best
+    Ok(candidates)
+}
+
+/// Whether a candidate's challenge or refusal says more than the outcome so far.
+pub(super) fn is_better(is_challenge: bool, so_far: Option<&Refusal>, claim: &Claim) -> bool {
+    // A caller that offers a passphrase is better told that it is wrong.
+    (is_challenge && claim.passphrase.is_empty())
+        || matches!(so_far, Some(Refusal::NoSuchCredential(_) | Refusal::Denied(_)))
+}
+
+/// A proxy does not outlast what it is made from.
+pub(super) fn lifetime(
+    grant: &Grant,
+    chain: &VerifiedChain,
+    requested: Option<Duration>,
+    now: Timestamp,
+) -> Duration {
+    let left = chain.expires().since(now);
+    grant.lifetime(requested).map_or(left, |granted| granted.min(left))
 }
 
 pub struct Issue {
@@ -127,10 +147,8 @@ impl Step for Issue {
         job.trail.credential = Some(opened.stored.record.id.clone());
         let Opened { grant, signer, chain, .. } = confirm(job, opened, &claim).await?;
         let key = self.request.key();
-        let left = chain.expires().since(job.now);
-        let lifetime = grant.lifetime(self.lifetime).map_or(left, |granted| granted.min(left));
         let terms = proxy::Terms {
-            lifetime: Some(lifetime),
+            lifetime: Some(lifetime(&grant, &chain, self.lifetime, job.now)),
             limited: grant.is_limited(),
             extensions: job.proxy_extensions(&claim.id.username, signer.chain(), key).await?,
         };

@@ -8,6 +8,7 @@ pub mod change_passphrase;
 mod deposit;
 pub mod destroy;
 mod dispatch;
+pub mod explain;
 mod extensions;
 pub mod get;
 pub mod info;

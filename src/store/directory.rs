@@ -20,7 +20,7 @@ use super::socket::Lent;
 use super::{SealKey, ServerPaths, Store, StoreError};
 use crate::files::{self, AtPath, FileError};
 
-const DATABASES: &str = "procura.db";
+pub(super) const DATABASES: &str = "procura.db";
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
@@ -108,7 +108,7 @@ impl StorageDirectory {
         Ok(store)
     }
 
-    fn check_private(&self) -> Result<(), FileError> {
+    pub fn check_private(&self) -> Result<(), FileError> {
         let directory = fs::metadata(&self.path).at(&self.path)?;
         let fault = if directory.mode() & 0o077 != 0 {
             "other accounts can reach the storage directory; run chmod 700 on it"

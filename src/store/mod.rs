@@ -12,6 +12,7 @@ mod seal;
 mod serials;
 mod sled;
 mod socket;
+mod view;
 
 pub use backend::{Backend, Revision};
 pub use credentials::Stored;

@@ -8,7 +8,7 @@ use crate::support::site::files_under;
 /// Top row first. A new top-level module must be given its row here.
 const ROWS: &[&[&str]] = &[
     &["cli"],
-    &["demo"],
+    &["demo", "check"],
     &["server", "agent"],
     &["web", "client"],
     &["portals", "hosts"],

@@ -1,6 +1,8 @@
 //! `procura admin`.
 
 pub mod change_pass;
+mod explain;
+mod explanation;
 pub mod load;
 pub mod query;
 
@@ -33,6 +35,8 @@ pub struct AdminCommand {
 enum Task {
     /// List credentials
     Query(query::Conditions),
+    /// Show which rule decides a request, without making it
+    Explain(Box<explain::Explain>),
     /// Store a certificate and key from files, as encrypted as they are
     Load(Box<load::Load>),
     /// Change a credential's passphrase
@@ -59,6 +63,7 @@ impl AdminCommand {
         block_on(async {
             match self.task {
                 Task::Query(conditions) => query::list(&context, &conditions.filter()).await,
+                Task::Explain(explain) => explain.run(&context).await,
                 Task::Load(load) => load.run(&context).await,
                 Task::ChangePass(change) => change.run(&context).await,
                 Task::Lock { targets, message } => {

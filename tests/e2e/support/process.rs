@@ -61,6 +61,12 @@ impl Finished {
     }
 
     #[track_caller]
+    pub fn exits_with(self, code: i32) -> String {
+        assert_eq!(self.code(), Some(code), "{}\n{}", self.command, self.output);
+        self.output
+    }
+
+    #[track_caller]
     pub fn succeeds(self) -> String {
         assert!(self.status.success(), "{}\n{}", self.command, self.output);
         self.output

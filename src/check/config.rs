@@ -1,0 +1,77 @@
+//! The config, and the files and programs that it names.
+
+use std::path::Path;
+
+use super::{Report, Severity, modes};
+use crate::config::{Config, Issuer, MapFile};
+use crate::files;
+
+/// Returns as much of the config as could be understood.
+pub(super) fn check(report: &mut Report, path: &Path) -> Config {
+    modes::check_writers(report, path, "the config");
+    let (config, errors) = match files::read_text(path) {
+        Ok(file) => Config::survey(path, file.expose()),
+        Err(error) => {
+            report
+                .add_error(error, "Name the config with -c, and let the server's account read it.");
+            return Config::default();
+        }
+    };
+    let policy = &config.policy;
+    if errors.is_empty() && policy.retrievers.server.is_empty() && policy.renewers.server.is_empty()
+    {
+        let cure = "Set authorized_retrievers or authorized_renewers.";
+        report.add(Severity::Note, path, "nobody may get a credential", cure);
+    }
+    for error in errors {
+        let cure = "Correct it. Until then the server neither starts nor takes up this file.";
+        report.add_remark(Severity::Error, error, cure);
+    }
+    for warning in config.warnings.iter().cloned() {
+        report.add_remark(Severity::Warning, warning, "Correct the line, or remove it.");
+    }
+    check_named_files(report, &config);
+    config
+}
+
+fn check_named_files(report: &mut Report, config: &Config) {
+    let ca = &config.ca;
+    let (issuer_program, ca_map) = match &ca.issuer {
+        Some(Issuer::Program(program)) => {
+            (Some(program.clone()), Some(ca.map_file()).filter(|map| map.exists()))
+        }
+        Some(Issuer::Key(_)) => (None, Some(ca.map_file())),
+        None => (None, None),
+    };
+    let ca_map = ca_map.filter(|_| ca.map_program.is_none());
+    for map in config.accepted_credentials_mapfile.iter().chain(&ca_map) {
+        modes::check_writers(report, map, "the map file");
+        for fault in MapFile::faults(map) {
+            let cure = "Correct it. Until then every request that needs this map fails.";
+            report.add_remark(Severity::Error, fault, cure);
+        }
+    }
+    let programs = [
+        &config.passphrase_policy_program,
+        &config.accepted_credentials_mapapp,
+        &config.proxy_extensions.program,
+        &ca.extensions.program,
+        &ca.map_program,
+        &ca.request_checker,
+        &ca.issuer_checker,
+        &issuer_program,
+    ];
+    for program in programs.into_iter().flatten() {
+        modes::check_writers(report, program, "the call-out program");
+    }
+    for (path, what) in [
+        (&config.cert_dir, "the trust directory"),
+        (&config.pam.directory, "the PAM directory"),
+        (&config.proxy_extensions.file, "the extension file"),
+        (&ca.extensions.file, "the extension file"),
+        (&ca.serial_file, "the serial file"),
+    ] {
+        path.iter().for_each(|path| modes::check_writers(report, path, what));
+    }
+    ca.key_file.iter().for_each(|key| modes::check_secret(report, key, "the CA's key"));
+}

@@ -1,0 +1,63 @@
+//! Reading a store without writing to its directory.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use tempfile::TempDir;
+
+use super::directory::DATABASES;
+use super::sled::Sled;
+use super::socket::Lent;
+use super::{SealKey, ServerPaths, StorageDirectory, Store, StoreError};
+use crate::files::{self, AtPath, FileError};
+
+/// A store to read from. What is written to it may be lost.
+pub struct View {
+    pub store: Store,
+    _copy: Option<TempDir>,
+}
+
+impl StorageDirectory {
+    pub async fn paths_of_server(path: &Path) -> Result<Option<ServerPaths>, StoreError> {
+        Ok(Lent::connect(path).await?.map(|(_, paths)| paths))
+    }
+
+    /// The seal key and the database that it opens, as the next start would find them.
+    pub fn find_database(&self) -> Result<(SealKey, PathBuf), StoreError> {
+        let key = SealKey::load(self.key_file())?;
+        let database = self.path().join(DATABASES).join(key.id());
+        if database.try_exists().at(&database)? {
+            Ok((key, database))
+        } else {
+            Err(StoreError::WrongKey)
+        }
+    }
+
+    /// Opening sled writes to it, so with no server to ask, a private copy is
+    /// opened. The copy is as sealed as the original.
+    pub async fn view(&self) -> Result<View, StoreError> {
+        if let Some((store, _)) = Self::borrow_from_server(self.path()).await? {
+            return Ok(View { store, _copy: None });
+        }
+        let (key, database) = self.find_database()?;
+        let copy = TempDir::with_prefix("procura-").at(&std::env::temp_dir())?;
+        let copied = copy.path().join(DATABASES);
+        copy_tree(&database, &copied)?;
+        let store = Store::new(Arc::new(Sled::open(&copied)?), key).await?;
+        Ok(View { store, _copy: Some(copy) })
+    }
+}
+
+fn copy_tree(from: &Path, to: &Path) -> Result<(), FileError> {
+    files::create_private_directory(to)?;
+    for path in files::list(from)? {
+        let target = to.join(path.file_name().unwrap_or_default());
+        if fs::symlink_metadata(&path).at(&path)?.is_dir() {
+            copy_tree(&path, &target)?;
+        } else {
+            fs::copy(&path, &target).at(&path)?;
+        }
+    }
+    Ok(())
+}
