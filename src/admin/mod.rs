@@ -7,6 +7,7 @@ mod edit;
 mod installation;
 mod open;
 mod select;
+mod transfer;
 
 pub use edit::Action;
 pub use installation::Installation;

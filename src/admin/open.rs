@@ -11,7 +11,7 @@ use super::{Admin, AdminError};
 use crate::config::Config;
 use crate::files::{AtPath, FileError};
 use crate::gsi::locations;
-use crate::store::{StorageDirectory, StoreError};
+use crate::store::{StorageDirectory, StoreError, holds_myproxy_files};
 
 /// What the command line said, which may be nothing.
 #[derive(Clone, Debug, Default)]
@@ -26,6 +26,12 @@ pub enum Absent {
     Create,
     /// A mistyped directory must not look like an empty repository.
     Fail,
+}
+
+#[derive(PartialEq, Eq)]
+pub(super) enum Route {
+    ThroughServer,
+    Direct,
 }
 
 impl Location {
@@ -50,22 +56,38 @@ impl Location {
 }
 
 impl Admin {
+    /// Imports any of MyProxy's files beside the store, as a server does when it starts.
     pub async fn open(location: &Location, absent: Absent) -> Result<Self, AdminError> {
+        let (admin, route) = Self::reach(location, absent).await?;
+        if route == Route::Direct {
+            let storage = location.storage();
+            admin.import_from(&storage).await?.log(&storage);
+        }
+        Ok(admin)
+    }
+
+    pub(super) async fn reach(
+        location: &Location,
+        absent: Absent,
+    ) -> Result<(Self, Route), AdminError> {
         let storage = location.storage();
         if let Some(admin) = Self::through_server(&storage).await? {
-            return Ok(admin);
+            return Ok((admin, Route::ThroughServer));
         }
         let directory = location.directory()?;
-        if absent == Absent::Fail && !directory.holds_store()? {
+        if absent == Absent::Fail && !directory.holds_store()? && !holds_myproxy_files(&storage)? {
             return Err(AdminError::NoStore(storage));
         }
         become_owner_of(&storage)?;
         match directory.open().await {
             // A server was just starting.
             Err(error @ StoreError::InUse(_)) => {
-                Self::through_server(&storage).await?.ok_or(error.into())
+                Ok((Self::through_server(&storage).await?.ok_or(error)?, Route::ThroughServer))
             }
-            opened => Ok(Self { store: opened?, trust_directory: locations::trust_directory() }),
+            opened => {
+                let trust_directory = locations::trust_directory();
+                Ok((Self { store: opened?, trust_directory }, Route::Direct))
+            }
         }
     }
 

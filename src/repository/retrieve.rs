@@ -23,9 +23,19 @@ impl Step for Export {
             .credential(&id)
             .await?
             .ok_or_else(|| job.absence(&id, Wanted::Key))?;
-        Ok(job.open(stored, Wanted::Key, &passphrase).await?.map(|opened| {
-            job.trail.granted_by = Some(opened.grant.rule());
-            opened.stored.record.credential.pem().clone()
-        }))
+        let Authorization::Granted(opened) = job.open(stored, Wanted::Key, &passphrase).await?
+        else {
+            return Ok(Authorization::ChallengeNeeded);
+        };
+        let (record, signer) = (opened.stored.record, opened.signer);
+        // A key that has a passphrase leaves under it, even if only a hash guarded it here.
+        let pem = if record.passphrase_hash.is_some() {
+            let packed = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
+            packed.map_err(Refusal::internal)?.pem().clone()
+        } else {
+            record.credential.pem().clone()
+        };
+        job.trail.granted_by = Some(opened.grant.rule());
+        Ok(Authorization::Granted(pem))
     }
 }

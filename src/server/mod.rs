@@ -101,6 +101,9 @@ impl Server {
         let directory =
             StorageDirectory::new(&options.storage, loaded.site.config.seal_key_file.as_deref());
         let store = directory.open().await?;
+        // Before anybody can ask, so that no credential seems absent and no name seems free.
+        let progress = |done, total| tracing::info!("importing: {done} of {total} credentials");
+        store.import(directory.path(), progress).await?.log(directory.path());
         let admin_socket = AdminSocket::bind(directory.path(), &store).map_err(StoreError::from)?;
         let mut lending = JoinSet::new();
         lending.spawn(admin_socket.serve(options.paths(&directory)));

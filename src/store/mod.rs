@@ -5,7 +5,9 @@
 
 mod backend;
 mod credentials;
+mod crypt;
 mod directory;
+mod myproxy;
 mod record;
 mod rows;
 mod seal;
@@ -17,6 +19,7 @@ mod view;
 pub use backend::{Backend, Revision};
 pub use credentials::Stored;
 pub use directory::StorageDirectory;
+pub use myproxy::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 pub use record::Record;
 pub use rows::Store;
 pub use seal::SealKey;

@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::crypt::CryptHash;
 use crate::clock::Timestamp;
 use crate::pki::{Credential, PkiError, Signer};
 use crate::protocol::{CredentialId, Patterns, Terms};
@@ -27,6 +28,8 @@ pub struct Record {
     pub lock: Option<Text>,
     pub uploaded: Timestamp,
     pub credential: Arc<Credential>,
+    /// Only on an imported record whose key is not encrypted.
+    pub passphrase_hash: Option<CryptHash>,
 }
 
 /// A field that this version does not know may be a restriction, so it is an error.
@@ -40,6 +43,8 @@ struct Header {
     patterns: Patterns,
     lock: Option<Text>,
     uploaded: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    passphrase_hash: Option<CryptHash>,
 }
 
 impl Record {
@@ -50,20 +55,24 @@ impl Record {
         credential: Credential,
         uploaded: Timestamp,
     ) -> Self {
-        Self { id, owner, terms, lock: None, uploaded, credential: Arc::new(credential) }
+        let credential = Arc::new(credential);
+        Self { id, owner, terms, lock: None, uploaded, credential, passphrase_hash: None }
     }
 
     /// The same record with its key packed anew.
     pub fn with_credential(self, credential: Arc<Credential>) -> Self {
-        Self { credential, ..self }
+        Self { credential, passphrase_hash: None, ..self }
     }
 
     pub fn has_passphrase(&self) -> bool {
-        self.credential.is_encrypted()
+        self.credential.is_encrypted() || self.passphrase_hash.is_some()
     }
 
     /// Opening the key is what checks the passphrase, so this is slow where there is one.
     pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
+        if self.passphrase_hash.as_ref().is_some_and(|hash| !hash.admits(passphrase)) {
+            return Err(PkiError::WrongPassphrase);
+        }
         self.credential.open(passphrase)
     }
 
@@ -75,6 +84,7 @@ impl Record {
             lock,
             uploaded,
             credential,
+            passphrase_hash,
         } = self.clone();
         let lifetime = lifetime.map(|span| span.as_secs());
         let header = serde_json::to_vec(&Header {
@@ -85,6 +95,7 @@ impl Record {
             patterns,
             lock,
             uploaded,
+            passphrase_hash,
         })?;
         let mut bytes = Secret::from([&(header.len() as u32).to_be_bytes()[..], &header].concat());
         bytes.push(credential.pem().expose());
@@ -94,7 +105,7 @@ impl Record {
     pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
         let (length, rest) = bytes.split_first_chunk()?;
         let (header, pem) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
-        let Header { id, owner, lifetime, description, patterns, lock, uploaded } =
+        let Header { id, owner, lifetime, description, patterns, lock, uploaded, passphrase_hash } =
             serde_json::from_slice(header).ok()?;
         let terms = Terms { lifetime: lifetime.map(Duration::from_secs), description, patterns };
         Some(Self {
@@ -103,6 +114,7 @@ impl Record {
             terms,
             lock,
             uploaded,
+            passphrase_hash,
             credential: Arc::new(Credential::from_pem(pem.into()).ok()?),
         })
     }

@@ -16,6 +16,7 @@ pub(super) enum Table {
     Meta = 0,
     Credentials = 1,
     Counters = 2,
+    Markers = 3,
 }
 
 impl Table {

@@ -21,6 +21,7 @@ fn record(username: &str, name: &str) -> Record {
         terms: Terms { patterns, ..Terms::default() },
         lock: Some("on leave".into()),
         uploaded: Timestamp(1),
+        passphrase_hash: None,
         credential: Arc::new(TestPki::new().user("owner").pack(&"".into()).unwrap()),
     }
 }

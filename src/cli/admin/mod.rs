@@ -5,6 +5,7 @@ mod explain;
 mod explanation;
 pub mod load;
 pub mod query;
+mod transfer;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -55,6 +56,18 @@ enum Task {
     Remove(query::Targets),
     /// Remove the credentials that have expired or been revoked
     Purge(query::Purge),
+    /// Take the credentials from a MyProxy storage directory, which is left as it is
+    Import {
+        /// The directory with the .creds and .data files
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Write every credential, unsealed, as a MyProxy storage directory
+    Export {
+        /// A new directory, or a private one that holds no credentials
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
 }
 
 impl AdminCommand {
@@ -76,6 +89,8 @@ impl AdminCommand {
                     query::act(&context, targets.filter()?, Action::Remove).await
                 }
                 Task::Purge(purge) => purge.run(&context).await,
+                Task::Import { directory } => transfer::import(&context, &directory).await,
+                Task::Export { directory } => transfer::export(&context, &directory).await,
             }
         })
     }

@@ -50,6 +50,13 @@ impl<'a> Server<'a> {
         Ok(Self { site, address, process })
     }
 
+    /// Debian's server, whichever one the suite is testing.
+    pub fn reference(site: &'a Site, config: &str) -> Self {
+        site.configure(config);
+        let (process, address) = start_reference(site, "127.0.0.1").unwrap();
+        Self { site, address, process }
+    }
+
     pub fn anonymous(&self) -> Client {
         Client::new(self.address, None)
     }
