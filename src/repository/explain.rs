@@ -60,7 +60,7 @@ pub async fn explain(
     config.policy.witness = Some(witness.clone());
     let site = Site { config: Arc::new(config), trust: Arc::new(trust) };
     let job = Job {
-        repository: Repository::new(store, site.clone()),
+        repository: Repository::new(store, site.clone(), crate::pki::key::RSA_BITS),
         site,
         call: Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()),
         now: Timestamp::now(),
@@ -118,7 +118,7 @@ impl Trial<'_> {
                 (Rule::AcceptedCredentials, Proof::Nothing)
             }
             Command::Info => {
-                info::List(id.username.clone()).run(job).await?;
+                info::List(id.clone()).run(job).await?;
                 (Rule::Ownership, Proof::Nothing)
             }
             Command::Destroy => {

@@ -6,11 +6,11 @@ use crate::pki::Untrusted;
 use crate::policy::{Owner, Rule};
 use crate::protocol::{CredentialId, CredentialInfo};
 use crate::store::{Record, Stored};
-use crate::text::Text;
 
 command_actor!(InfoActor, Info, info);
 
-pub struct List(pub Text);
+/// With a name, only that credential is listed.
+pub struct List(pub CredentialId);
 
 impl Step for List {
     type Actor = InfoActor;
@@ -18,14 +18,15 @@ impl Step for List {
     type Output = Vec<CredentialInfo>;
 
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
-        let Self(username) = self;
-        job.trail.credential = Some(CredentialId::new(username.clone(), None));
+        job.trail.credential = Some(self.0.clone());
+        let Self(CredentialId { username, name }) = self;
         let nothing =
             || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
         let owner = Owner::of(&job.call.caller).map_err(|_| nothing())?;
 
         let (mut owned, mut damage) = (Vec::new(), None);
         let collect = |stored| match stored {
+            Ok(Stored { record, .. }) if name.is_some() && record.id.name != name => {}
             Ok(Stored { record, .. }) if owner.is(&record.owner) => {
                 owned.push(describe(job, record))
             }

@@ -80,7 +80,18 @@ impl Arrival {
         };
         let call = Call::new(source, Caller::anonymous());
         let (deadline, size_limit) = (accepted + allowed, limits.request_size);
-        Conversation { channel, call, deadline, size_limit, seat, shared, commands }.hold().await;
+        Conversation {
+            channel,
+            call,
+            deadline,
+            size_limit,
+            seat,
+            shared,
+            commands,
+            set_aside: None,
+        }
+        .hold()
+        .await;
         Ok(())
     }
 }

@@ -67,6 +67,8 @@ pub(super) struct Conversation {
     pub seat: Seat,
     pub shared: Arc<Shared>,
     pub commands: Commands,
+    /// Why a client that showed a certificate is being treated as anonymous.
+    pub set_aside: Option<Box<Untrusted>>,
 }
 
 impl Conversation {
@@ -85,7 +87,9 @@ impl Conversation {
                 return tracing::debug!("request {id:016x} from {source}: {cause}");
             }
             Err(fault) => {
-                let text = fault.to_string();
+                let note =
+                    self.set_aside.map(|why| format!("\nYour certificate was not used: {why}"));
+                let text = format!("{fault}{}", note.unwrap_or_default());
                 // The repository logs its own refusals.
                 if !matches!(fault, Fault::Refused(_)) {
                     tracing::warn!(
@@ -114,13 +118,23 @@ impl Conversation {
             return Err(Fault::Busy(limit));
         }
         let refused = |cause| Fault::Unauthenticated("client certificate", cause);
-        if let Some(chain) =
-            self.channel.peer_chain().map_err(|error| refused(error.to_string()))?
-        {
-            self.call.caller =
-                Caller::holding(&self.verify(&chain).map_err(|error| refused(error.to_string()))?);
+        let chain = self.channel.peer_chain().map_err(|error| refused(error.to_string()))?;
+        let request = Request::parse(message.expose());
+        match chain.map(|chain| self.verify(&chain)) {
+            Some(Ok(verified)) => self.call.caller = Caller::holding(&verified),
+            // MyProxy fails this handshake, and its clients then come back with no certificate.
+            // They would take our error as final, so a stray proxy would lock its holder out.
+            Some(Err(stranger @ Untrusted::UnknownIssuer { .. }))
+                if request.as_ref().is_ok_and(|request| {
+                    matches!(request.command, Command::Get | Command::GetTrustRoots)
+                }) =>
+            {
+                self.set_aside = Some(Box::new(stranger));
+            }
+            Some(Err(fault)) => return Err(refused(fault.to_string())),
+            None => {}
         }
-        Ok(Request::parse(message.expose())?)
+        Ok(request?)
     }
 
     async fn command(&mut self, request: Request) -> Result<Command, Fault> {
@@ -133,7 +147,7 @@ impl Conversation {
             Command::Put => self.put(put::Prepare { id, terms, passphrase }).await?,
             Command::Store => self.store(store::Prepare { id, terms }).await?,
             Command::Info => {
-                Reply::Credentials(self.commands.send(&self.call, info::List(id.username)).await?)
+                Reply::Credentials(self.commands.send(&self.call, info::List(id)).await?)
             }
             Command::Destroy => {
                 self.commands.send(&self.call, destroy::Destroy(id)).await.map(|()| Reply::Ok)?

@@ -313,3 +313,16 @@ fn assert_holds_the_trust_directory(reply: &Reply, site: &Site) {
     assert!(sent.keys().eq(files.keys()), "sent {:?}", sent.keys());
     assert!(sent == files, "a file's contents differ");
 }
+
+#[test]
+fn info_with_a_name_lists_that_credential_alone() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let owner = server.caller("owner");
+    for request in [Request::put("u"), Request::put("u").named("a"), Request::put("u").named("b")] {
+        owner.put(request).unwrap();
+    }
+    let reply = owner.ask(Request::info("u").named("b")).unwrap();
+    assert_eq!((reply.field("CRED_NAME"), reply.all("ADDL_CREDS").len()), ("b", 0));
+    owner.ask(Request::info("u").named("c")).refused_for("no credentials found");
+}
