@@ -6,13 +6,12 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::client::Client;
+use crate::client::{Client, Credential};
 use crate::clock::Timestamp;
 use crate::files;
 use crate::gsi::locations::CredentialFiles;
 use crate::pki::throwaway::ThrowawayCa;
 use crate::pki::{Signer, TrustStore, VerifiedChain, key};
-use crate::protocol::CredentialId;
 use crate::secret::Secret;
 use crate::server::Options;
 
@@ -20,7 +19,6 @@ pub const USERNAME: &str = "demo";
 /// No secret: it is printed, and guards a credential that nothing else trusts.
 pub const PASSPHRASE: &str = "demo-passphrase";
 const STORED_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
-const PROXY_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 
 const CONFIG: &str = r#"accepted_credentials       "/O=Procura Demo/*"
 authorized_retrievers      "*"
@@ -75,6 +73,7 @@ impl DemoSite {
             storage: self.path().join("store"),
             host: Some("127.0.0.1".into()),
             port,
+            key_bits: key::RSA_BITS,
             trust_directory: self.trust_directory(),
             host_credential: CredentialFiles::both_in(self.path().join("host.pem")),
         }
@@ -82,9 +81,12 @@ impl DemoSite {
 
     /// What a scientist does once a week.
     pub async fn store_credential(&self, server: &str) -> Result<(), Box<dyn Error>> {
-        let client = Client::new(server, &self.trust_directory(), Some(&self.user))?;
-        let id = CredentialId::new(USERNAME, None);
-        Ok(client.put(id, PASSPHRASE.into(), &self.user, STORED_LIFETIME).await?)
+        let user = Credential(self.user.clone());
+        let client = Client::builder(server)
+            .trust_directory(self.trust_directory())
+            .identity(&user)
+            .build()?;
+        Ok(client.upload(USERNAME).delegate(&user, STORED_LIFETIME, PASSPHRASE).await?)
     }
 
     /// What a portal with no certificate of its own does at each login.
@@ -93,9 +95,8 @@ impl DemoSite {
         server: &str,
         passphrase: &str,
     ) -> Result<VerifiedChain, Box<dyn Error>> {
-        let client = Client::new(server, &self.trust_directory(), None)?;
-        let id = CredentialId::new(USERNAME, None);
-        let proxy = client.get(id, passphrase.into(), PROXY_LIFETIME).await?;
+        let client = Client::builder(server).trust_directory(self.trust_directory()).build()?;
+        let Credential(proxy) = client.get(USERNAME).passphrase(passphrase).send().await?;
         proxy.prove_possession()?;
         Ok(TrustStore::load(&self.trust_directory())?.verify(proxy.chain(), Timestamp::now())?)
     }

@@ -68,7 +68,6 @@ pub fn read_text(path: &Path) -> Result<Secret, FileError> {
 
 /// Replaces `path` in one step with a file of mode 0600. A symlink at `path`
 /// is itself replaced, never followed.
-#[cfg(test)]
 pub fn replace_private(path: &Path, contents: &[u8]) -> Result<(), FileError> {
     replace(path, stage(path, contents)?)
 }

@@ -1,10 +1,12 @@
 //! Procura: a credential repository for X.509 proxies that replaces MyProxy.
+//!
+//! The library is the [`client`]. The server is the `procura` program.
 
 mod admin;
 mod callout;
 mod check;
 mod cli;
-mod client;
+pub mod client;
 mod clock;
 mod config;
 mod demo;

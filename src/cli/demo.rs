@@ -60,17 +60,20 @@ async fn walk_through(site: &DemoSite, server: &str) -> Result<(), Failure> {
 
 fn invite(site: &DemoSite, port: u16) -> io::Result<()> {
     let directory = shell_word(&site.path().to_string_lossy());
+    let procura = shell_word(&std::env::current_exe()?.to_string_lossy());
     writeln!(
         io::stdout(),
         "
-To try more with MyProxy's own clients, paste this into another terminal:
+To try more, paste this into another terminal. MyProxy's own clients take the same flags.
 
   cd {directory}
   export MYPROXY_SERVER=localhost MYPROXY_SERVER_PORT={port} X509_CERT_DIR=\"$PWD/certificates\"
   export X509_USER_CERT=\"$PWD/user.pem\" X509_USER_KEY=\"$PWD/user.pem\" X509_USER_PROXY=\"$PWD/proxy.pem\"
-  echo {PASSPHRASE} | myproxy-logon -l {USERNAME} -S -t 2
-  echo another-passphrase | myproxy-init -l {USERNAME} -k second -S
-  myproxy-info -l {USERNAME}
+  echo {PASSPHRASE} | {procura} logon -l {USERNAME} -S -t 2
+  echo another-passphrase | {procura} init -l {USERNAME} -k second -S
+  {procura} info -l {USERNAME}
+  {procura} inspect proxy.pem
+  {procura} admin -s store query
 
 Serving until Ctrl-C, which also removes the directory."
     )

@@ -7,12 +7,12 @@ use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{ArgGroup, Command, CommandFactory};
+use clap::{ArgGroup, Command};
 use clap_complete::{Generator, Shell};
 use clap_mangen::Man;
 
+use super::Failure;
 use super::stock::PROGRAMS;
-use super::{Failure, Procura};
 use crate::files::{AtPath, FileError};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -30,7 +30,7 @@ impl Furnish {
         let (prefix, clients) = (&self.prefix, &self.prefix.join(CLIENTS));
         let binary = prefix.join("bin/procura");
         fs::metadata(&binary).at(&binary)?;
-        document(prefix, "procura", "1", Procura::command())?;
+        document(prefix, "procura", "1", super::command())?;
         for program in PROGRAMS {
             let name = program.name;
             let command = program.command().version(VERSION);

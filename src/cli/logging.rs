@@ -29,6 +29,11 @@ pub fn for_a_command() {
     let _ = bare(Level::WARN, io::stderr).try_init();
 }
 
+/// With `verbose`, also what a client is doing.
+pub fn for_a_user(verbose: bool) {
+    let _ = bare(if verbose { Level::INFO } else { Level::WARN }, io::stderr).try_init();
+}
+
 /// Writes the message alone, with no time or level.
 pub(super) fn bare<W>(level: Level, writer: W) -> impl Subscriber + Send + Sync
 where

@@ -2,6 +2,7 @@
 
 mod admin;
 mod check;
+mod credential_flags;
 mod daemon;
 mod demo;
 mod furnish;
@@ -13,6 +14,7 @@ mod prompt;
 mod serve;
 mod stock;
 mod syslog;
+mod user;
 mod values;
 
 use std::fmt::Display;
@@ -20,7 +22,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{Command, CommandFactory, FromArgMatches, Parser};
 
 /// Whatever stops a command. It is printed, and the exit status is 1.
 type Failure = Box<dyn std::error::Error>;
@@ -40,22 +42,37 @@ enum Procura {
     /// Write man pages, shell completions and MyProxy's names into an installation
     #[command(hide = true)]
     Furnish(furnish::Furnish),
+    /// Show whose a proxy or certificate is, its type, its chain and its time left
+    Inspect(user::inspect::Inspect),
 }
 
 /// The whole program. No part of the library's API.
 pub fn main() -> ExitCode {
     let called_as = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     if let Some(program) = called_as.file_name().and_then(stock::Program::named) {
-        return program.main();
+        return program.main(std::env::args_os());
     }
-    let outcome = match Procura::parse() {
+    if let Some(program) =
+        std::env::args_os().nth(1).and_then(|word| stock::Program::for_subcommand(&word))
+    {
+        return program.main_as_subcommand(std::env::args_os().skip(1));
+    }
+    let outcome = match Procura::from_arg_matches(&command().get_matches())
+        .unwrap_or_else(|usage| usage.exit())
+    {
         Procura::Serve(serve) => serve.run(),
         Procura::Demo(demo) => demo.run(),
         Procura::Check(check) => Ok(check.run()),
         Procura::Admin(admin) => admin.run(),
         Procura::Furnish(furnish) => furnish.run(),
+        Procura::Inspect(inspect) => inspect.run(),
     };
     conclude("procura: ", outcome)
+}
+
+/// The users' commands are listed here, but [`main`] hands them their own arguments.
+fn command() -> Command {
+    Procura::command().subcommands(stock::PROGRAMS.iter().filter_map(stock::Program::as_subcommand))
 }
 
 fn conclude(prefix: &str, outcome: Result<ExitCode, Failure>) -> ExitCode {
@@ -88,6 +105,6 @@ fn block_on<T>(work: impl Future<Output = T>) -> T {
 mod tests {
     #[test]
     fn no_command_has_clashing_flags() {
-        <super::Procura as clap::CommandFactory>::command().debug_assert();
+        super::command().debug_assert();
     }
 }

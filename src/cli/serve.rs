@@ -57,6 +57,7 @@ impl ServerFlags {
             storage: absolute(self.storage.unwrap_or_else(locations::default_storage))?,
             host: self.listen,
             port: self.port,
+            key_bits: locations::key_bits().map_err(io::Error::other)?,
             trust_directory: absolute(locations::trust_directory())?,
             host_credential: CredentialFiles {
                 certificate: absolute(host.certificate)?,

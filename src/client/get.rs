@@ -2,32 +2,166 @@
 
 use std::time::Duration;
 
-use super::{Client, Error};
-use crate::pki::{Chain, Signer, key, proxy};
+use super::session::{Session, off_thread, unexpected};
+use super::{Client, Credential, Error, Slot};
+use crate::clock::Timestamp;
+use crate::pki::{self, Certificate, Chain, Signer, challenge, key, proxy};
+use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
-use crate::protocol::{Command, CredentialId, Request, Terms, binary};
+use crate::protocol::{Command, Method, Reply, Request, TrustRoots};
 use crate::secret::Secret;
+use crate::text::Text;
+
+const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
+
+/// A request for a proxy, or for a certificate from an online CA. Start with [`Client::get`].
+#[derive(Clone, Debug)]
+#[must_use = "nothing happens until it is sent"]
+pub struct Get<'a>(pub(crate) Claim<'a>);
+
+/// A request for a stored credential itself. Start with [`Client::retrieve`].
+#[derive(Clone, Debug)]
+#[must_use = "nothing happens until it is sent"]
+pub struct Retrieve<'a>(pub(crate) Claim<'a>);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Claim<'a> {
+    client: &'a Client,
+    pub request: Request,
+    pub renewing: Option<Credential>,
+}
+
+/// The server has said yes, and waits for the rest of the exchange.
+pub(crate) struct Granted {
+    session: Session,
+    pub trust_roots: Option<TrustRoots>,
+}
 
 impl Client {
-    /// A proxy of a stored credential, for a key that is made here.
-    pub async fn get(
-        &self,
-        id: CredentialId,
-        passphrase: Secret,
-        lifetime: Duration,
-    ) -> Result<Signer, Error> {
-        let terms = Terms { lifetime: Some(lifetime), ..Terms::default() };
-        let request =
-            Request { command: Command::Get, id, passphrase, terms, ..Request::default() };
-        let key = key::generate_rsa(key::RSA_BITS)?;
-        self.exchange(&request, async |session| {
-            session.expect_ok().await?;
-            session.send(&proxy::request(&key)?).await?;
-            let message = session.receive(Shape::ChainOrReply).await?;
-            let chain = Chain::from_der(&binary::parse_chain(message.expose())?);
-            session.expect_ok().await?;
-            chain.and_then(|chain| Signer::new(chain, key)).map_err(Error::bad_reply)
-        })
-        .await
+    /// Asks for a proxy of the credential in `slot`.
+    pub fn get(&self, slot: impl Into<Slot>) -> Get<'_> {
+        Get(self.claim(Command::Get, slot.into())).lifetime(DEFAULT_LIFETIME)
+    }
+
+    /// Asks for the credential in `slot`, private key included.
+    pub fn retrieve(&self, slot: impl Into<Slot>) -> Retrieve<'_> {
+        Retrieve(self.claim(Command::Retrieve, slot.into()))
+    }
+
+    fn claim(&self, command: Command, Slot(id): Slot) -> Claim<'_> {
+        Claim {
+            client: self,
+            request: Request { command, id, ..Request::default() },
+            renewing: None,
+        }
+    }
+}
+
+impl Get<'_> {
+    /// The credential's passphrase. A trusted retriever or a renewer needs none.
+    pub fn passphrase(mut self, passphrase: impl Into<Secret>) -> Self {
+        self.0.request.passphrase = passphrase.into();
+        self
+    }
+
+    /// The server may grant less. The default is twelve hours.
+    pub fn lifetime(mut self, lifetime: Duration) -> Self {
+        self.0.request.terms.lifetime = Some(lifetime);
+        self
+    }
+
+    /// A proxy that is still valid, to show the server when it asks a renewer for one.
+    pub fn renewing(mut self, proxy: &Credential) -> Self {
+        self.0.renewing = Some(proxy.clone());
+        self
+    }
+
+    /// Makes a key, and has the server certify it.
+    pub async fn send(self) -> Result<Credential, Error> {
+        Ok(self.send_for_trust_roots_too().await?.0)
+    }
+
+    pub(crate) async fn send_for_trust_roots_too(
+        self,
+    ) -> Result<(Credential, Option<TrustRoots>), Error> {
+        let bits = self.0.client.key_bits;
+        let key = off_thread(move || Ok(key::generate_rsa(bits)?)).await?;
+        let mut granted = self.0.authorize().await?;
+        let chain = granted.certify(&proxy::request(&key)?).await?;
+        Ok((Credential(Signer::new(chain, key).map_err(Error::bad_reply)?), granted.trust_roots))
+    }
+}
+
+impl Retrieve<'_> {
+    /// The credential's passphrase.
+    pub fn passphrase(mut self, passphrase: impl Into<Secret>) -> Self {
+        self.0.request.passphrase = passphrase.into();
+        self
+    }
+
+    /// Returns PEM text: the certificate, its key as encrypted as it was stored, and its chain.
+    pub async fn send(self) -> Result<Secret, Error> {
+        Ok(self.0.authorize().await?.credential().await?.pem().clone())
+    }
+}
+
+impl Claim<'_> {
+    pub async fn authorize(&self) -> Result<Granted, Error> {
+        let mut session = self.client.begin(&self.request).await?;
+        let mut reply = session.reply().await?;
+        if let Reply::Challenge(offers) = &reply {
+            session.send(&self.answer(offers)?).await?;
+            reply = session.reply().await?;
+        }
+        match reply {
+            Reply::Ok => Ok(Granted { session, trust_roots: None }),
+            Reply::TrustRoots(roots) if self.request.wants_trust_roots => {
+                Ok(Granted { session, trust_roots: Some(roots) })
+            }
+            other => Err(unexpected(other)),
+        }
+    }
+
+    fn answer(&self, offers: &[(Method, Text)]) -> Result<Vec<u8>, Error> {
+        let offered = |method| offers.iter().find(|(each, _)| *each == method);
+        let Some((method, text)) = Method::ALL.into_iter().find_map(offered) else {
+            return Err(Error::Refused(
+                "The server asks for a kind of proof, such as SASL, that this client lacks.".into(),
+            ));
+        };
+        let Some(Credential(signer)) = &self.renewing else {
+            return Err(Error::Refused(
+                "The server asks for a valid proxy of this credential, to renew it.".into(),
+            ));
+        };
+        let signature = challenge::answer(signer, method.digest(), text.as_bytes())
+            .map_err(Error::bad_reply)?;
+        let chain = signer.chain().iter().map(Certificate::der).collect();
+        Ok(Answer { method: *method, signature: &signature, chain }.encode())
+    }
+}
+
+impl Granted {
+    /// Finishes a GET with a DER certificate request.
+    pub async fn certify(&mut self, request: &[u8]) -> Result<Chain, Error> {
+        self.session.send(request).await?;
+        let message = self.session.receive(Shape::ChainOrReply).await?;
+        let chain =
+            Chain::from_der(&binary::parse_chain(message.expose())?).map_err(Error::bad_reply)?;
+        self.session.expect_ok().await?;
+        let (end, now) = (chain.not_after(), Timestamp::now());
+        if end <= now {
+            return Err(Error::bad_reply(format!(
+                "its proxy expired on {end}, and this machine's clock says {now}"
+            )));
+        }
+        Ok(chain)
+    }
+
+    /// Finishes a RETRIEVE. The text ends in NUL, as a reply does.
+    pub async fn credential(&mut self) -> Result<pki::Credential, Error> {
+        let message = self.session.receive(Shape::Reply).await?;
+        let pem = message.expose().strip_suffix(b"\0").unwrap_or_default();
+        pki::Credential::from_pem(pem.into()).map_err(Error::bad_reply)
     }
 }

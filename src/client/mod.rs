@@ -1,44 +1,95 @@
-//! A client for any MyProxy server.
+//! An async client for any MyProxy server. It needs a Tokio runtime.
+//!
+//! ```no_run
+//! use std::time::Duration;
+//!
+//! use procura::client::{Client, Credential};
+//!
+//! # async fn log_in(typed: String) -> Result<(), procura::client::Error> {
+//! let portal = Credential::load("portal.pem")?;
+//! let client = Client::builder("myproxy.example.org").identity(&portal).build()?;
+//!
+//! let proxy = client.get("owner").passphrase(typed).lifetime(Duration::from_secs(3600)).send().await?;
+//! proxy.save("proxy.pem")?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Nothing is sent to a server until its chain and its name have been verified.
+//! Every request ends within the [time-out](Builder::timeout), and no reply can
+//! take more than a fixed amount of memory.
+
+#![deny(missing_docs)]
 
 mod address;
+pub(crate) mod bootstrap;
+mod builder;
+mod connect;
+mod credential;
 mod error;
 mod get;
+mod manage;
 mod session;
+mod trust;
 mod upload;
 
+pub use builder::Builder;
+pub use credential::Credential;
 pub use error::Error;
+pub use get::{Get, Retrieve};
+pub use manage::Info;
+pub use upload::Upload;
 
-use std::path::Path;
+pub use crate::secret::Secret;
+
+use std::fmt;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::gsi::Connector;
-use crate::pki::{Signer, TrustStore};
+use crate::protocol::CredentialId;
 use address::Address;
+use trust::Trust;
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// Each request makes its own connection. Cheap to clone.
+/// Talks to one server, or to the first of several that answers.
+///
+/// Each request makes its own connection, so one client can serve many tasks.
+/// It is cheap to clone, and follows changes to its trust directory.
 #[derive(Clone)]
 pub struct Client {
     servers: Arc<[Address]>,
-    trust: Arc<TrustStore>,
+    trust: Arc<Trust>,
     connector: Connector,
+    identity: Option<Credential>,
+    server_name: Option<String>,
     timeout: Duration,
+    key_bits: u32,
+    local_ports: Option<RangeInclusive<u16>>,
 }
 
-impl Client {
-    /// `servers` is `HOST[:PORT]`, or several joined by commas, to be tried in order.
-    pub fn new(
-        servers: &str,
-        trust_directory: &Path,
-        identity: Option<&Signer>,
-    ) -> Result<Self, Error> {
-        Ok(Self {
-            servers: Address::parse_list(servers, crate::protocol::DEFAULT_PORT)?.into(),
-            trust: TrustStore::load(trust_directory)?.into(),
-            connector: Connector::new(identity)?,
-            timeout: DEFAULT_TIMEOUT,
-        })
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Client")
+            .field("servers", &self.servers)
+            .field("identity", &self.identity)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Where a server files a credential. A plain username converts to its unnamed slot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Slot(pub(crate) CredentialId);
+
+impl Slot {
+    /// One of several credentials under a username.
+    pub fn named(username: &str, name: &str) -> Self {
+        Self(CredentialId::new(username, Some(name.into())))
+    }
+}
+
+impl From<&str> for Slot {
+    fn from(username: &str) -> Self {
+        Self(CredentialId::new(username, None))
     }
 }

@@ -1,95 +1,95 @@
-//! One connection to a server whose name has been checked.
+//! One request to a server that has been verified.
 
-use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout_at};
 
-use super::{Address, Client, Error};
-use crate::clock::Timestamp;
+use super::connect::Reached;
+use super::{Client, Error};
 use crate::gsi::Channel;
 use crate::protocol::frame::{REPLY_START, Shape};
-use crate::protocol::{Reply, Request};
+use crate::protocol::{Command, Reply, Request};
 use crate::secret::Secret;
 
+/// A chain, a credential or an error.
 const MAX_MESSAGE: usize = 1 << 20;
+/// A thousand credentials with long patterns.
+const MAX_LISTING: usize = 16 << 20;
+/// The IGTF's CAs with all their CRLs, in base64, with room to grow.
+const MAX_TRUST_ROOTS: usize = 128 << 20;
 
-pub(super) struct Session(Channel);
+pub(super) struct Session {
+    /// The host that answered.
+    pub host: String,
+    channel: Channel,
+    deadline: Instant,
+    reply_limit: usize,
+}
 
 impl Client {
-    /// Sends `request` and leaves the rest to `converse`, all within the time-out.
-    pub(super) async fn exchange<T>(
-        &self,
-        request: &Request,
-        converse: impl AsyncFnOnce(&mut Session) -> Result<T, Error>,
-    ) -> Result<T, Error> {
-        let request = request.encode().map_err(|error| Error::Invalid(error.to_string()))?;
-        let whole = async {
-            let mut session = self.connect_to_any().await?;
-            session.send(b"0").await?;
-            session.send(request.expose()).await?;
-            converse(&mut session).await
+    /// Connects, verifies the server, and only then sends `request`.
+    pub(super) async fn begin(&self, request: &Request) -> Result<Session, Error> {
+        let message = request.encode().map_err(|error| Error::Invalid(error.to_string()))?;
+        let deadline = Instant::now() + self.timeout;
+        let Reached { server, channel, chain } = timeout_at(deadline, self.reach_any()).await??;
+        let (client, host) = (self.clone(), server.host.clone());
+        timeout_at(deadline, off_thread(move || client.check_server(&server, &chain))).await??;
+
+        let reply_limit = match request.command {
+            _ if request.wants_trust_roots => MAX_TRUST_ROOTS,
+            Command::Info => MAX_LISTING,
+            _ => MAX_MESSAGE,
         };
-        timeout(self.timeout, whole).await.map_err(|_| Error::TimedOut)?
-    }
-
-    async fn connect_to_any(&self) -> Result<Session, Error> {
-        let mut failures = Vec::new();
-        for server in self.servers.iter() {
-            match self.connect(server).await {
-                Err(Error::Connection(cause)) => {
-                    failures.push(format!("cannot connect to {server}: {cause}"))
-                }
-                settled => return settled,
-            }
-        }
-        Err(Error::Connection(failures.join("\n")))
-    }
-
-    async fn connect(&self, server: &Address) -> Result<Session, Error> {
-        let socket = TcpStream::connect((server.host.as_str(), server.port)).await;
-        let socket = socket.and_then(|socket| socket.set_nodelay(true).map(|()| socket));
-        let socket = socket.map_err(|error| Error::Connection(error.to_string()))?;
-        let channel = self.connector.connect(socket, &server.host).await?;
-
-        let untrusted =
-            |cause: String| Error::UntrustedServer(format!("{server} is not trusted: {cause}"));
-        let chain = channel.peer_chain().map_err(|error| untrusted(error.to_string()))?;
-        let chain = chain.ok_or_else(|| untrusted("it has no certificate".into()))?;
-        let chain = self
-            .trust
-            .verify(&chain, Timestamp::now())
-            .map_err(|error| untrusted(error.to_string()))?;
-        if !chain.names_host(&server.host) {
-            return Err(untrusted(format!("its certificate is for \"{}\"", chain.identity())));
-        }
-        Ok(Session(channel))
+        let mut session = Session { host, channel, deadline, reply_limit };
+        session.send(b"0").await?;
+        session.send(message.expose()).await?;
+        Ok(session)
     }
 }
 
 impl Session {
     pub async fn send(&mut self, message: &[u8]) -> Result<(), Error> {
-        Ok(self.0.send(message).await?)
+        Ok(timeout_at(self.deadline, self.channel.send(message)).await??)
     }
 
     /// A message that is not a reply. A server that fails sends its error in that place.
     pub async fn receive(&mut self, shape: Shape) -> Result<Secret, Error> {
-        let message = self.0.receive(shape, MAX_MESSAGE).await?;
+        let message = timeout_at(self.deadline, self.channel.receive(shape, MAX_MESSAGE)).await??;
         if message.expose().starts_with(REPLY_START) {
             return Err(unexpected(Reply::parse(message.expose())?));
         }
         Ok(message)
     }
 
+    pub async fn reply(&mut self) -> Result<Reply, Error> {
+        let message =
+            timeout_at(self.deadline, self.channel.receive(Shape::Reply, self.reply_limit))
+                .await??;
+        Ok(Reply::parse(message.expose())?)
+    }
+
     pub async fn expect_ok(&mut self) -> Result<(), Error> {
-        match Reply::parse(self.0.receive(Shape::Reply, MAX_MESSAGE).await?.expose())? {
-            Reply::Ok => Ok(()),
-            other => Err(unexpected(other)),
+        match self.reply().await? {
+            Reply::Error(lines) => Err(unexpected(Reply::Error(lines))),
+            Reply::Challenge(offers) => Err(unexpected(Reply::Challenge(offers))),
+            // The C server repeats the trust roots in its last OK.
+            _ => Ok(()),
         }
     }
 }
 
-fn unexpected(reply: Reply) -> Error {
+pub(super) fn unexpected(reply: Reply) -> Error {
     match reply {
-        Reply::Error(lines) => Error::Refused(lines.iter().map(ToString::to_string).collect()),
+        Reply::Error(lines) => {
+            let lines: Vec<_> =
+                lines.iter().map(|line| line.to_string().trim_end().to_owned()).collect();
+            Error::Refused(lines.join("\n"))
+        }
         _ => Error::bad_reply("it is not what the protocol has next"),
     }
+}
+
+/// For work that would stall the caller's other tasks.
+pub(super) async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Error::Invalid(error.to_string()))?
 }

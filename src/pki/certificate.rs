@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use openssl::pkey::{PKey, Public};
 use openssl::x509::{X509, X509Ref};
+use sha2::{Digest, Sha256};
 use x509_parser::certificate::X509Certificate;
 use x509_parser::prelude::FromDer;
 use yasna::models::ObjectIdentifier;
@@ -123,6 +124,27 @@ impl Certificate {
             Role::Proxy { kind, .. } => Some(kind),
             _ => None,
         }
+    }
+
+    pub fn describe_role(&self) -> &'static str {
+        match self.0.role {
+            Role::Ordinary if self.parsed().is_ok_and(|parsed| parsed.is_ca()) => "CA certificate",
+            Role::Ordinary => "end-entity certificate",
+            Role::Proxy { kind: ProxyKind::Full, .. } => "full proxy",
+            Role::Proxy { kind: ProxyKind::Limited, .. } => "limited proxy",
+            Role::Proxy { kind: ProxyKind::Independent, .. } => "independent proxy",
+            Role::ProxyInUnknownLanguage(_) => "restricted proxy",
+            Role::PreRfcProxy => "pre-RFC proxy",
+        }
+    }
+
+    /// SHA-256, as `openssl x509 -fingerprint -sha256` prints it.
+    pub fn fingerprint(&self) -> String {
+        Sha256::digest(self.der())
+            .iter()
+            .map(|byte| format!("{byte:02X}"))
+            .collect::<Vec<_>>()
+            .join(":")
     }
 
     pub fn public_key(&self) -> Result<PKey<Public>, PkiError> {

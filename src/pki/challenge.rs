@@ -4,7 +4,7 @@ use openssl::hash::MessageDigest;
 use openssl::rand::rand_bytes;
 use openssl::sign::Verifier;
 
-use super::{Chain, PkiError};
+use super::{Chain, PkiError, Signer, key};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Digest {
@@ -44,16 +44,11 @@ impl Challenge {
 
 /// Signs a server's challenge. Only short hexadecimal text is signed, so that a
 /// hostile server cannot have a certificate signed in its place.
-#[cfg(test)]
-pub fn answer(
-    signer: &super::Signer,
-    digest: Digest,
-    challenge: &[u8],
-) -> Result<Vec<u8>, PkiError> {
+pub fn answer(signer: &Signer, digest: Digest, challenge: &[u8]) -> Result<Vec<u8>, PkiError> {
     if !(32..=128).contains(&challenge.len()) || !challenge.iter().all(u8::is_ascii_hexdigit) {
         return Err(PkiError::malformed("challenge", "it is not 32 to 128 hexadecimal digits"));
     }
-    super::key::sign(signer.key(), digest.into(), challenge)
+    key::sign(signer.key(), digest.into(), challenge)
 }
 
 pub(super) fn check_signature(

@@ -41,6 +41,11 @@ impl Credential {
         &self.pem
     }
 
+    /// The key alone, as encrypted as it is.
+    pub fn key_pem(&self) -> &Secret {
+        self.key.pem()
+    }
+
     pub fn chain(&self) -> &Chain {
         &self.chain
     }

@@ -16,12 +16,12 @@ pub type PublicKey = PKey<Public>;
 /// The size that we generate, and the least that we accept.
 pub const RSA_BITS: u32 = 2048;
 /// Signing costs the cube of the size, and a stored key's size is its owner's choice.
-const MAX_RSA_BITS: u32 = 8192;
+pub const MAX_RSA_BITS: u32 = 8192;
 const MIN_EC_BITS: u32 = 256;
 /// Room for the largest RSA key, and none for absurd private components.
 const MAX_KEY_BYTES: usize = 6 * 1024;
 
-const ENCRYPTED_PKCS8: &str = "ENCRYPTED PRIVATE KEY";
+pub(super) const ENCRYPTED_PKCS8: &str = "ENCRYPTED PRIVATE KEY";
 
 pub fn generate_rsa(bits: u32) -> Result<PrivateKey, PkiError> {
     Ok(PKey::from_rsa(Rsa::generate(bits)?)?)

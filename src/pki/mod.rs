@@ -4,6 +4,7 @@
 //! grid's own rules, and keeps checked and unchecked things in separate types.
 
 mod authority;
+pub mod authority_files;
 mod certificate;
 mod chain;
 pub mod challenge;
@@ -11,6 +12,7 @@ mod credential;
 mod crl;
 mod error;
 mod extensions;
+pub mod held;
 mod host_name;
 pub mod key;
 mod name;
@@ -31,6 +33,7 @@ pub use chain::Chain;
 pub use credential::{Credential, Signer};
 pub use error::{PkiError, Untrusted};
 pub use extensions::Extensions;
+pub use held::Held;
 pub use name::Name;
 pub use standing::{CrlState, Standing};
 pub use subject::SubjectName;

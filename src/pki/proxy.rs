@@ -95,6 +95,17 @@ pub fn issue(
     chain.extended(Certificate::from_openssl(&proxy.build())?)
 }
 
+/// Makes a proxy of `issuer` with a new RSA key.
+pub fn create(
+    issuer: &Signer,
+    bits: u32,
+    terms: Terms,
+    now: Timestamp,
+) -> Result<Signer, PkiError> {
+    let key = key::generate_rsa(bits)?;
+    Signer::new(issue(issuer, &key, terms, now)?, key)
+}
+
 /// Positive as a signed 64-bit number, which is how Java clients read it.
 fn random_serial() -> Result<u64, PkiError> {
     let mut bytes = [0; 8];

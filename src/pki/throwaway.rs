@@ -13,9 +13,8 @@ use time::OffsetDateTime;
 use super::key;
 use super::key::{PrivateKey, RcgenKey};
 use super::proxy::CLOCK_SKEW;
-use super::{Certificate, Chain, PkiError, Signer, pem};
-use crate::files::{self, FileError};
-use crate::secret::Secret;
+use super::{Certificate, Chain, PkiError, Signer, authority_files};
+use crate::files::FileError;
 
 const ORGANISATION: &str = "Procura Demo";
 const VALIDITY: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -52,17 +51,7 @@ impl ThrowawayCa {
 
     /// Adds this CA and its signing policy to a trust directory.
     pub fn install(&self, directory: &Path) -> Result<(), FileError> {
-        let decoded =
-            self.certificate.openssl().map_err(|error| FileError::invalid(directory, error))?;
-        let path = |suffix| directory.join(format!("{:08x}.{suffix}", decoded.subject_name_hash()));
-        let mut certificate = Secret::default();
-        pem::append(&mut certificate, pem::CERTIFICATE, self.certificate.der());
-        let policy = format!(
-            "access_id_CA X509 '{}'\npos_rights globus CA:sign\ncond_subjects globus '\"/O={ORGANISATION}/*\"'\n",
-            self.certificate.subject()
-        );
-        files::replace_public(&path("0"), certificate.expose())?;
-        files::replace_public(&path("signing_policy"), policy.as_bytes())
+        authority_files::add(directory, &self.certificate, &format!("/O={ORGANISATION}/*"))
     }
 }
 

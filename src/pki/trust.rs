@@ -29,6 +29,8 @@ pub struct TrustStore {
     pub(super) authorities: Vec<Certificate>,
     pub(super) crls: HashMap<u32, Crls>,
     pub(super) signing_policies: HashMap<u32, Vec<SigningPolicy>>,
+    /// For a client that is on its way to fetch newer ones.
+    pub tolerates_stale_crls: bool,
     unreadable: Vec<FileError>,
     verdicts: Mutex<LruCache<[u8; 32], Arc<verify::Verdict>>>,
 }
@@ -72,7 +74,15 @@ impl TrustStore {
         let anchors =
             anchors(&authorities).map_err(|error| FileError::invalid(directory, error))?;
         let verdicts = Mutex::new(LruCache::new(REMEMBERED_CHAINS));
-        Ok(Self { anchors, authorities, crls, signing_policies, unreadable, verdicts })
+        Ok(Self {
+            anchors,
+            authorities,
+            crls,
+            signing_policies,
+            tolerates_stale_crls: false,
+            unreadable,
+            verdicts,
+        })
     }
 
     /// Changes whenever [`TrustStore::load`] might give another result.

@@ -192,8 +192,9 @@ fn check_issuance(
     now: Timestamp,
 ) -> Result<Timestamp, Untrusted> {
     let hash = ca.openssl().map_err(|error| invalid(ca, error))?.subject_name_hash();
-    let fresh_until = match trust.crls.get(&hash) {
-        Some(crls) => crls.check(certificate, ca, now)?,
+    let fresh_until = match trust.crls.get(&hash).map(|crls| crls.check(certificate, ca, now)) {
+        Some(Err(Untrusted::CrlExpired { .. })) if trust.tolerates_stale_crls => now,
+        Some(checked) => checked?,
         None => Timestamp::NEVER,
     };
     let (issuer, subject) = (ca.subject().clone(), certificate.subject().clone());

@@ -31,7 +31,6 @@ impl<'a> Answer<'a> {
         whole(split_answer(message)?, "answer to the challenge")
     }
 
-    #[cfg(test)]
     pub fn encode(&self) -> Vec<u8> {
         let method = [self.method as u8, 0, 0, 0];
         let length = (self.signature.len() as u32).to_be_bytes();

@@ -46,16 +46,18 @@ pub struct Site {
 pub struct Repository {
     store: Store,
     site: RwLock<Site>,
+    key_bits: u32,
     work: Work,
     trust_roots: trust_roots::Cache,
 }
 
 impl Repository {
-    pub fn new(store: Store, site: Site) -> Arc<Self> {
+    pub fn new(store: Store, site: Site, key_bits: u32) -> Arc<Self> {
         let work = Work::new(&site.config.limits);
         Arc::new(Self {
             store,
             site: RwLock::new(site),
+            key_bits,
             work,
             trust_roots: trust_roots::Cache::default(),
         })

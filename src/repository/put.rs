@@ -33,10 +33,11 @@ impl Step for Prepare {
         let Self { id, terms, passphrase } = self;
         let deposit = job.begin_deposit(id, terms).await?;
         job.check_new_passphrase(&passphrase, &deposit.owner, &deposit.id, &deposit.terms).await?;
+        let bits = job.repository.key_bits;
         let key = job
             .repository
             .work
-            .compute(|| key::generate_rsa(key::RSA_BITS))
+            .compute(move || key::generate_rsa(bits))
             .await?
             .map_err(Refusal::internal)?;
         let certificate_request = proxy::request(&key).map_err(Refusal::internal)?;

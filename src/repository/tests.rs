@@ -35,7 +35,8 @@ fn with_credential(test: impl AsyncFnOnce(Fixture)) {
             StorageDirectory::new(&pki.directory.path().join("store"), None).open().await.unwrap();
         let config =
             config("accepted_credentials *\nauthorized_retrievers *\nauthorized_key_retrievers *");
-        let repository = Repository::new(store, Site { config, trust: Arc::clone(&pki.trust) });
+        let repository =
+            Repository::new(store, Site { config, trust: Arc::clone(&pki.trust) }, key::RSA_BITS);
         let caller = Caller::holding(&pki.verified(&pki.user("owner")));
         let owner = Call { id: 1, source: Ipv4Addr::LOCALHOST.into(), caller };
         let fixture = Fixture { commands: Commands::start(&repository), pki, repository, owner };
@@ -97,7 +98,7 @@ fn a_lock_stops_every_use_and_is_shown_to_those_who_pass() {
             new_passphrase: "new horse".into(),
         };
         assert!(matches!(site.commands.send(&site.owner, change).await, Err(Refusal::Locked(_))));
-        let listing = site.commands.send(&site.owner, info::List("user".into())).await.unwrap();
+        let listing = site.commands.send(&site.owner, info::List(claim("").id)).await.unwrap();
         assert!(listing[0].lock.is_some());
     });
 }

@@ -39,6 +39,8 @@ pub struct Options {
     pub host: Option<String>,
     /// Zero lets the system choose.
     pub port: u16,
+    /// The size of the keys that PUT makes.
+    pub key_bits: u32,
     pub trust_directory: PathBuf,
     pub host_credential: CredentialFiles,
 }
@@ -112,7 +114,7 @@ impl Server {
             listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
 
         let shared = Arc::new(Shared {
-            repository: Repository::new(store, loaded.site.clone()),
+            repository: Repository::new(store, loaded.site.clone(), options.key_bits),
             acceptor: loaded.acceptor.clone().into(),
             admission: Admission::new(),
         });

@@ -3,23 +3,25 @@
 mod admin;
 mod server;
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::process::ExitCode;
 
 use clap::{Arg, ArgAction, ArgMatches, Args, Command};
 
-use super::{Failure, conclude};
+use super::{Failure, conclude, user};
 
 /// One of MyProxy's programs.
 pub struct Program {
     pub name: &'static str,
+    /// What it is called after `procura`.
+    subcommand: Option<&'static str>,
     about: &'static str,
     flags: fn(Command) -> Command,
     run: fn(&ArgMatches) -> Result<ExitCode, Failure>,
 }
 
 /// A program's own flags, and what it does with them.
-trait Run: Args {
+pub(super) trait Run: Args {
     fn run(self, verbose: bool) -> Result<ExitCode, Failure>;
 }
 
@@ -37,13 +39,61 @@ pub const PROGRAMS: &[Program] = &[
         "myproxy-admin-change-pass",
         "Change a stored credential's passphrase",
     ),
+    Program::of::<user::init::Init>(
+        "myproxy-init",
+        "Store a proxy of your certificate on a server",
+    )
+    .also("init"),
+    Program::of::<user::logon::Logon>("myproxy-logon", "Get a proxy from a server").also("logon"),
+    Program::of::<user::logon::Logon>("myproxy-get-delegation", "Get a proxy from a server"),
+    Program::of::<user::manage::Info>("myproxy-info", "List your credentials on a server")
+        .also("info"),
+    Program::of::<user::manage::Destroy>(
+        "myproxy-destroy",
+        "Remove a credential of yours from a server",
+    )
+    .also("destroy"),
+    Program::of::<user::manage::ChangePassPhrase>(
+        "myproxy-change-pass-phrase",
+        "Change the passphrase of a credential of yours",
+    )
+    .also("change-pass-phrase"),
+    Program::of::<user::store::Store>(
+        "myproxy-store",
+        "Store your certificate and key themselves on a server",
+    )
+    .also("store"),
+    Program::of::<user::retrieve::Retrieve>(
+        "myproxy-retrieve",
+        "Get a stored certificate and key back",
+    )
+    .also("retrieve"),
+    Program::of::<user::trust_roots::GetTrustRoots>(
+        "myproxy-get-trustroots",
+        "Install the CAs that a server trusts",
+    )
+    .also("get-trustroots"),
 ];
 
 impl Program {
     const fn of<P: Run>(name: &'static str, about: &'static str) -> Self {
         let run =
             |matches: &ArgMatches| P::from_arg_matches(matches)?.run(matches.get_flag("verbose"));
-        Self { name, about, flags: P::augment_args, run }
+        Self { name, subcommand: None, about, flags: P::augment_args, run }
+    }
+
+    const fn also(self, subcommand: &'static str) -> Self {
+        Self { subcommand: Some(subcommand), ..self }
+    }
+
+    pub fn for_subcommand(word: &OsStr) -> Option<&'static Self> {
+        PROGRAMS
+            .iter()
+            .find(|program| program.subcommand.is_some_and(|subcommand| word == subcommand))
+    }
+
+    pub fn as_subcommand(&self) -> Option<Command> {
+        Some(self.command().name(self.subcommand?))
     }
 
     pub fn named(name: &OsStr) -> Option<&'static Self> {
@@ -64,9 +114,22 @@ impl Program {
             .arg(flag('u', "usage", ArgAction::HelpShort, "Print help"))
     }
 
+    pub fn main(&self, arguments: impl Iterator<Item = OsString>) -> ExitCode {
+        self.parse_and_run(self.command(), arguments)
+    }
+
+    pub fn main_as_subcommand(&self, arguments: impl Iterator<Item = OsString>) -> ExitCode {
+        let name = format!("procura {}", self.subcommand.unwrap_or_default());
+        self.parse_and_run(self.command().bin_name(name), arguments)
+    }
+
     /// Every failure is status 1, a mistake in the flags included.
-    pub fn main(&self) -> ExitCode {
-        match self.command().try_get_matches() {
+    fn parse_and_run(
+        &self,
+        command: Command,
+        arguments: impl Iterator<Item = OsString>,
+    ) -> ExitCode {
+        match command.try_get_matches_from(arguments) {
             Ok(matches) => conclude("", (self.run)(&matches)),
             Err(usage) => super::exit_code(usage.print().is_ok() && !usage.use_stderr()),
         }

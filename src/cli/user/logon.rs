@@ -1,0 +1,247 @@
+//! `procura logon`.
+
+use std::io::{self, Read, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use super::remote::Remote;
+use super::trust_roots::{self, TrustFlags};
+use super::voms::Voms;
+use super::{identity, keep_fresh, say};
+use crate::cli::credential_flags::Naming;
+use crate::cli::prompt::Prompt;
+use crate::cli::stock::Run;
+use crate::cli::{Failure, block_on, logging, values};
+use crate::client::{Client, Credential, Get, Slot};
+use crate::clock::Timestamp;
+use crate::files;
+use crate::gsi::locations::{self, CredentialFiles};
+use crate::pki::{pem, proxy};
+use crate::protocol::{CredentialId, TrustRoots};
+use crate::secret::Secret;
+use crate::text;
+
+const STANDARD_STREAM: &str = "-";
+const MAX_REQUEST_BYTES: u64 = 64 * 1024;
+
+/// How the caller shows that it may have a credential.
+#[derive(clap::Args)]
+pub struct ProofFlags {
+    /// A valid proxy to renew; implies -n
+    #[arg(short, long, value_name = "FILE")]
+    authorization: Option<PathBuf>,
+    /// Send no passphrase: your certificate is the proof
+    #[arg(short, long = "no_passphrase")]
+    no_passphrase: bool,
+    #[command(flatten)]
+    prompt: Prompt,
+}
+
+impl ProofFlags {
+    pub fn passphrase(&self) -> Result<Secret, Failure> {
+        match self.no_passphrase || self.authorization.is_some() {
+            true => Ok(Secret::default()),
+            false => self.prompt.ask("Enter MyProxy pass phrase:"),
+        }
+    }
+
+    pub fn renewing(&self) -> Result<Option<Credential>, Failure> {
+        let open = |path| identity::open(&CredentialFiles::both_in(path), None);
+        self.authorization.clone().map(open).transpose()
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Logon {
+    #[command(flatten)]
+    remote: Remote,
+    #[command(flatten)]
+    naming: Naming,
+    /// How long the proxy should last; 0 is as long as the server allows
+    #[arg(short = 't', long = "proxy_lifetime", value_name = "HOURS", value_parser = values::hours, default_value = "12")]
+    proxy_lifetime: Duration,
+    /// Where to write it; - is standard output [default: $X509_USER_PROXY or /tmp/x509up_uUID]
+    #[arg(short, long, value_name = "FILE")]
+    out: Option<PathBuf>,
+    #[command(flatten)]
+    proof: ProofFlags,
+    /// Also install the server's trusted CAs; with no trust directory, trust the server's own CA first
+    #[arg(short = 'T', long)]
+    trustroots: bool,
+    #[command(flatten)]
+    trust: TrustFlags,
+    /// Only check that the server would issue a proxy
+    #[arg(short = 'N', long = "no_credentials")]
+    no_credentials: bool,
+    #[command(flatten)]
+    voms: Voms,
+    /// Have the key in this PEM request certified, and write only certificates; - is standard input
+    #[arg(short = 'Q', long, value_name = "FILE", conflicts_with = "voms")]
+    certreq: Option<PathBuf>,
+    /// Keep running, and replace the proxy before it expires
+    #[arg(long, conflicts_with_all = ["no_credentials", "certreq"])]
+    keep_fresh: bool,
+}
+
+/// What is settled once, however many proxies are then fetched.
+struct Errand {
+    flags: Logon,
+    id: CredentialId,
+    passphrase: Secret,
+    out: PathBuf,
+    /// Fixed at the start: the proxy that is fetched must not take its place.
+    identity: Option<CredentialFiles>,
+}
+
+impl Run for Logon {
+    fn run(self, verbose: bool) -> Result<ExitCode, Failure> {
+        logging::for_a_user(verbose);
+        let out = self.out.clone().unwrap_or_else(locations::proxy_file);
+        if self.keep_fresh && out == Path::new(STANDARD_STREAM) {
+            return Err("--keep-fresh needs a file to write to".into());
+        }
+        let (own, why_anonymous) = identity::find_if_any();
+        let renewing = self.proof.renewing()?;
+        let named_by = renewing.as_ref().or(own.as_ref().map(|own| &own.credential));
+        let id = self.naming.id(named_by.map(|credential| credential.0.chain()))?;
+        let client = self.remote.client(None)?;
+        block_on(async {
+            if self.wants_trust_roots() {
+                self.trust.clear_the_way(&client).await?;
+            }
+            let passphrase = self.proof.passphrase()?;
+            let errand =
+                Errand { flags: self, id, passphrase, out, identity: own.map(|own| own.files) };
+            errand.run().await.map_err(|failure| {
+                let failure = identity::with_reason(failure, why_anonymous.as_ref());
+                format!("Failed to receive credentials.\n{failure}")
+            })?;
+            Ok(ExitCode::SUCCESS)
+        })
+    }
+}
+
+impl Logon {
+    fn wants_trust_roots(&self) -> bool {
+        self.trustroots || self.trust.bootstrap
+    }
+}
+
+impl Errand {
+    async fn run(&self) -> Result<(), Failure> {
+        if self.flags.keep_fresh {
+            let present = Credential::load(&self.out).ok().map(|proxy| proxy.0.chain().not_after());
+            return keep_fresh::run(present, async |to_outlast| self.fetch(to_outlast).await).await;
+        }
+        if let Some(path) = &self.flags.certreq {
+            return self.certify(&read_request(path)?).await;
+        }
+        if self.flags.no_credentials {
+            let granted = self.ask(async |get| get.0.authorize().await).await?;
+            return self.install(granted.trust_roots);
+        }
+        self.fetch(None).await.map(drop)
+    }
+
+    /// Writes nothing unless the proxy is whole and ends after `to_outlast`. Returns its end.
+    async fn fetch(&self, to_outlast: Option<Timestamp>) -> Result<Timestamp, Failure> {
+        let (proxy, roots) = self.ask(async |get| get.send_for_trust_roots_too().await).await?;
+        let proxy = self.flags.voms.add_attributes(proxy)?;
+        let (start, end) = (proxy.0.chain().not_before(), proxy.0.chain().not_after());
+        if start > Timestamp::now() {
+            tracing::warn!(
+                "The proxy is not valid until {start}: this machine's clock, or the server's, is wrong."
+            );
+        }
+        if to_outlast.is_some_and(|present| end <= present) {
+            return Err(format!(
+                "the server offers nothing that lasts beyond {end}; upload the credential again"
+            )
+            .into());
+        }
+        self.deliver(&proxy.to_pem()?)?;
+        self.install(roots).map(|()| end)
+    }
+
+    async fn certify(&self, request: &[u8]) -> Result<(), Failure> {
+        let (chain, roots) = self
+            .ask(async |get| {
+                let mut granted = get.0.authorize().await?;
+                Ok((granted.certify(request).await?, granted.trust_roots))
+            })
+            .await?;
+        if !chain.leaf().public_key()?.public_eq(&*proxy::requested_key(request)?) {
+            return Err("the server certified another key than the request's".into());
+        }
+        let mut text = Secret::default();
+        chain
+            .iter()
+            .for_each(|certificate| pem::append(&mut text, pem::CERTIFICATE, certificate.der()));
+        self.deliver(&text)?;
+        self.install(roots)
+    }
+
+    /// Reads its credentials afresh, since they may have been renewed meanwhile.
+    async fn ask<T>(
+        &self,
+        send: impl AsyncFn(Get<'_>) -> Result<T, crate::client::Error>,
+    ) -> Result<T, Failure> {
+        let own = self.identity.as_ref().map(|files| identity::open(files, None)).transpose()?;
+        let renewing = self.flags.proof.renewing()?;
+        let request = async |client: &Client| {
+            let mut get = client.get(Slot(self.id.clone())).passphrase(self.passphrase.clone());
+            get.0.request.terms.lifetime =
+                Some(self.flags.proxy_lifetime).filter(|span| !span.is_zero());
+            get.0.request.wants_trust_roots = self.flags.wants_trust_roots();
+            get.0.renewing.clone_from(&renewing);
+            send(get).await
+        };
+        self.flags.remote.with_or_without(own.as_ref(), request).await
+    }
+
+    fn is_quiet(&self) -> bool {
+        self.flags.trust.quiet || self.out == Path::new(STANDARD_STREAM)
+    }
+
+    fn deliver(&self, pem: &Secret) -> Result<(), Failure> {
+        if self.out == Path::new(STANDARD_STREAM) {
+            return Ok(io::stdout().write_all(pem.expose())?);
+        }
+        files::replace_private(&self.out, pem.expose())?;
+        if !self.is_quiet() {
+            // The proxy is safe, whether or not anybody is listening.
+            let _ = say(format_args!(
+                "A credential has been received for user {} in {}.",
+                self.id.username,
+                self.out.display()
+            ));
+        }
+        Ok(())
+    }
+
+    fn install(&self, roots: Option<TrustRoots>) -> Result<(), Failure> {
+        if self.flags.wants_trust_roots() {
+            trust_roots::install(roots, self.is_quiet())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// The DER of a PEM or DER certificate request.
+fn read_request(path: &Path) -> Result<Vec<u8>, Failure> {
+    let mut file = Vec::new();
+    if path == Path::new(STANDARD_STREAM) {
+        io::stdin().take(MAX_REQUEST_BYTES).read_to_end(&mut file)?;
+    } else {
+        file = files::read(path)?.expose().into();
+    }
+    let text = text::normalise(&file).unwrap_or_default();
+    let blocks = pem::blocks(text.expose())?;
+    if let Some(block) = blocks.iter().find(|block| block.label.ends_with(b"CERTIFICATE REQUEST")) {
+        file = block.decode()?.expose().into();
+    }
+    proxy::requested_key(&file).map_err(|fault| format!("{}: {fault}", path.display()))?;
+    Ok(file)
+}

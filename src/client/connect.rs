@@ -1,0 +1,109 @@
+//! Reaching the first server of the list that answers.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio::time::timeout;
+
+use super::{Address, Client, Error};
+use crate::gsi::{Channel, ChannelError};
+use crate::pki::Chain;
+
+/// A dead server or address may hold up the next one for this long.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// A finished handshake with a server that is not yet trusted.
+pub(super) struct Reached {
+    pub server: Address,
+    pub channel: Channel,
+    pub chain: Chain,
+}
+
+impl Client {
+    pub(super) async fn reach_any(&self) -> Result<Reached, Error> {
+        let mut failures = Vec::new();
+        for (untried, server) in (0..self.servers.len() as u32).rev().zip(self.servers.iter()) {
+            let allowed = if untried == 0 {
+                Duration::MAX
+            } else {
+                PATIENCE.min(self.timeout / self.servers.len() as u32)
+            };
+            let cause = match timeout(allowed, self.reach(server)).await {
+                Ok(Err(Error::Connection(cause))) => cause,
+                Ok(settled) => return settled,
+                Err(_) => "it did not answer".into(),
+            };
+            failures.push(format!("cannot connect to {server}: {cause}"));
+        }
+        Err(Error::Connection(failures.join("\n")))
+    }
+
+    async fn reach(&self, server: &Address) -> Result<Reached, Error> {
+        let socket =
+            self.dial(server).await.map_err(|error| Error::Connection(error.to_string()))?;
+        let channel = self
+            .connector
+            .connect(socket, &server.host)
+            .await
+            .map_err(|error| self.blame(error))?;
+        let unreadable = |cause: String| {
+            Error::UntrustedServer(format!("the server {server} is not trusted: {cause}"))
+        };
+        let chain = channel.peer_chain().map_err(|error| unreadable(error.to_string()))?;
+        let chain = chain.ok_or_else(|| unreadable("it has no certificate".into()))?;
+        Ok(Reached { server: server.clone(), channel, chain })
+    }
+
+    /// The C server refuses a client's certificate with a bare TLS alert.
+    fn blame(&self, error: ChannelError) -> Error {
+        let text = error.to_string();
+        let alert = [
+            "unknown ca",
+            "certificate expired",
+            "certificate revoked",
+            "bad certificate",
+            "certificate unknown",
+        ]
+        .into_iter()
+        .find(|alert| text.contains(&format!("alert {alert}")));
+        match self.identity.as_ref().zip(alert) {
+            Some((own, alert)) => Error::IdentityRefused(format!(
+                "the server refused your certificate, \"{}\" ({alert})\n\
+                 Check it with `procura inspect`, and ask the server's administrator whether its CA is trusted there.",
+                own.identity()
+            )),
+            None => error.into(),
+        }
+    }
+
+    async fn dial(&self, server: &Address) -> io::Result<TcpStream> {
+        let mut outcome = Err(io::Error::other("its name has no address"));
+        for address in lookup_host((server.host.as_str(), server.port)).await? {
+            let attempt =
+                async { timeout(PATIENCE, self.socket_for(address)?.connect(address)).await? };
+            outcome = attempt.await;
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
+    }
+
+    /// Some sites' firewalls let out only a range of ports.
+    fn socket_for(&self, address: SocketAddr) -> io::Result<TcpSocket> {
+        let (socket, any): (_, IpAddr) = match address {
+            SocketAddr::V4(_) => (TcpSocket::new_v4()?, Ipv4Addr::UNSPECIFIED.into()),
+            SocketAddr::V6(_) => (TcpSocket::new_v6()?, Ipv6Addr::UNSPECIFIED.into()),
+        };
+        match self
+            .local_ports
+            .clone()
+            .map(|mut ports| ports.any(|port| socket.bind((any, port).into()).is_ok()))
+        {
+            Some(false) => Err(io::Error::other("no local port is free in MYPROXY_TCP_PORT_RANGE")),
+            _ => Ok(socket),
+        }
+    }
+}

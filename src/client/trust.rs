@@ -1,0 +1,92 @@
+//! Deciding whether a server is the one that was asked for, and saying what to do if not.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Address, Client, Error};
+use crate::clock::Timestamp;
+use crate::files::{FileError, Stamp};
+use crate::pki::{Chain, TrustStore, Untrusted};
+
+/// A trust directory, loaded again whenever it has changed.
+pub(super) struct Trust {
+    pub directory: PathBuf,
+    pub tolerates_stale_crls: bool,
+    loaded: Mutex<Option<(Stamp, Arc<TrustStore>)>>,
+}
+
+impl Trust {
+    pub fn new(directory: PathBuf) -> Self {
+        Self { directory, tolerates_stale_crls: false, loaded: Mutex::default() }
+    }
+
+    /// Waits for the disk.
+    pub fn current(&self) -> Result<Arc<TrustStore>, FileError> {
+        let stamp = TrustStore::stamp(&self.directory);
+        let mut loaded = self.loaded.lock();
+        if let Some((_, unchanged)) = loaded.as_ref().filter(|(known, _)| *known == stamp) {
+            return Ok(Arc::clone(unchanged));
+        }
+        let mut store = TrustStore::load(&self.directory)?;
+        store.tolerates_stale_crls = self.tolerates_stale_crls;
+        Ok(Arc::clone(&loaded.insert((stamp, Arc::new(store))).1))
+    }
+}
+
+impl Client {
+    /// Waits for the disk.
+    pub(super) fn check_server(&self, server: &Address, chain: &Chain) -> Result<(), Error> {
+        let trust = self.trust.current().map_err(|error| {
+            Error::Invalid(format!(
+                "cannot read the trusted CAs: {error}\nSet X509_CERT_DIR, or {BOOTSTRAP}"
+            ))
+        })?;
+        let untrusted = |why: String| {
+            Error::UntrustedServer(format!("the server {server} is not trusted: {why}"))
+        };
+        let chain = trust.verify(chain, Timestamp::now());
+        let chain = chain.map_err(|fault| {
+            untrusted(format!("{fault}\n{}", advice(&fault, &self.trust.directory)))
+        })?;
+        let (is_named, expected) = match &self.server_name {
+            Some(name) => (chain.identity().is_spelled(name.as_bytes()), name),
+            None => (chain.names_host(&server.host), &server.host),
+        };
+        if is_named {
+            return Ok(());
+        }
+        Err(untrusted(format!(
+            "its certificate is for \"{}\", not for \"{expected}\"\n\
+             Check the server's name. Only if that certificate is the right one, name it in MYPROXY_SERVER_DN.",
+            chain.identity()
+        )))
+    }
+}
+
+const BOOTSTRAP: &str =
+    "run `procura get-trustroots -b` and confirm the fingerprint with the server's administrator.";
+
+fn advice(fault: &Untrusted, directory: &Path) -> String {
+    let (directory, now) = (directory.display(), Timestamp::now());
+    match fault {
+        Untrusted::Expired { .. } | Untrusted::NotYetValid { .. } => {
+            format!(
+                "This machine's clock says {now}. If that is right, the server's administrator must replace the certificate."
+            )
+        }
+        Untrusted::UnknownIssuer { .. } => {
+            format!("Install that CA in {directory}, or {BOOTSTRAP}")
+        }
+        Untrusted::CrlExpired { .. } => {
+            format!(
+                "Refresh the CRLs in {directory}, with fetch-crl or `procura get-trustroots`. This machine's clock says {now}."
+            )
+        }
+        _ if fault.lies_with_the_verifier() => {
+            format!("Install that CA's files in {directory} again.")
+        }
+        _ => "Tell the server's administrator.".into(),
+    }
+}
