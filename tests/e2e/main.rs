@@ -14,6 +14,7 @@ mod bad_input;
 mod c_clients;
 mod chains;
 mod check;
+mod client;
 mod commands;
 mod directives;
 mod explain;

@@ -7,7 +7,6 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
-use crate::support::peers::require;
 use crate::support::process::{Background, DEADLINE, poll, run};
 use crate::support::server::PROCURA;
 use crate::support::*;
@@ -141,7 +140,6 @@ fn the_demo_runs_with_nothing_else_installed() {
 #[test]
 fn the_commands_that_the_demo_prints_work() {
     only_procura!("has no demo");
-    require!(C);
     let home = tempfile::tempdir().unwrap();
     let demo = Background::start(Command::new(PROCURA).arg("demo").env("TMPDIR", home.path()));
     let printed = poll(DEADLINE, || Some(demo.output()).filter(|text| text.contains("Ctrl-C")));

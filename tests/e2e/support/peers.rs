@@ -32,6 +32,9 @@ pub enum Peer {
     IgtfRoots,
     /// What builds a Debian package, and what reads its unit, pages and completions.
     Packaging,
+    Voms,
+    /// Built by a plain `cargo test`, but not by one with `--test`.
+    Examples,
     Ipv6,
     /// The right to act as another account.
     Root,
@@ -47,6 +50,8 @@ impl Peer {
                 .iter()
                 .all(|name| Path::new("/usr/sbin").join(name).exists()),
             Self::Root => nix::unistd::geteuid().is_root(),
+            Self::Voms => on_path("voms-proxy-init"),
+            Self::Examples => example("portal").exists(),
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),
             Self::Python => python().exists(),
             Self::OpenSsl => on_path("openssl"),
@@ -135,12 +140,12 @@ impl<'a> Account<'a> {
 
     /// Every credential variable is set even if its file is absent. Left unset, clients would
     /// fall back on the real user's proxy in `/tmp` and the real host's key.
-    fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
         command
             .current_dir(&self.home)
             .env_clear()
-            .env("PATH", std::env::var_os("PATH").unwrap())
+            .env("PATH", self.server.site.path_with_links(&[]))
             .env("HOME", &self.home)
             .env("LOGNAME", "account")
             .env("MYPROXY_SERVER", self.host())
@@ -167,6 +172,10 @@ pub fn config_manual() -> PathBuf {
     } else {
         Path::new(ROOT).join("target/peers/manual").join(PAGE)
     }
+}
+
+pub fn example(name: &str) -> PathBuf {
+    Path::new(super::server::PROCURA).with_file_name("examples").join(name)
 }
 
 fn on_path(program: &str) -> bool {

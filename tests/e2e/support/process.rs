@@ -56,6 +56,10 @@ pub struct Finished {
 }
 
 impl Finished {
+    pub fn output(&self) -> &str {
+        &self.output
+    }
+
     pub fn code(&self) -> Option<i32> {
         self.status.code()
     }

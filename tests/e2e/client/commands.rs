@@ -1,0 +1,235 @@
+//! Each command, and its likeness to the stock one.
+
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use super::*;
+use crate::same_names::assert_myproxy_test_passes;
+use crate::support::operator::OPERATORS_PROGRAMS;
+use crate::support::peers::require;
+use crate::support::process::run;
+
+#[test]
+fn myproxys_own_suite_passes_with_our_clients_and_its_server() {
+    require!(Reference);
+    assert_myproxy_test_passes(USERS_PROGRAMS);
+}
+
+#[test]
+fn myproxys_own_suite_passes_with_our_clients_and_our_server() {
+    require!(Reference);
+    assert_myproxy_test_passes(&[USERS_PROGRAMS, OPERATORS_PROGRAMS].concat());
+}
+
+#[test]
+fn output_and_exit_status_are_the_stock_programs() {
+    require!(C);
+    let site = Site::new();
+    let server = site.serve(&format!("{OPEN}{}", site.cert_dir_directive()));
+    let user = site.user("owner");
+    let varying =
+        regex::Regex::new(r"\d+:\d\d:\d\d|(?s)Creating proxy.*valid until[^\n]*\n").unwrap();
+    let transcript = |prefix: &str| {
+        let account = Account::of(&server, &user);
+        let lines = [
+            "init -S -K text -r portal -c 48",
+            "init -k second -x -R robot -c 30:00",
+            "info",
+            "info -k second",
+            "logon -S -o out.pem",
+            "init -S -d -t 0",
+            "logon -S -d -o out.pem -T",
+            "change-pass-phrase -S -d",
+            "store -k whole -Z robot -E robot",
+            "retrieve -S -c usercert.pem -y userkey.pem",
+            "get-trustroots",
+            "destroy -k second",
+            "destroy -k whole",
+            "destroy -d",
+            "destroy",
+            "destroy",
+            "info",
+        ];
+        lines.map(|line| {
+            let finished =
+                account.shell(&format!("{prefix}{line}"), &format!("{PASSPHRASE}\nnew phrase\n"));
+            let output = varying.replace_all(finished.output(), "").into_owned();
+            let lines: Vec<_> = output
+                .lines()
+                .map(str::trim_end)
+                .filter(|line| !line.is_empty())
+                .map(String::from)
+                .collect();
+            (line, finished.code(), lines)
+        })
+    };
+    for (ours, stock) in transcript("procura ").into_iter().zip(transcript("myproxy-")) {
+        assert_eq!(ours, stock);
+    }
+}
+
+#[test]
+fn a_week_with_one_credential_needs_no_other_software() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let user = site.user("owner");
+    let owner = Account::of(&server, &user);
+    fs::remove_file(owner.path("proxy.pem")).unwrap();
+    owner.write("userkey.pem", &user.key_pem("key phrase"));
+
+    owner
+        .shell("procura init -l u -S -t 3 -L -K note", &format!("key phrase\n{PASSPHRASE}\n"))
+        .succeeds();
+    owner.credential("proxy.pem").assert_lasts(3 * HOUR);
+    let listed: serde_json::Value =
+        serde_json::from_str(&owner.shell("procura info -l u --json", "").succeeds()).unwrap();
+    assert_eq!(
+        (&listed[0]["owner"], &listed[0]["description"]),
+        (&dn("owner").into(), &"note".into())
+    );
+    assert!((listed[0]["seconds_left"].as_i64().unwrap() - 7 * DAY).abs() < HOUR);
+
+    let portal = Account::anonymous(&server);
+    portal.shell(LOGON, "a wrong guess").fails_with("invalid credential passphrase");
+    assert!(!portal.path("out.pem").exists());
+    portal.shell(&format!("{LOGON} -t 1:30"), PASSPHRASE).succeeds();
+    portal.credential("out.pem").assert_proxy_of(&user, &site.ca);
+    portal.credential("out.pem").assert_lasts(HOUR + HOUR / 2);
+}
+
+#[test]
+fn a_proxy_replaces_a_planted_symlink_and_is_private() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    account.write("victim", "untouched");
+    symlink(account.path("victim"), account.path("out.pem")).unwrap();
+
+    account.shell(LOGON, PASSPHRASE).succeeds();
+    assert_eq!(mode(&account.path("out.pem")), 0o100_600);
+    assert_eq!(fs::read(account.path("victim")).unwrap(), b"untouched");
+}
+
+#[test]
+fn a_proxy_that_another_account_left_in_a_shared_directory_is_not_used() {
+    require!(Root);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    server.caller("planter").put(Request::put("u")).unwrap();
+    let account = Account::anonymous(&server);
+    account.write("proxy.pem", &site.user("planter").pem(""));
+    fs::set_permissions(account.path(""), fs::Permissions::from_mode(0o1777)).unwrap();
+    account.shell("procura info -l u", "").succeeds();
+
+    std::os::unix::fs::chown(account.path("proxy.pem"), Some(65534), None).unwrap();
+    account.shell("procura info -l u", "").fails_with("belongs to another account");
+}
+
+#[test]
+fn servers_are_tried_in_order() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    // Bound but not listening, so it refuses, and no other test can take the port.
+    let closed = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    closed.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    let dead = closed.local_addr().unwrap().as_socket().unwrap();
+
+    account.shell(&format!("{LOGON} -s {dead},{}", server.address), PASSPHRASE).succeeds();
+    account
+        .shell(&format!("{LOGON} -s {dead}"), PASSPHRASE)
+        .fails_with(&format!("cannot connect to {dead}"));
+}
+
+#[test]
+fn a_request_of_ones_own_gets_certificates_alone() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let (account, key) = (visitor(&server), keys::spare());
+    let request = wire::certificate_request(&key, openssl::hash::MessageDigest::sha256());
+    fs::write(
+        account.path("request.pem"),
+        openssl::x509::X509Req::from_der(&request).unwrap().to_pem().unwrap(),
+    )
+    .unwrap();
+
+    let output = account.shell("procura logon -l u -S -Q request.pem -o -", PASSPHRASE).succeeds();
+    assert!(output.starts_with("-----BEGIN CERTIFICATE") && !output.contains("KEY"), "{output}");
+    assert!(
+        openssl::x509::X509::from_pem(output.as_bytes())
+            .unwrap()
+            .public_key()
+            .unwrap()
+            .public_eq(&key)
+    );
+}
+
+#[test]
+fn a_renewer_needs_the_old_proxy() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let user = site.user("owner");
+    Account::of(&server, &user).shell("procura init -d -R robot", "").succeeds();
+    let robot = Account::of(&server, &site.user("robot"));
+    robot.write("old.pem", &user.proxy(Proxy::Full).pem(""));
+
+    robot
+        .shell(&format!("procura logon -n -l {} -o out.pem", dn("owner")), "")
+        .fails_with("to renew it");
+    robot.shell("procura logon -a old.pem -d -o out.pem", "").succeeds();
+    robot.credential("out.pem").assert_proxy_of(&user, &site.ca);
+}
+
+#[test]
+fn the_key_size_is_the_environments_but_never_weak() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    let logon = |bits| {
+        run(
+            account.command("procura").args(LOGON.split(' ').skip(1)).env("MYPROXY_KEYBITS", bits),
+            PASSPHRASE,
+        )
+    };
+    logon("1024").fails_with("MYPROXY_KEYBITS must be");
+    logon("3072").succeeds();
+    assert_eq!(account.credential("out.pem").key.bits(), 3072);
+}
+
+#[test]
+fn when_the_real_voms_proxy_init_fails_nothing_is_stored_or_written() {
+    require!(Voms);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let owner = Account::of(&server, &site.user("owner"));
+    owner
+        .shell("procura init -l u -S -m no-such-vo", PASSPHRASE)
+        .fails_with("voms-proxy-init failed");
+    owner.shell("procura info -l u", "").fails_with("no credentials found");
+
+    let account = visitor(&server);
+    account.write("out.pem", "a good proxy");
+    // It got past its flags and the proxy, as far as looking for the VO.
+    account.shell(&format!("{LOGON} -m no-such-vo"), PASSPHRASE).fails_with("no-such-vo");
+    assert_eq!(fs::read(account.path("out.pem")).unwrap(), b"a good proxy");
+}
+
+#[test]
+fn what_voms_proxy_init_makes_is_what_is_delivered() {
+    require!(Voms);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    account.shell(LOGON, PASSPHRASE).succeeds();
+    let plain = account.credential("out.pem").chain().len();
+    // There is no VOMS server to ask, so the real program runs without its first two arguments.
+    let wrapper = "#!/bin/sh\n[ \"$1 $2\" = '-voms vo:/role' ] && shift 2 && exec /usr/bin/voms-proxy-init -dont-verify-ac \"$@\"\n";
+    site::replace_file(&account.path("voms-proxy-init"), wrapper.as_bytes(), 0o700);
+
+    let mut logon = account.command(server::PROCURA);
+    run(
+        logon.args(LOGON.split(' ').skip(1)).args(["-m", "vo:/role"]).env("PATH", account.path("")),
+        PASSPHRASE,
+    )
+    .succeeds();
+    assert_eq!(account.credential("out.pem").chain().len(), plain + 1);
+}
