@@ -26,8 +26,8 @@ impl Voms {
             return Ok(proxy);
         }
         let directory = tempfile::tempdir()?;
-        let (input, output) = (directory.path().join("proxy"), directory.path().join("voms-proxy"));
-        proxy.save(&input)?;
+        let file = directory.path().join("proxy");
+        proxy.save(&file)?;
         // It refuses to outlive its input, so it is asked for a minute less.
         let minutes =
             (proxy.0.chain().not_after().since(Timestamp::now()).as_secs() / 60).saturating_sub(1);
@@ -37,15 +37,20 @@ impl Voms {
         command.args(self.voms.iter().flat_map(|vo| ["-voms", vo]));
         command.args(["-valid", &lifetime, "-vomslife", &lifetime, "-rfc", "-noregen"]);
         command.arg("-bits").arg(locations::key_bits()?.to_string());
-        command.arg("-cert").arg(&input).arg("-key").arg(&input).arg("-out").arg(&output);
+        command.arg("-cert").arg(&file).arg("-key").arg(&file).arg("-out").arg(&file);
         command.args(proxy.0.chain().is_limited().then_some("-limited"));
         command
-            .env("X509_USER_PROXY", &input)
+            .env("X509_USER_PROXY", &file)
             .env_remove("X509_USER_CERT")
             .env_remove("X509_USER_KEY");
         // Standard output may be carrying the credential.
         match command.stdin(Stdio::null()).stdout(io::stderr()).status() {
-            Ok(status) if status.success() => Ok(Credential::load(output)?),
+            Ok(status) if status.success() => match Credential::load(file)? {
+                same if same.0.chain() == proxy.0.chain() => {
+                    Err("voms-proxy-init made no proxy".into())
+                }
+                new => Ok(new),
+            },
             Ok(status) => Err(format!("voms-proxy-init failed ({status})").into()),
             Err(error) => {
                 Err(format!("cannot run voms-proxy-init: {error}; install the VOMS clients").into())

@@ -221,8 +221,11 @@ fn what_voms_proxy_init_makes_is_what_is_delivered() {
     let account = visitor(&server);
     account.shell(LOGON, PASSPHRASE).succeeds();
     let plain = account.credential("out.pem").chain().len();
-    // There is no VOMS server to ask, so the real program runs without its first two arguments.
-    let wrapper = "#!/bin/sh\n[ \"$1 $2\" = '-voms vo:/role' ] && shift 2 && exec /usr/bin/voms-proxy-init -dont-verify-ac \"$@\"\n";
+    // There is no VOMS server to ask, so the real program makes a proxy with no attributes.
+    let wrapper = r#"#!/bin/sh
+[ "$1 $2" = '-voms vo:/role' ] && file=$X509_USER_PROXY &&
+exec /usr/bin/voms-proxy-init -dont-verify-ac -cert "$file" -key "$file" -out "$file"
+"#;
     site::replace_file(&account.path("voms-proxy-init"), wrapper.as_bytes(), 0o700);
 
     let mut logon = account.command(server::PROCURA);

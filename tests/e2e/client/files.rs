@@ -195,10 +195,13 @@ fn the_identity_is_chosen_as_the_stock_client_chooses_it() {
     let robot = site.user("robot");
     let account = Account::of(&server, &robot);
     account.write("proxy.pem", &site.user("owner").proxy(Proxy::Full).pem(""));
-    for (key_passphrase, chosen) in [("", "robot"), ("key phrase", "owner")] {
-        account.write("userkey.pem", &robot.key_pem(key_passphrase));
+    for chosen in ["robot", "owner"] {
         for info in ["procura info", "myproxy-info"] {
             account.shell(info, "").fails_with(&dn(chosen));
         }
+        let _ = fs::remove_file(account.path("userkey.pem"));
     }
+    // Here the stock client gives up.
+    account.write("userkey.pem", &robot.key_pem("key phrase"));
+    account.shell("procura info", "").fails_with(&dn("owner"));
 }
