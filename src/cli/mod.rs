@@ -23,6 +23,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Command, CommandFactory, FromArgMatches, Parser};
+use nix::sys::resource::{Resource, setrlimit};
 
 /// Whatever stops a command. It is printed, and the exit status is 1.
 type Failure = Box<dyn std::error::Error>;
@@ -48,6 +49,9 @@ enum Procura {
 
 /// The whole program. No part of the library's API.
 pub fn main() -> ExitCode {
+    if let Err(error) = forbid_core_dumps() {
+        return conclude("procura: cannot turn core dumps off: ", Err(error.into()));
+    }
     let called_as = PathBuf::from(std::env::args_os().next().unwrap_or_default());
     if let Some(program) = called_as.file_name().and_then(stock::Program::named) {
         return program.main(std::env::args_os());
@@ -73,6 +77,13 @@ pub fn main() -> ExitCode {
 /// The users' commands are listed here, but [`main`] hands them their own arguments.
 fn command() -> Command {
     Procura::command().subcommands(stock::PROGRAMS.iter().filter_map(stock::Program::as_subcommand))
+}
+
+/// Every command handles keys or passphrases. The limit alone does not stop a
+/// dump into a pipe, and the flag also keeps the account's other processes from tracing this one.
+fn forbid_core_dumps() -> nix::Result<()> {
+    setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
+    nix::sys::prctl::set_dumpable(false)
 }
 
 fn conclude(prefix: &str, outcome: Result<ExitCode, Failure>) -> ExitCode {

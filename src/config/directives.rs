@@ -70,6 +70,11 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("max_connections_per_source", set!(limits.connections_per_source = |line| line.count()?)),
     ("max_key_derivations", set!(limits.key_derivations = |line| line.count()?)),
     ("max_queued_work", set!(limits.queued_work = |line| line.count()?)),
+    ("max_large_messages", set!(limits.large_messages = |line| line.count()?)),
+    ("max_wrong_passphrases", set!(limits.wrong_passphrases = |line| line.count()?)),
+    ("wrong_passphrase_window", set!(limits.wrong_passphrase_window = |line| line.seconds()?)),
+    ("key_cache_lifetime", set!(limits.key_cache_lifetime = |line| key_cache_lifetime(line)?)),
+    ("key_pool_size", set!(limits.key_pool_size = |line| line.optional_count()?.unwrap_or(0))),
     ("syslog_ident", set!(syslog.ident = |line| line.value()?.into())),
     ("syslog_facility", set!(syslog.facility = |line| super::syslog::facility(line)?)),
     ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
@@ -132,6 +137,13 @@ fn request_timeout(line: &Line<'_>) -> Result<Option<Duration>, String> {
         0 => Limits::default().request_timeout,
         1.. => Some(line.seconds()?),
     })
+}
+
+fn key_cache_lifetime(line: &Line<'_>) -> Result<Duration, String> {
+    let lifetime = u64::try_from(line.integer()?).ok().map(Duration::from_secs);
+    Ok(lifetime
+        .filter(|lifetime| *lifetime <= super::MAX_KEY_CACHE_LIFETIME)
+        .ok_or("it must be from 0 to 300")?)
 }
 
 pub(super) fn find(directive: &Text) -> Option<(&'static str, Effect)> {

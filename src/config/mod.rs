@@ -61,7 +61,15 @@ pub struct Limits {
     pub connections_per_source: usize,
     pub key_derivations: usize,
     pub queued_work: usize,
+    pub large_messages: usize,
+    /// From one source for one username, within the window.
+    pub wrong_passphrases: usize,
+    pub wrong_passphrase_window: Duration,
+    pub key_cache_lifetime: Duration,
+    pub key_pool_size: usize,
 }
+
+const MAX_KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
 
 impl Default for Limits {
     fn default() -> Self {
@@ -77,6 +85,11 @@ impl Default for Limits {
             key_derivations: std::thread::available_parallelism()
                 .map_or(1, |cores| cores.get().min(16)),
             queued_work: 1024,
+            large_messages: 64,
+            wrong_passphrases: 10,
+            wrong_passphrase_window: Duration::from_secs(300),
+            key_cache_lifetime: MAX_KEY_CACHE_LIFETIME,
+            key_pool_size: 32,
         }
     }
 }

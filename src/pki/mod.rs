@@ -16,6 +16,7 @@ pub mod held;
 mod host_name;
 pub mod key;
 mod name;
+mod outlook;
 pub mod pem;
 mod pkcs8;
 mod policies;

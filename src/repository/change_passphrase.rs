@@ -38,7 +38,8 @@ impl Step for Change {
         }
         job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
 
-        let credential = job.repository.work.compute(move || signer.pack(&new_passphrase)).await?;
+        let credential =
+            job.repository.work.compute(job.share(), move || signer.pack(&new_passphrase)).await?;
         let changed =
             stored.record.clone().with_credential(Arc::new(credential.map_err(Refusal::internal)?));
         let unless_overtaken = |latest: Option<&Stored>| match latest {
@@ -46,6 +47,7 @@ impl Step for Change {
             _ => Err(Refusal::Busy("the credential has just changed")),
         };
         job.repository.store.update_credential(&id, unless_overtaken).await?;
+        job.repository.unlocked.forget(&id);
         job.trail.granted_by = Some(Rule::Ownership);
         Ok(())
     }

@@ -134,6 +134,7 @@ impl Job {
         let write =
             |current: Option<&Stored>| deposit.check_free(current).map(|()| Some(record.clone()));
         self.repository.store.update_credential(&deposit.id, write).await?;
+        self.repository.unlocked.forget(&deposit.id);
         self.trail.granted_by = Some(Rule::AcceptedCredentials);
         Ok(())
     }

@@ -22,6 +22,7 @@ impl Step for Destroy {
             .store
             .update_credential(&id, |current| owned_by(&owner, current).map(|_| None))
             .await?;
+        job.repository.unlocked.forget(&id);
         job.trail.granted_by = Some(Rule::Ownership);
         Ok(())
     }

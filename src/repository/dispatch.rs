@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use actix::dev::ToEnvelope;
 use actix::{Actor, Addr, Handler, Message};
+use tokio::sync::OnceCell;
 
+use super::throttle::Attempt;
 use super::{
     Refusal, Repository, Site, change_passphrase, destroy, get, info, put, retrieve, store,
     trust_roots,
@@ -129,13 +131,7 @@ impl<S: Step> Message for Order<S> {
 impl<S: Step> Order<S> {
     pub(super) async fn carry_out(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
         let site = repository.site();
-        let mut job = Job {
-            repository,
-            site,
-            call: self.call,
-            now: Timestamp::now(),
-            trail: Trail::default(),
-        };
+        let mut job = Job::new(repository, site, self.call);
         let outcome = self.step.run(&mut job).await;
         job.record(S::Actor::COMMAND, outcome.as_ref().err());
         outcome
@@ -149,6 +145,7 @@ pub struct Job {
     pub(super) call: Call,
     pub(super) now: Timestamp,
     pub(super) trail: Trail,
+    pub(super) attempt: OnceCell<Attempt>,
 }
 
 /// What a step has to say for the record, whether it succeeds or not.
@@ -161,6 +158,17 @@ pub(super) struct Trail {
 }
 
 impl Job {
+    pub(super) fn new(repository: Arc<Repository>, site: Site, call: Call) -> Self {
+        Self {
+            repository,
+            site,
+            call,
+            now: Timestamp::now(),
+            trail: Trail::default(),
+            attempt: OnceCell::new(),
+        }
+    }
+
     fn record(&self, command: Command, refusal: Option<&Refusal>) {
         let Call { id, source, caller } = &self.call;
         let credential =

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use super::change_passphrase::changeable_by;
 use super::deposit::owned_by;
-use super::dispatch::{Job, Trail};
+use super::dispatch::Job;
 use super::release::check_unlocked;
 use super::{Call, Claim, Refusal, Repository, Site, Step, get, info};
-use crate::clock::Timestamp;
 use crate::config::Config;
+use crate::pki::key::RSA_BITS;
 use crate::pki::{TrustStore, Untrusted};
 use crate::policy::{Caller, Owner, Proof, Question, Rule, Wanted, Witness};
 use crate::protocol::{Command, CredentialId, Terms};
@@ -55,17 +55,14 @@ pub async fn explain(
     mut config: Config,
     trust: TrustStore,
     case: &Case,
-) -> Explanation {
+) -> std::io::Result<Explanation> {
     let witness = Witness::default();
     config.policy.witness = Some(witness.clone());
+    config.limits.key_pool_size = 0;
     let site = Site { config: Arc::new(config), trust: Arc::new(trust) };
-    let job = Job {
-        repository: Repository::new(store, site.clone(), crate::pki::key::RSA_BITS),
-        site,
-        call: Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()),
-        now: Timestamp::now(),
-        trail: Trail::default(),
-    };
+    let repository = Repository::start(store, site.clone(), RSA_BITS)?;
+    let job =
+        Job::new(repository, site, Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()));
     // Policy asks only whether the field is filled.
     let passphrase = if case.offers_password { b"?"[..].into() } else { Secret::default() };
     let claim = Claim { id: case.id.clone(), passphrase };
@@ -82,12 +79,12 @@ pub async fn explain(
         verdict = job.check_usable(record).and(verdict);
     }
     let verify = |record: &Record| job.site.trust.verify(record.credential.chain(), job.now).err();
-    Explanation {
+    Ok(Explanation {
         questions: witness.take(),
         fault: record.as_ref().and_then(verify),
         record,
         verdict,
-    }
+    })
 }
 
 fn is_challenge(verdict: &Result<Leave, Refusal>) -> bool {

@@ -2,7 +2,6 @@
 
 use super::dispatch::{Job, command_actor};
 use super::{Refusal, Step};
-use crate::pki::Untrusted;
 use crate::policy::{Owner, Rule};
 use crate::protocol::{CredentialId, CredentialInfo};
 use crate::store::{Record, Stored};
@@ -50,13 +49,7 @@ impl Step for List {
 fn describe(job: &Job, record: Record) -> CredentialInfo {
     let chain = record.credential.chain();
     // Clients upload again when little time is left, which is the cure for revocation too.
-    let end = match job.site.trust.verify(chain, job.now) {
-        Ok(verified) => verified.expires(),
-        Err(Untrusted::Revoked { at, .. } | Untrusted::Expired { at, .. }) => {
-            at.min(chain.not_after())
-        }
-        Err(_) => chain.not_after(),
-    };
+    let end = job.site.trust.outlook(chain, job.now);
     CredentialInfo {
         start: chain.not_before(),
         end,

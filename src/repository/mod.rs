@@ -12,6 +12,7 @@ pub mod explain;
 mod extensions;
 pub mod get;
 pub mod info;
+mod key_pool;
 mod password;
 pub mod put;
 mod refusal;
@@ -19,13 +20,18 @@ mod release;
 pub mod retrieve;
 mod serial_file;
 pub mod store;
+mod throttle;
 pub mod trust_roots;
+mod unlock;
+mod unlocked;
 mod work;
 
 pub use dispatch::{Call, Commands, Step};
 pub use refusal::Refusal;
 pub use release::{Authorization, Claim};
 
+use std::io;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -33,6 +39,9 @@ use parking_lot::RwLock;
 use crate::config::Config;
 use crate::pki::TrustStore;
 use crate::store::Store;
+use key_pool::KeyPool;
+use throttle::Throttle;
+use unlocked::UnlockedKeys;
 use work::Work;
 
 /// What an operator can change while the server runs. A step sees one version of it.
@@ -46,29 +55,53 @@ pub struct Site {
 pub struct Repository {
     store: Store,
     site: RwLock<Site>,
-    key_bits: u32,
     work: Work,
+    fresh_keys: KeyPool,
+    unlocked: UnlockedKeys,
+    throttle: Arc<Throttle>,
     trust_roots: trust_roots::Cache,
 }
 
 impl Repository {
-    pub fn new(store: Store, site: Site, key_bits: u32) -> Arc<Self> {
-        let work = Work::new(&site.config.limits);
-        Arc::new(Self {
+    /// `key_bits` is the size of the keys that PUT makes.
+    pub fn start(store: Store, site: Site, key_bits: u32) -> io::Result<Arc<Self>> {
+        Ok(Arc::new(Self {
             store,
+            work: Work::start(&site.config.limits)?,
+            fresh_keys: KeyPool::start(key_bits, site.config.limits.key_pool_size)?,
+            unlocked: UnlockedKeys::new().map_err(io::Error::other)?,
+            throttle: Throttle::new(),
             site: RwLock::new(site),
-            key_bits,
-            work,
             trust_roots: trust_roots::Cache::default(),
-        })
+        }))
     }
 
     pub fn site(&self) -> Site {
         self.site.read().clone()
     }
 
+    /// The new trust directory may revoke an open key, and the new config may want none kept.
     pub fn set_site(&self, site: Site) {
         *self.site.write() = site;
+        self.close_keys();
+    }
+
+    /// For when credentials may have changed by another way than a command.
+    pub fn close_keys(&self) {
+        self.unlocked.forget_all();
+    }
+
+    /// To be called every second or so.
+    pub fn tidy(&self) {
+        self.unlocked.sweep();
+    }
+}
+
+/// Whom limits are counted against. One IPv6 subscriber has a whole /64.
+pub fn source_of(address: IpAddr) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => address,
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
     }
 }
 

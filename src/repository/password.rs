@@ -17,6 +17,7 @@ impl Job {
         user: &Text,
         password: &Secret,
     ) -> Result<(), Refusal> {
+        let guess = self.attempt(user).await?;
         let config = &self.site.config;
         let (service, user, password) = (config.pam.clone(), user.clone(), password.clone());
         let attempt = async {
@@ -33,7 +34,12 @@ impl Job {
             verdict.await.map_err(Refusal::internal)
         };
         let verdict = tokio::time::timeout(config.limits.callout_timeout, attempt).await;
-        match verdict.map_err(|_| Refusal::Busy("PAM did not answer within callout_timeout"))?? {
+        let verdict =
+            verdict.map_err(|_| Refusal::Busy("PAM did not answer within callout_timeout"))??;
+        if let Ok(()) | Err(PamError::Rejected(_)) = verdict {
+            guess.record(None, verdict.is_ok());
+        }
+        match verdict {
             Ok(()) => Ok(()),
             // The client is not told whether the account exists, or is merely locked.
             Err(PamError::Rejected(cause)) => {

@@ -2,9 +2,10 @@
 
 use super::deposit::Deposit;
 use super::dispatch::{Job, command_actor};
+use super::key_pool::FreshKey;
 use super::{Refusal, Step};
-use crate::pki::key::{self, PrivateKey};
-use crate::pki::{Chain, Signer, proxy};
+use crate::pki::key::PrivateKey;
+use crate::pki::{Chain, Signer};
 use crate::protocol::{CredentialId, Terms};
 use crate::secret::Secret;
 
@@ -33,14 +34,15 @@ impl Step for Prepare {
         let Self { id, terms, passphrase } = self;
         let deposit = job.begin_deposit(id, terms).await?;
         job.check_new_passphrase(&passphrase, &deposit.owner, &deposit.id, &deposit.terms).await?;
-        let bits = job.repository.key_bits;
-        let key = job
-            .repository
-            .work
-            .compute(move || key::generate_rsa(bits))
-            .await?
-            .map_err(Refusal::internal)?;
-        let certificate_request = proxy::request(&key).map_err(Refusal::internal)?;
+        let (repository, bits) = (&job.repository, job.repository.fresh_keys.bits);
+        let FreshKey { key, certificate_request } = match repository.fresh_keys.take() {
+            Some(ready) => ready,
+            None => repository
+                .work
+                .compute(job.share(), move || FreshKey::generate(bits))
+                .await?
+                .map_err(Refusal::internal)?,
+        };
         Ok(Delegation { deposit, key, passphrase, certificate_request })
     }
 }
@@ -59,7 +61,8 @@ impl Step for Complete {
         job.trail.credential = Some(deposit.id.clone());
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
         job.check_upload(signer.chain())?;
-        let credential = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
+        let credential =
+            job.repository.work.compute(job.share(), move || signer.pack(&passphrase)).await?;
         job.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
     }
 }

@@ -22,6 +22,10 @@ pub enum Refusal {
     WrongPassphrase,
     #[error("invalid password")]
     WrongPassword,
+    #[error(
+        "Too many wrong passphrases for this username from your address; this one was not checked.\nTry again in {0} seconds."
+    )]
+    Throttled(u64),
     #[error("credential locked\n{}", lines(.0))]
     Locked(Text),
     #[error("Credentials not owned by \"{0}\".")]

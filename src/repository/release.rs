@@ -3,7 +3,7 @@
 
 use super::Refusal;
 use super::dispatch::Job;
-use crate::pki::{PkiError, Signer, VerifiedChain};
+use crate::pki::{Signer, VerifiedChain};
 use crate::policy::{Grant, Proof, Subject, Wanted};
 use crate::protocol::{CredentialId, Patterns};
 use crate::secret::Secret;
@@ -93,29 +93,16 @@ impl Job {
         Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
     }
 
-    pub(super) async fn unlock(
-        &self,
-        stored: &Stored,
-        passphrase: &Secret,
-    ) -> Result<Signer, Refusal> {
-        let (record, passphrase) = (stored.record.clone(), passphrase.clone());
-        let opened = match record.has_passphrase() {
-            false => record.open(&passphrase),
-            true if passphrase.is_empty() => Err(PkiError::WrongPassphrase),
-            true => self.repository.work.compute(move || record.open(&passphrase)).await?,
-        };
-        opened.map_err(|error| match error {
-            PkiError::WrongPassphrase => Refusal::WrongPassphrase,
-            other => Refusal::UnusableStored(other),
-        })
-    }
-
     pub(super) fn check_usable(&self, record: &Record) -> Result<VerifiedChain, Refusal> {
-        check_unlocked(record)?;
-        self.site
-            .trust
-            .verify(record.credential.chain(), self.now)
-            .map_err(Refusal::UntrustedStored)
+        let verify = |()| {
+            self.site
+                .trust
+                .verify(record.credential.chain(), self.now)
+                .map_err(Refusal::UntrustedStored)
+        };
+        check_unlocked(record)
+            .and_then(verify)
+            .inspect_err(|_| self.repository.unlocked.forget(&record.id))
     }
 }
 

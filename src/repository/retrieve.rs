@@ -30,7 +30,8 @@ impl Step for Export {
         let (record, signer) = (opened.stored.record, opened.signer);
         // A key that has a passphrase leaves under it, even if only a hash guarded it here.
         let pem = if record.passphrase_hash.is_some() {
-            let packed = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
+            let packed =
+                job.repository.work.compute(job.share(), move || signer.pack(&passphrase)).await?;
             packed.map_err(Refusal::internal)?.pem().clone()
         } else {
             record.credential.pem().clone()

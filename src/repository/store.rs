@@ -47,7 +47,7 @@ impl Step for Complete {
         job.check_upload(credential.chain())?;
         // No passphrase is sent, so an encrypted key is matched to its chain
         // only when it is opened, which every use of it begins with.
-        let checked = job.repository.work.compute(move || {
+        let checked = job.repository.work.compute(job.share(), move || {
             if !credential.is_encrypted() {
                 credential.open(&Secret::default())?.prove_possession()?;
             }

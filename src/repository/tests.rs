@@ -2,6 +2,7 @@
 
 use std::net::Ipv4Addr;
 use std::path::Path;
+use std::time::Duration;
 
 use super::*;
 use crate::pki::throwaway::TestPki;
@@ -36,7 +37,8 @@ fn with_credential(test: impl AsyncFnOnce(Fixture)) {
         let config =
             config("accepted_credentials *\nauthorized_retrievers *\nauthorized_key_retrievers *");
         let repository =
-            Repository::new(store, Site { config, trust: Arc::clone(&pki.trust) }, key::RSA_BITS);
+            Repository::start(store, Site { config, trust: Arc::clone(&pki.trust) }, key::RSA_BITS)
+                .unwrap();
         let caller = Caller::holding(&pki.verified(&pki.user("owner")));
         let owner = Call { id: 1, source: Ipv4Addr::LOCALHOST.into(), caller };
         let fixture = Fixture { commands: Commands::start(&repository), pki, repository, owner };
@@ -134,5 +136,60 @@ fn a_new_policy_or_trust_between_the_steps_of_a_get_holds() {
         assert!(matches!(site.issue(first).await, Err(Refusal::Denied(_))));
         site.repository.set_site(Site { trust: TestPki::new().trust, ..before });
         assert!(matches!(site.issue(second).await, Err(Refusal::UntrustedStored(_))));
+    });
+}
+
+#[test]
+fn an_open_key_serves_its_own_passphrase_and_revision_for_five_minutes() {
+    with_credential(async |site| {
+        let (id, unlocked) = (claim("").id, &site.repository.unlocked);
+        let stored = async || site.repository.store.credential(&id).await.unwrap().unwrap();
+        site.authorize(PASSPHRASE).await.unwrap();
+        assert!(unlocked.get(&stored().await, &"wrong horse".into()).is_none());
+
+        let first = stored().await;
+        tokio::time::pause();
+        tokio::time::advance(Duration::from_secs(200)).await;
+        assert!(unlocked.get(&first, &PASSPHRASE.into()).is_some());
+        tokio::time::advance(Duration::from_secs(100)).await;
+        site.repository.tidy();
+        assert!(!unlocked.holds(&id));
+        tokio::time::resume();
+
+        site.authorize(PASSPHRASE).await.unwrap();
+        site.lock().await;
+        assert!(unlocked.get(&stored().await, &PASSPHRASE.into()).is_none());
+        assert!(site.authorize(PASSPHRASE).await.is_err() && !unlocked.holds(&id));
+    });
+}
+
+#[test]
+fn the_key_cache_can_be_turned_off() {
+    with_credential(async |site| {
+        site.authorize(PASSPHRASE).await.unwrap();
+        assert!(site.repository.unlocked.holds(&claim("").id));
+        let config = config("authorized_retrievers *\nkey_cache_lifetime 0");
+        site.repository.set_site(Site { config, ..site.repository.site() });
+        site.authorize(PASSPHRASE).await.unwrap();
+        assert!(!site.repository.unlocked.holds(&claim("").id));
+    });
+}
+
+#[test]
+fn a_panic_fails_one_request_and_its_actor_serves_on() {
+    struct Faulty;
+
+    impl Step for Faulty {
+        type Actor = get::GetActor;
+        type Output = ();
+
+        async fn run(self, _: &mut dispatch::Job) -> Result<(), Refusal> {
+            panic!("on purpose")
+        }
+    }
+
+    with_credential(async |site| {
+        assert!(matches!(site.commands.send(&site.owner, Faulty).await, Err(Refusal::Internal(_))));
+        site.authorize(PASSPHRASE).await.unwrap();
     });
 }

@@ -4,7 +4,7 @@
 //! sending a request gives up its seat, so idle peers cannot shut others out.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use crate::config::Limits;
+use crate::repository::source_of;
 
 /// Connections kept only to be told why they are refused. Past these, they are just closed.
 const MAX_BEING_REFUSED: usize = 64;
@@ -29,6 +30,7 @@ struct State {
     issued: u64,
     seated: usize,
     being_refused: usize,
+    large_messages: usize,
     by_source: HashMap<IpAddr, usize>,
     /// Oldest first.
     idle: BTreeMap<u64, Arc<Notify>>,
@@ -40,6 +42,7 @@ pub(super) struct Seat {
     number: u64,
     source: IpAddr,
     dismissal: Arc<Notify>,
+    has_room_for_large_messages: bool,
     /// The limit that this connection is past, if it is.
     pub over_limit: Option<&'static str>,
 }
@@ -81,7 +84,14 @@ impl Admission {
             }
         }
         self.open.send_modify(|open| *open += 1);
-        Some(Seat { admission: Arc::clone(self), number, source, dismissal, over_limit })
+        Some(Seat {
+            admission: Arc::clone(self),
+            number,
+            source,
+            dismissal,
+            has_room_for_large_messages: false,
+            over_limit,
+        })
     }
 
     pub fn dismiss_idle(&self) {
@@ -110,6 +120,16 @@ impl Seat {
         self.admission.state.lock().idle.remove(&self.number);
     }
 
+    /// Few connections may hold more than a usual message, which bounds the sum. Says whether this one may.
+    pub fn make_room(&mut self, limits: &Limits) -> bool {
+        let mut state = self.admission.state.lock();
+        if !self.has_room_for_large_messages && state.large_messages < limits.large_messages {
+            state.large_messages += 1;
+            self.has_room_for_large_messages = true;
+        }
+        self.has_room_for_large_messages
+    }
+
     pub async fn dismissed(&self) {
         self.dismissal.notified().await;
     }
@@ -118,6 +138,7 @@ impl Seat {
 impl Drop for Seat {
     fn drop(&mut self) {
         let mut state = self.admission.state.lock();
+        state.large_messages -= usize::from(self.has_room_for_large_messages);
         if self.over_limit.is_some() {
             state.being_refused -= 1;
         } else {
@@ -129,14 +150,6 @@ impl Drop for Seat {
             }
         }
         self.admission.open.send_modify(|open| *open -= 1);
-    }
-}
-
-/// One IPv6 subscriber has a whole /64.
-fn source_of(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V4(_) => address,
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
     }
 }
 

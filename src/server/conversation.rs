@@ -28,6 +28,9 @@ use crate::text::Text;
 /// client must hear of a write that has been made.
 const LAST_WORD: Duration = Duration::from_secs(2);
 
+/// Holds any request, or a chain of a dozen certificates.
+const USUAL_MESSAGE: usize = 24 * 1024;
+
 /// Why a conversation ends early. The text is sent to the client.
 #[derive(Debug, thiserror::Error)]
 enum Fault {
@@ -263,8 +266,20 @@ impl Conversation {
     }
 
     async fn receive(&mut self, shape: Shape) -> Result<Secret, Fault> {
+        match self.receive_within(shape, self.size_limit.min(USUAL_MESSAGE)).await {
+            Err(Fault::TooLarge(limit)) if limit < self.size_limit => {
+                if !self.seat.make_room(&self.shared.repository.site().config.limits) {
+                    return Err(Fault::Busy("max_large_messages"));
+                }
+                self.receive_within(shape, self.size_limit).await
+            }
+            settled => settled,
+        }
+    }
+
+    async fn receive_within(&mut self, shape: Shape, limit: usize) -> Result<Secret, Fault> {
         tokio::select! {
-            message = timeout_at(self.deadline, self.channel.receive(shape, self.size_limit)) => {
+            message = timeout_at(self.deadline, self.channel.receive(shape, limit)) => {
                 Ok(message.map_err(|_| Fault::TimedOut)??)
             }
             () = self.seat.dismissed() => Err(Fault::Busy("this connection sat idle")),

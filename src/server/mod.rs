@@ -114,7 +114,7 @@ impl Server {
             listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
 
         let shared = Arc::new(Shared {
-            repository: Repository::new(store, loaded.site.clone(), options.key_bits),
+            repository: Repository::start(store, loaded.site.clone(), options.key_bits)?,
             acceptor: loaded.acceptor.clone().into(),
             admission: Admission::new(),
         });

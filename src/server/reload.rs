@@ -147,6 +147,7 @@ impl Watcher {
                     Err(mpsc::RecvTimeoutError::Timeout) => false,
                     Err(mpsc::RecvTimeoutError::Disconnected) => return,
                 };
+                shared.upgrade().inspect(|shared| shared.repository.tidy());
                 let stamps = Stamps::take(&options);
                 if !everything && stamps == loaded.stamps {
                     continue;

@@ -6,11 +6,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use actix::{Actor, Arbiter, ArbiterHandle};
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 
 use super::Shared;
 use super::connection::Connection;
 use crate::repository::Commands;
+
+/// For each worker. They only wait for the disk, and each one that has run keeps some memory.
+const DISK_THREADS: usize = 16;
 
 pub(super) struct Workers {
     shared: Arc<Shared>,
@@ -22,7 +26,8 @@ impl Workers {
     pub async fn start(shared: &Arc<Shared>) -> io::Result<Self> {
         let mut threads = Vec::new();
         for _ in 0..std::thread::available_parallelism()?.get() {
-            let (arbiter, repository) = (Arbiter::new().handle(), Arc::clone(&shared.repository));
+            let (arbiter, repository) =
+                (Arbiter::with_tokio_rt(runtime()?).handle(), Arc::clone(&shared.repository));
             let (started, commands) = oneshot::channel();
             arbiter.spawn_fn(move || drop(started.send(Commands::start(&repository))));
             threads.push((arbiter, commands.await.map_err(io::Error::other)?));
@@ -47,4 +52,10 @@ impl Workers {
             arbiter.stop();
         }
     }
+}
+
+fn runtime() -> io::Result<impl FnOnce() -> Runtime> {
+    let runtime =
+        Builder::new_current_thread().enable_all().max_blocking_threads(DISK_THREADS).build()?;
+    Ok(|| runtime)
 }

@@ -15,6 +15,10 @@ pub struct Revision(Vec<u8>);
 impl Revision {
     pub const LEN: usize = 25;
 
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
     pub fn of(sealed: &[u8]) -> Self {
         Self(sealed.iter().copied().take(Self::LEN).collect())
     }

@@ -34,5 +34,6 @@ mod proxies;
 mod python_client;
 mod renewal;
 mod same_names;
+mod staying_up;
 mod storage;
 mod transport;

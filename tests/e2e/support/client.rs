@@ -1,10 +1,11 @@
 //! Whole MyProxy commands, built from the steps in [`super::wire`].
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 
 use openssl::hash::MessageDigest;
 use openssl::pkey::{PKey, Public};
 use openssl::ssl::{Ssl, SslContext, SslMethod, SslVersion};
+use socket2::{Domain, Socket, Type};
 
 use super::keys::{self, Key};
 use super::outcome::Failure;
@@ -16,13 +17,20 @@ use super::{Credential, Draft, Outcome, Proxy, Request};
 pub struct Client {
     address: SocketAddr,
     credential: Option<Credential>,
+    source: Option<Ipv4Addr>,
     tls: Option<SslVersion>,
     prover: Option<(Credential, Method)>,
 }
 
 impl Client {
     pub fn new(address: SocketAddr, credential: Option<Credential>) -> Self {
-        Self { address, credential, tls: None, prover: None }
+        Self { address, credential, source: None, tls: None, prover: None }
+    }
+
+    /// Connects from another loopback address.
+    pub fn from(mut self, source: Ipv4Addr) -> Self {
+        self.source = Some(source);
+        self
     }
 
     /// Speaks this version of TLS and no other.
@@ -55,7 +63,12 @@ impl Client {
                 context.add_extra_chain_cert(issuer.clone()).unwrap();
             }
         }
-        let socket = TcpStream::connect_timeout(&self.address, DEADLINE)?;
+        let socket = Socket::new(Domain::for_address(self.address), Type::STREAM, None)?;
+        if let Some(source) = self.source {
+            socket.bind(&SocketAddr::from((source, 0)).into())?;
+        }
+        socket.connect_timeout(&self.address.into(), DEADLINE)?;
+        let socket = TcpStream::from(socket);
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(DEADLINE))?;
         socket.set_write_timeout(Some(DEADLINE))?;

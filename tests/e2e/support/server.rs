@@ -80,11 +80,14 @@ impl<'a> Server<'a> {
     }
 
     pub fn signal(&self, signal: Signal) {
-        let pid = match &self.process {
+        kill(self.pid(), signal).unwrap();
+    }
+
+    pub fn pid(&self) -> Pid {
+        match &self.process {
             Process::Foreground(child) => Pid::from_raw(child.id().try_into().unwrap()),
             Process::Daemon(pid) => *pid,
-        };
-        kill(pid, signal).unwrap();
+        }
     }
 
     /// Waits for an exit that a signal has asked for. A daemon's status cannot be known.

@@ -1,0 +1,77 @@
+//! Checking a passphrase by opening the key, within the throttle.
+
+use super::Refusal;
+use super::dispatch::Job;
+use super::throttle::Attempt;
+use super::work::Share;
+use crate::pki::{PkiError, Signer};
+use crate::secret::Secret;
+use crate::store::Stored;
+use crate::text::Text;
+
+impl Job {
+    pub(super) async fn unlock(
+        &self,
+        stored: &Stored,
+        passphrase: &Secret,
+    ) -> Result<Signer, Refusal> {
+        let record = &stored.record;
+        let attempt = match record.has_passphrase() {
+            true if passphrase.is_empty() => return Err(Refusal::WrongPassphrase),
+            true => Some(self.attempt(&record.id.username).await?),
+            false => None,
+        };
+        let opened = match self.repository.unlocked.get(stored, passphrase) {
+            Some(signer) => Ok(signer),
+            // A wrong passphrase pays the full price even while the right one is remembered.
+            None => self.open_key(stored, passphrase, attempt).await,
+        };
+        // A full queue says "wrong" as well, to one who knows that the key is in the cache.
+        let is_miss = matches!(opened, Err(Refusal::WrongPassphrase))
+            || (matches!(opened, Err(Refusal::Busy(_)))
+                && self.repository.unlocked.holds(&record.id));
+        if let Some(attempt) = attempt.filter(|_| is_miss || opened.is_ok()) {
+            attempt.record(Some(&record.owner), !is_miss);
+        }
+        opened
+    }
+
+    async fn open_key(
+        &self,
+        stored: &Stored,
+        passphrase: &Secret,
+        attempt: Option<&Attempt>,
+    ) -> Result<Signer, Refusal> {
+        let opened = match attempt {
+            None => stored.record.open(passphrase),
+            Some(attempt) => {
+                let share = Share { weight: 1 + attempt.suspicion(), ..self.share() };
+                let (record, passphrase) = (stored.record.clone(), passphrase.clone());
+                self.repository.work.compute(share, move || record.open(&passphrase)).await?
+            }
+        };
+        let signer = opened.map_err(|error| match error {
+            PkiError::WrongPassphrase => Refusal::WrongPassphrase,
+            other => Refusal::UnusableStored(other),
+        })?;
+        self.repository.unlocked.keep(
+            stored,
+            passphrase,
+            &signer,
+            self.site.config.limits.key_cache_lifetime,
+        );
+        Ok(signer)
+    }
+
+    /// A step has one passphrase, and so one attempt, however many places it is tried in.
+    pub(super) async fn attempt(&self, username: &Text) -> Result<&Attempt, Refusal> {
+        let begin = || {
+            self.repository.throttle.begin(self.share().source, username, &self.site.config.limits)
+        };
+        self.attempt.get_or_try_init(begin).await
+    }
+
+    pub(super) fn share(&self) -> Share {
+        Share { source: super::source_of(self.call.source), weight: 1 }
+    }
+}
