@@ -147,16 +147,16 @@ fn only_so_many_connections_may_hold_a_large_message() {
     let site = Site::new();
     let server = site.serve(&format!("{OPEN}max_large_messages 1\n"));
     let large = || Request::trust_roots().with("PADDING", "x".repeat(100_000));
-    let _hoarder = process::poll(process::DEADLINE, || {
+    let hoarder = process::poll(process::DEADLINE, || {
         let mut hoarder = server.anonymous().connect().unwrap();
-        hoarder.send(large().text()[..90_000].replace("LIFETIME", "LATER")).ok()?;
+        hoarder.send("x".repeat(90_000)).ok()?;
         let refused =
             format!("{:?}", server.anonymous().ask(large())).contains("max_large_messages");
         refused.then_some(hoarder)
     })
     .unwrap();
     server.anonymous().ask(Request::trust_roots()).unwrap();
-    drop(_hoarder);
+    drop(hoarder);
     eventually("there is room again", || server.anonymous().ask(large()).is_ok());
 }
 

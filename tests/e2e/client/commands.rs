@@ -215,16 +215,16 @@ fn when_the_real_voms_proxy_init_fails_nothing_is_stored_or_written() {
 
 #[test]
 fn what_voms_proxy_init_makes_is_what_is_delivered() {
-    require!(Voms);
+    require!(C);
     let site = Site::new();
     let server = site.serve(OPEN);
     let account = visitor(&server);
     account.shell(LOGON, PASSPHRASE).succeeds();
     let plain = account.credential("out.pem").chain().len();
-    // There is no VOMS server to ask, so the real program makes a proxy with no attributes.
+    // There is no VOMS server to ask, so a stand-in makes a proxy with no attributes.
     let wrapper = r#"#!/bin/sh
 [ "$1 $2" = '-voms vo:/role' ] && file=$X509_USER_PROXY &&
-exec /usr/bin/voms-proxy-init -dont-verify-ac -cert "$file" -key "$file" -out "$file"
+exec /usr/bin/grid-proxy-init -hours 1 -cert "$file" -key "$file" -out "$file"
 "#;
     site::replace_file(&account.path("voms-proxy-init"), wrapper.as_bytes(), 0o700);
 
