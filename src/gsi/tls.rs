@@ -18,6 +18,9 @@ use crate::protocol::frame::Shape;
 
 /// Forward secrecy and AEADs only. Every TLS 1.3 suite has both.
 const TLS_1_2_CIPHERS: &str = "ECDHE+AESGCM:ECDHE+CHACHA20";
+/// Globus clients open with P-384, which costs as much as all the rest of a GET. The slash has
+/// the server ask for one of the groups before it, at the price of a round trip.
+const GROUPS: &str = "X25519MLKEM768:X25519:P-256/P-384:P-521:X448";
 /// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
 const CLEANSE_PLAINTEXT: SslOptions = SslOptions::from_bits_retain(1 << 1);
 
@@ -29,6 +32,8 @@ impl Acceptor {
     pub fn new(host: &Signer, newest: TlsVersion) -> Result<Self, PkiError> {
         let mut context = context(SslMethod::tls_server(), Some(host))?;
         context.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
+        // OpenSSL before 3.5 cannot read this list, and keeps its own.
+        let _ = context.set_groups_list(GROUPS);
         if newest == TlsVersion::V1_2 {
             context.set_max_proto_version(Some(SslVersion::TLS1_2))?;
         }

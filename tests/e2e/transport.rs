@@ -117,3 +117,18 @@ fn clients_that_stall_or_hang_up_at_any_point_do_not_disturb_others() {
     owner.get(Request::get("u")).unwrap();
     assert_eq!(owner.ask(Request::info("u")).unwrap(), before);
 }
+
+#[test]
+fn a_cheap_group_is_asked_for_and_a_costly_one_still_taken() {
+    only_procura!("takes the client's first");
+    peers::require!(OpenSsl);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    for (offered, agreed) in
+        [("P-384:P-521:P-256:X25519", "Temp Key: X25519"), ("P-384", "secp384r1")]
+    {
+        let output = site
+            .shell(&format!("openssl s_client -connect {} -groups {offered}", server.address), "");
+        assert!(output.output().contains(agreed), "{}", output.output());
+    }
+}
