@@ -4,6 +4,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
+use std::path::Path;
 use std::process::{Child, Command, ExitStatus, Stdio};
 
 use nix::sys::signal::{Signal, kill};
@@ -45,8 +46,11 @@ pub struct Server<'a> {
 impl<'a> Server<'a> {
     /// Starts on a free port of `host`. If the server exits instead, the error is its log.
     pub fn start(site: &'a Site, host: &str) -> Result<Self, String> {
-        let (process, address) =
-            if is_reference() { start_reference(site, host)? } else { start_procura(site, host)? };
+        let (process, address) = if is_reference() {
+            start_reference(site, host)?
+        } else {
+            start_procura(PROCURA.as_ref(), site, host)?
+        };
         Ok(Self { site, address, process })
     }
 
@@ -54,6 +58,14 @@ impl<'a> Server<'a> {
     pub fn reference(site: &'a Site, config: &str) -> Self {
         site.configure(config);
         let (process, address) = start_reference(site, "127.0.0.1").unwrap();
+        Self { site, address, process }
+    }
+
+    /// Another build of Procura.
+    #[allow(dead_code, reason = "for the benchmark")]
+    pub fn built_at(program: &Path, site: &'a Site, config: &str) -> Self {
+        site.configure(config);
+        let (process, address) = start_procura(program, site, "127.0.0.1").unwrap();
         Self { site, address, process }
     }
 
@@ -125,8 +137,8 @@ impl Drop for Server<'_> {
     }
 }
 
-fn start_procura(site: &Site, host: &str) -> Result<(Process, SocketAddr), String> {
-    let child = spawn(Command::new(PROCURA).arg("serve"), site, host);
+fn start_procura(program: &Path, site: &Site, host: &str) -> Result<(Process, SocketAddr), String> {
+    let child = spawn(Command::new(program).arg("serve"), site, host);
     let mut process = Process::Foreground(child);
     let outcome = poll(DEADLINE, || {
         if let Process::Foreground(child) = &mut process

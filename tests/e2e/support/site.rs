@@ -37,8 +37,11 @@ pub struct Site {
 
 impl Site {
     pub fn new() -> Self {
+        Self::under(Draft::authority(&dn("Root CA")).self_signed())
+    }
+
+    pub fn under(ca: Credential) -> Self {
         let directory = TempDir::with_prefix("procura-test-").unwrap();
-        let ca = Draft::authority(&dn("Root CA")).self_signed();
         let trust = TrustDir::create(directory.path().join("certificates"));
         trust.add(&ca);
         let site = Self { directory, ca, trust };

@@ -256,8 +256,12 @@ impl Connection {
     }
 
     pub fn chain(&mut self) -> Outcome<Vec<X509>> {
+        Ok(self.der_chain()?.iter().map(|der| X509::from_der(der).unwrap()).collect())
+    }
+
+    pub fn der_chain(&mut self) -> Outcome<Vec<Vec<u8>>> {
         self.expect_data()?;
-        (0..self.take(1)?[0]).map(|_| Ok(X509::from_der(&self.der()?).unwrap())).collect()
+        (0..self.take(1)?[0]).map(|_| self.der()).collect()
     }
 
     /// An ERROR may come wherever data is due. No data starts with the `V` of `VERSION`.

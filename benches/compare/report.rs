@@ -1,0 +1,156 @@
+//! The results, as Markdown tables.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::time::Duration;
+
+use crate::load::{Latencies, Sample};
+use crate::usage::field;
+
+/// How long an honest GET may take while the server is under pressure.
+const PRESSURE_LIMIT_MS: f64 = 1000.0;
+
+/// What Procura's figure should be, beside the baseline.
+#[derive(Clone, Copy)]
+pub enum Target {
+    TimesLess(f64),
+    TimesMore(f64),
+    Under(f64),
+}
+
+impl Target {
+    fn judge(self, [baseline, ours]: [f64; 2], unit: &str) -> String {
+        let (wanted, is_met) = match self {
+            Self::TimesLess(1.0) => ("less".into(), ours < baseline),
+            Self::TimesLess(factor) => (format!("{factor}× less"), ours * factor <= baseline),
+            Self::TimesMore(factor) => (format!("within {factor}×"), ours <= baseline * factor),
+            Self::Under(limit) => (format!("under {limit} {unit}"), ours < limit),
+        };
+        format!("{wanted}: {}", verdict(is_met))
+    }
+}
+
+/// In the order they are printed.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Table {
+    Targets,
+    Requests,
+    Pressure,
+    Soak,
+    Transfer,
+}
+
+impl Table {
+    fn title_and_columns(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Targets => (
+                "Against the targets",
+                "Server CPU for a request, unless stated | Baseline | Procura | Ratio | Required | Goal",
+            ),
+            Self::Requests => (
+                "Throughput and latency",
+                "Request | Server | Count | Per second | p50, ms | p99, ms | CPU, ms | Resident, MiB",
+            ),
+            Self::Pressure => (
+                "An honest GET under pressure",
+                "Pressure | p50, ms | Slowest, ms | Within a second | Resident, MiB",
+            ),
+            Self::Soak => ("Soak", "After requests | Resident, MiB | Descriptors"),
+            Self::Transfer => {
+                ("Moving a store", "Work | Credentials | Elapsed, s | CPU, s | Per second")
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Report(BTreeMap<Table, Vec<String>>);
+
+impl Report {
+    /// Each pair is the reference's, and then Procura's.
+    pub fn cpu(&mut self, row: &str, samples: &[Sample; 2], targets: [Target; 2]) {
+        self.samples(row, samples);
+        self.compare(row, "ms", samples.each_ref().map(Sample::cpu), targets);
+    }
+
+    /// `targets` are what is required, and then the goal.
+    pub fn compare(&mut self, row: &str, unit: &str, figures: [f64; 2], targets: [Target; 2]) {
+        let [baseline, ours] = figures.map(|value| format!("{} {unit}", rounded(value)));
+        let ratio = match figures[0] / figures[1] {
+            less @ 1.0.. => format!("{}× less", rounded(less)),
+            less => format!("{}× more", rounded(1.0 / less)),
+        };
+        let [required, goal] = targets.map(|target| target.judge(figures, unit));
+        self.add(Table::Targets, &[row.into(), baseline, ours, ratio, required, goal]);
+    }
+
+    pub fn samples(&mut self, row: &str, samples: &[Sample; 2]) {
+        for ((row, server), sample) in [(row, "MyProxy"), ("", "Procura")].into_iter().zip(samples)
+        {
+            let [p50, p99] = [50, 99].map(|percent| sample.latencies.percentile(percent));
+            let figures = [sample.per_second(), p50, p99, sample.cpu(), sample.resident / 1024.0];
+            let labels = [row.into(), server.into(), grouped(sample.requests())];
+            self.add(Table::Requests, &[&labels[..], &figures.map(rounded)].concat());
+        }
+    }
+
+    pub fn under_pressure(&mut self, row: &str, latencies: &Latencies, resident_kib: f64) {
+        let slowest = latencies.percentile(100);
+        let [p50, worst, resident] =
+            [latencies.percentile(50), slowest, resident_kib / 1024.0].map(rounded);
+        let verdict = verdict(slowest < PRESSURE_LIMIT_MS).into();
+        self.add(Table::Pressure, &[row.into(), p50, worst, verdict, resident]);
+    }
+
+    pub fn soaked(&mut self, requests: usize, resident_kib: f64, descriptors: usize) {
+        let resident = rounded(resident_kib / 1024.0);
+        self.add(Table::Soak, &[grouped(requests), resident, grouped(descriptors)]);
+    }
+
+    pub fn transfer(&mut self, row: &str, count: usize, elapsed: Duration, cpu: Duration) {
+        let [elapsed, cpu] = [elapsed, cpu].map(|time| time.as_secs_f64());
+        let [elapsed, cpu, rate] = [elapsed, cpu, count as f64 / elapsed].map(rounded);
+        self.add(Table::Transfer, &[row.into(), grouped(count), elapsed, cpu, rate]);
+    }
+
+    fn add(&mut self, table: Table, cells: &[String]) {
+        let row = format!("| {} |", cells.join(" | "));
+        eprintln!("  {row}");
+        self.0.entry(table).or_default().push(row);
+    }
+}
+
+impl fmt::Display for Report {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let cores = std::thread::available_parallelism().unwrap();
+        let processor = field("/proc/cpuinfo", "model name").unwrap_or("an unnamed CPU".into());
+        writeln!(f, "On {cores} cores of {processor}, which the load generator shares.")?;
+        for (table, rows) in &self.0 {
+            let (title, columns) = table.title_and_columns();
+            let rule = "---|".repeat(columns.split('|').count());
+            writeln!(f, "\n### {title}\n\n| {columns} |\n|{rule}\n{}", rows.join("\n"))?;
+        }
+        Ok(())
+    }
+}
+
+fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "**missed**" }
+}
+
+/// To three significant figures, or to a whole number if that has more.
+fn rounded(value: f64) -> String {
+    match value {
+        ..10.0 => format!("{value:.2}"),
+        ..100.0 => format!("{value:.1}"),
+        _ => grouped(value.round() as usize),
+    }
+}
+
+/// With commas between the thousands.
+pub fn grouped(number: usize) -> String {
+    match number / 1000 {
+        0 => number.to_string(),
+        thousands => format!("{},{:03}", grouped(thousands), number % 1000),
+    }
+}
