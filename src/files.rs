@@ -79,7 +79,8 @@ pub fn replace_public(path: &Path, contents: &[u8]) -> Result<(), FileError> {
     replace(path, staged)
 }
 
-fn replace(path: &Path, staged: NamedTempFile) -> Result<(), FileError> {
+/// Puts a file that has been synced in the place of `path`.
+pub fn replace(path: &Path, staged: NamedTempFile) -> Result<(), FileError> {
     staged.persist(path).map_err(|failure| failure.error).at(path)?;
     sync_directory(parent(path))
 }
@@ -92,7 +93,15 @@ pub fn create_private(path: &Path, contents: &[u8]) -> Result<(), FileError> {
 }
 
 fn stage(path: &Path, contents: &[u8]) -> Result<NamedTempFile, FileError> {
-    let mut staged = NamedTempFile::new_in(parent(path))
+    let mut staged = stage_beside(path)?;
+    staged.write_all(contents).at(path)?;
+    staged.as_file().sync_all().at(path)?;
+    Ok(staged)
+}
+
+/// An empty file of mode 0600, which is removed unless it goes to [`replace`].
+pub fn stage_beside(path: &Path) -> Result<NamedTempFile, FileError> {
+    NamedTempFile::new_in(parent(path))
         // The error would name the temporary file, which means nothing to anybody.
         .map_err(|error| match error.kind() {
             io::ErrorKind::NotFound => {
@@ -100,10 +109,7 @@ fn stage(path: &Path, contents: &[u8]) -> Result<NamedTempFile, FileError> {
             }
             kind => kind.into(),
         })
-        .at(path)?;
-    staged.write_all(contents).at(path)?;
-    staged.as_file().sync_all().at(path)?;
-    Ok(staged)
+        .at(path)
 }
 
 pub fn create_private_directory(path: &Path) -> Result<(), FileError> {

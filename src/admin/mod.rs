@@ -3,6 +3,7 @@
 //! No policy applies here: whoever can read the storage directory and the seal
 //! key has the last word anyway.
 
+mod backup;
 mod edit;
 mod installation;
 mod open;
@@ -44,6 +45,8 @@ pub enum AdminError {
     Pattern(&'static str, PatternError),
     #[error("there is no store in {0}; name the storage directory with -s")]
     NoStore(PathBuf),
+    #[error("the store in {0} is in use; stop the server first")]
+    MustStop(PathBuf),
     #[error("no credential is stored for {0}")]
     NoSuchCredential(CredentialId),
     #[error("the credential for {0} changed meanwhile, and was left as it is now")]

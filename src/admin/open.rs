@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use nix::unistd::{Gid, Uid, geteuid, setgid, setgroups, setuid};
+use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid, setgid, setgroups, setuid};
 
 use super::{Admin, AdminError};
 use crate::config::Config;
@@ -41,7 +41,7 @@ impl Location {
 
     /// The config is read only for `seal_key_file`. The default one may be
     /// another store's, so a key beside the store comes first.
-    fn directory(&self) -> Result<StorageDirectory, AdminError> {
+    pub(super) fn directory(&self) -> Result<StorageDirectory, AdminError> {
         let beside = StorageDirectory::new(&self.storage(), None);
         let usual = Some(locations::default_config())
             .filter(|usual| usual.exists() && !beside.key_file().exists());
@@ -99,15 +99,40 @@ impl Admin {
 
 /// Files that root created in the store would lock the server's account out.
 pub(super) fn become_owner_of(storage: &Path) -> Result<(), FileError> {
-    let Some(directory) =
-        fs::metadata(storage).ok().filter(|found| geteuid().is_root() && found.uid() != 0)
-    else {
+    let Some((user, group)) = other_owner_of(storage) else {
         return Ok(());
     };
-    let (user, group) = (Uid::from_raw(directory.uid()), Gid::from_raw(directory.gid()));
-    // The account's own group: the directory's may well be root's.
-    let group =
-        nix::unistd::User::from_uid(user).ok().flatten().map_or(group, |account| account.gid);
     let dropped = setgroups(&[]).and_then(|()| setgid(group)).and_then(|()| setuid(user));
     dropped.map_err(io::Error::from).at(storage)
+}
+
+/// Like [`become_owner_of`], until it is dropped.
+pub(super) struct ActingAsOwner(Gid);
+
+impl ActingAsOwner {
+    pub fn of(storage: &Path) -> Result<Option<Self>, FileError> {
+        let Some((user, group)) = other_owner_of(storage) else {
+            return Ok(None);
+        };
+        let acting = Self(getegid());
+        let dropped = setgroups(&[]).and_then(|()| setegid(group)).and_then(|()| seteuid(user));
+        dropped.map(|()| Some(acting)).map_err(io::Error::from).at(storage)
+    }
+}
+
+impl Drop for ActingAsOwner {
+    fn drop(&mut self) {
+        // If this fails, so does whatever needed root.
+        let _ = seteuid(Uid::from_raw(0)).and_then(|()| setegid(self.0));
+    }
+}
+
+/// The directory's owner, if this is root and that is not.
+fn other_owner_of(storage: &Path) -> Option<(Uid, Gid)> {
+    let directory =
+        fs::metadata(storage).ok().filter(|found| geteuid().is_root() && found.uid() != 0)?;
+    let (user, group) = (Uid::from_raw(directory.uid()), Gid::from_raw(directory.gid()));
+    // The account's own group: the directory's may well be root's.
+    let account = nix::unistd::User::from_uid(user).ok().flatten();
+    Some((user, account.map_or(group, |account| account.gid)))
 }

@@ -137,6 +137,16 @@ fn about_stored(fault: &Untrusted) -> String {
 fn about_store(fault: &StoreError) -> String {
     match fault {
         StoreError::Damaged(_) => format!("{fault}; tell the server's administrator"),
+        StoreError::DamagedFile(_) => {
+            "The repository's database is damaged; tell the server's administrator.".into()
+        }
+        StoreError::Full { .. } => {
+            "The repository's disk is full, so nothing was changed; tell the server's administrator."
+                .into()
+        }
+        StoreError::WriteFailed(..) => {
+            "The repository cannot write to its disk; tell the server's administrator.".into()
+        }
         _ => "The repository is temporarily unavailable; try again shortly.".into(),
     }
 }

@@ -99,6 +99,8 @@ impl Server {
             signal(SignalKind::interrupt())?,
             signal(SignalKind::hangup())?,
         ];
+        // A limit on the size of files then fails the write, and does not end the process.
+        drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
         let loaded = Loaded::new(&options)?;
         let directory =
             StorageDirectory::new(&options.storage, loaded.site.config.seal_key_file.as_deref());

@@ -1,11 +1,18 @@
 //! What a database must do for us. It sees neither names nor contents.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use super::StoreError;
 
 pub type RowKey = Vec<u8>;
+/// Keys with their sealed rows.
+pub type Page = Vec<(RowKey, Vec<u8>)>;
+
+/// Roughly how much of a snapshot is in memory at once.
+pub(super) const PAGE_BYTES: usize = 1 << 20;
 
 /// Tells one write of a row from every other: the row's first bytes, which
 /// hold its random nonce.
@@ -37,14 +44,41 @@ pub trait Backend: Send + Sync {
     async fn get(&self, key: RowKey) -> Result<Option<Vec<u8>>, StoreError>;
 
     /// Up to `limit` rows whose keys begin with `prefix` and sort after `after`, in order.
-    async fn scan(
-        &self,
-        prefix: RowKey,
-        after: RowKey,
-        limit: usize,
-    ) -> Result<Vec<(RowKey, Vec<u8>)>, StoreError>;
+    async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError>;
 
     /// Makes all the changes, durably, if every row is as expected. Otherwise
     /// makes none and returns `false`.
     async fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError>;
+
+    /// Every row as it is now, whatever is committed while they are read.
+    async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError>;
+}
+
+#[async_trait]
+pub trait Snapshot: Send {
+    /// The next rows, in order. An empty page is the end, and so is an error.
+    async fn next_page(&mut self) -> Result<Page, StoreError>;
+}
+
+/// Where a store's database is kept, under the id of the key that seals it.
+#[async_trait]
+pub(super) trait Home: Send + Sync {
+    /// The ids of the databases that are there: one, or none before the first start.
+    async fn key_ids(&self) -> Result<Vec<String>, StoreError>;
+
+    /// Creates the database if it is not there.
+    async fn open(&self, key_id: &str) -> Result<Arc<dyn Backend>, StoreError>;
+
+    /// Begins an empty database to take the present one's place, perhaps under the same id.
+    /// Until it is installed or dropped, the present one can be read, and nobody else writes to it.
+    async fn replace(&self, key_id: &str) -> Result<Box<dyn Replacement>, StoreError>;
+}
+
+/// If it is dropped, or the process dies, the present database stays as it is.
+#[async_trait]
+pub(super) trait Replacement: Send {
+    async fn add(&mut self, rows: Page) -> Result<(), StoreError>;
+
+    /// In one durable step, this becomes the database and the old one is gone.
+    async fn install(self: Box<Self>) -> Result<(), StoreError>;
 }

@@ -75,11 +75,8 @@ pub(super) fn row_name(id: &CredentialId) -> RowName {
 }
 
 fn decode(row: Row) -> Result<Stored, StoreError> {
-    match row.value.and_then(|value| Record::decode(value.expose())) {
+    match row.value.as_ref().and_then(|value| Record::decode(value.expose())) {
         Some(record) => Ok(Stored { record, revision: row.revision }),
-        None => Err(StoreError::Damaged(match row.name {
-            Some(name) => CredentialId::new(name.group, Some(name.member.into())).to_string(),
-            None => format!("row {}", hex::encode(row.key)),
-        })),
+        None => Err(StoreError::Damaged(row.label())),
     }
 }

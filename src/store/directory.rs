@@ -2,26 +2,20 @@
 //!
 //! ```text
 //! seal.key            unless seal_key_file names another place
-//! procura.db/KEY_ID/  the sled database that the key with this id opens
+//! procura.db/         the sled database
 //! admin.sock          while a server runs
 //! ```
-//!
-//! Opening sled writes to it. Naming it after its key lets a wrong key be
-//! refused before anything is touched.
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
-use super::sled::Sled;
+use super::backend::Home;
+use super::sled_home::{DATABASES, SledHome};
 use super::socket::Lent;
 use super::{SealKey, ServerPaths, Store, StoreError};
 use crate::files::{self, AtPath, FileError};
-
-pub(super) const DATABASES: &str = "procura.db";
-const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct StorageDirectory {
@@ -59,33 +53,20 @@ impl StorageDirectory {
         Ok(Some((Store::new(Arc::new(database), SealKey::load(&paths.seal_key)?).await?, paths)))
     }
 
-    /// An admin command holds the database for a moment, and a server for good.
-    async fn wait_for(&self, database: &Path) -> Result<Sled, StoreError> {
-        let deadline = Instant::now() + PATIENCE;
-        loop {
-            match Sled::open(database) {
-                Err(StoreError::InUse(_))
-                    if Instant::now() < deadline && !self.has_server().await =>
-                {
-                    tokio::time::sleep(Duration::from_millis(50)).await;
-                }
-                Err(StoreError::InUse(_)) => return Err(StoreError::InUse(self.path.clone())),
-                settled => return settled,
-            }
-        }
-    }
-
-    async fn has_server(&self) -> bool {
-        matches!(Lent::connect(&self.path).await, Ok(Some(_)))
-    }
-
     /// Creates the directory, the key and the database on first use.
     pub async fn open(&self) -> Result<Store, StoreError> {
+        self.open_in(&*self.home().await?).await
+    }
+
+    pub(super) async fn home(&self) -> Result<Box<dyn Home>, StoreError> {
         files::create_private_directory(&self.path)?;
         self.check_private()?;
-        let databases = self.path.join(DATABASES);
-        let existing = if self.holds_store()? { files::list(&databases)? } else { Vec::new() };
-        let key = match SealKey::load(&self.key_file) {
+        Ok(Box::new(SledHome::lock(&self.path).await?))
+    }
+
+    pub(super) async fn open_in(&self, home: &dyn Home) -> Result<Store, StoreError> {
+        let existing = home.key_ids().await?;
+        let key = match self.settle_key(&existing) {
             Err(StoreError::KeyMissing(path)) if existing.is_empty() => {
                 let key = SealKey::create(&path)?;
                 tracing::warn!(
@@ -96,16 +77,10 @@ impl StorageDirectory {
             }
             loaded => loaded?,
         };
-        let database = databases.join(key.id());
-        if !existing.is_empty() && !existing.contains(&database) {
+        if !existing.is_empty() && !existing.iter().any(|id| id == key.id()) {
             return Err(StoreError::WrongKey);
         }
-        files::create_private_directory(&database)?;
-        let store = Store::new(Arc::new(self.wait_for(&database).await?), key).await?;
-        for directory in [&database, &databases, &self.path] {
-            files::sync_directory(directory)?;
-        }
-        Ok(store)
+        Store::new(home.open(key.id()).await?, key).await
     }
 
     pub fn check_private(&self) -> Result<(), FileError> {

@@ -4,22 +4,31 @@
 //! [`Store`] seals and opens them; and `credentials` gives them meaning.
 
 mod backend;
+mod backup_file;
+mod census;
 mod credentials;
 mod crypt;
 mod directory;
 mod myproxy;
+mod next_key;
+mod rebuild;
 mod record;
 mod rows;
 mod seal;
 mod serials;
 mod sled;
+mod sled_home;
+mod snapshot;
 mod socket;
 mod view;
 
 pub use backend::{Backend, Revision};
+pub use backup_file::BackupFile;
+pub use census::Census;
 pub use credentials::Stored;
 pub use directory::StorageDirectory;
 pub use myproxy::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
+pub use rebuild::Discard;
 pub use record::Record;
 pub use rows::Store;
 pub use seal::SealKey;
@@ -35,6 +44,26 @@ pub enum StoreError {
     Unavailable(String),
     #[error("the record for {0} is damaged")]
     Damaged(String),
+    #[error("the database in {0} is damaged; restore a backup")]
+    DamagedFile(PathBuf),
+    #[error(
+        "the disk that holds {path} is full: {} MiB are free, and this write must leave {}",
+        free >> 20,
+        reserve >> 20
+    )]
+    Full { path: PathBuf, free: u64, reserve: u64 },
+    #[error("a write to {0} failed, and no more are taken until a restart: {1}")]
+    WriteFailed(PathBuf, String),
+    #[error("a restore or key rotation in {0} was interrupted; run it again")]
+    Interrupted(PathBuf),
+    #[error("there is a store in {0} already; --replace discards it for the backup")]
+    Occupied(PathBuf),
+    #[error(
+        "damaged records: {count}, the first for {first}; nothing was changed. verify names them, and --skip-damaged leaves them out"
+    )]
+    WouldLose { count: u64, first: String },
+    #[error("the store is now sealed with {next}; move that to {present}, which failed: {cause}")]
+    KeyNotMoved { next: PathBuf, present: PathBuf, cause: std::io::Error },
     #[error("the store has format {0}, which only a newer Procura can read")]
     NewerFormat(u8),
     #[error(
@@ -59,5 +88,7 @@ impl StoreError {
     }
 }
 
+#[cfg(test)]
+mod backup_tests;
 #[cfg(test)]
 mod tests;

@@ -5,10 +5,15 @@ use std::sync::Arc;
 use super::backend::{Change, RowKey};
 use super::seal::{FORMAT, RowName};
 use super::{Backend, Revision, SealKey, StoreError};
+use crate::protocol::CredentialId;
 use crate::secret::Secret;
+use crate::text::Text;
 
 /// Bounds the memory that a scan holds at once.
 const PAGE_ROWS: usize = 256;
+
+/// The one row with a fixed key, which every seal key can find.
+pub(super) const CLAIM_KEY: [u8; 1] = [Table::Meta as u8];
 
 /// The first byte of a row's key. Numbers are never reused.
 #[derive(Clone, Copy)]
@@ -33,6 +38,34 @@ pub(super) struct Row {
     pub value: Option<Secret>,
 }
 
+impl Row {
+    pub fn open(seal: &SealKey, key: RowKey, sealed: &[u8]) -> Self {
+        let (name, value) = seal.open(&key, sealed);
+        Self { key, revision: Revision::of(sealed), name, value }
+    }
+
+    /// What to call it when it is damaged.
+    pub fn label(&self) -> String {
+        let Some(RowName { table, group, member }) = self.name.clone() else {
+            return format!("row {}", hex::encode(&self.key));
+        };
+        if table == Table::Credentials as u8 {
+            CredentialId::new(group, Some(member.into())).to_string()
+        } else {
+            format!("{:?} {:?} in table {table}", Text::from(group), Text::from(member))
+        }
+    }
+}
+
+/// The row that shows whose a database is.
+pub(super) fn claim(seal: &SealKey) -> Result<Vec<u8>, StoreError> {
+    seal.seal(&claim_name(), b"")
+}
+
+fn claim_name() -> RowName {
+    Table::Meta.row(b"seal", b"")
+}
+
 #[derive(Clone)]
 pub struct Store {
     pub(super) backend: Arc<dyn Backend>,
@@ -43,10 +76,8 @@ impl Store {
     /// Claims an empty database for `seal`, or checks that it is `seal`'s already.
     pub async fn new(backend: Arc<dyn Backend>, seal: SealKey) -> Result<Self, StoreError> {
         let store = Self { backend, seal: Arc::new(seal) };
-        // The one row with a fixed key, which every seal key can find.
-        let (key, name) = (vec![Table::Meta as u8], Table::Meta.row(b"seal", b""));
-        let claim =
-            Change { key: key.clone(), expected: None, sealed: Some(store.seal.seal(&name, b"")?) };
+        let (key, name) = (RowKey::from(CLAIM_KEY), claim_name());
+        let claim = Change { key: key.clone(), expected: None, sealed: Some(claim(&store.seal)?) };
         if store.backend.get(key.clone()).await?.is_none() {
             store.backend.commit(vec![claim]).await?;
         }
@@ -60,7 +91,7 @@ impl Store {
 
     pub(super) async fn read(&self, name: &RowName) -> Result<Option<Row>, StoreError> {
         let key = self.seal.row_key(name);
-        Ok(self.backend.get(key.clone()).await?.map(|sealed| self.open_row(key, &sealed)))
+        Ok(self.backend.get(key.clone()).await?.map(|sealed| Row::open(&self.seal, key, &sealed)))
     }
 
     /// Visits each row under `prefix`, holding one page in memory at a time.
@@ -75,7 +106,7 @@ impl Store {
             let is_last = page.len() < PAGE_ROWS;
             for (key, sealed) in page {
                 after.clone_from(&key);
-                visit(self.open_row(key, &sealed));
+                visit(Row::open(&self.seal, key, &sealed));
             }
             if is_last {
                 return Ok(());
@@ -91,10 +122,5 @@ impl Store {
     ) -> Result<Change, StoreError> {
         let sealed = value.map(|value| self.seal.seal(name, value)).transpose()?;
         Ok(Change { key: self.seal.row_key(name), expected: expected.cloned(), sealed })
-    }
-
-    fn open_row(&self, key: RowKey, sealed: &[u8]) -> Row {
-        let (name, value) = self.seal.open(&key, sealed);
-        Row { key, revision: Revision::of(sealed), name, value }
     }
 }

@@ -31,6 +31,7 @@ use crate::secret::Secret;
 
 pub(super) const FORMAT: u8 = 1;
 const KEY_BYTES: usize = 32;
+const ID_BYTES: usize = 8;
 const NONCE_BYTES: usize = 24;
 const HMAC_BYTES: usize = 16;
 
@@ -59,6 +60,7 @@ pub struct SealKey {
     id: String,
     groups: Hmac<Sha256>,
     members: Hmac<Sha256>,
+    backups: Hmac<Sha256>,
     names: XChaCha20Poly1305,
     values: XChaCha20Poly1305,
 }
@@ -106,9 +108,10 @@ impl SealKey {
             XChaCha20Poly1305::new_from_slice(&*subkey(purpose)?).map_err(StoreError::unavailable)
         };
         Ok(Self {
-            id: hex::encode(subkey("id")?.split_at(8).0),
+            id: hex::encode(subkey("id")?.split_at(ID_BYTES).0),
             groups: hmac("groups")?,
             members: hmac("members")?,
+            backups: hmac("backups")?,
             names: cipher("names")?,
             values: cipher("values")?,
         })
@@ -117,6 +120,14 @@ impl SealKey {
     /// Tells keys apart, and gives nothing of them away.
     pub fn id(&self) -> &str {
         &self.id
+    }
+
+    pub(super) fn is_id(text: &str) -> bool {
+        hex::decode_to_slice(text, &mut [0; ID_BYTES]).is_ok()
+    }
+
+    pub(super) fn backup_tag(&self, digest: &[u8]) -> [u8; 32] {
+        self.backups.clone().chain_update(digest).finalize().into_bytes().into()
     }
 
     pub(super) fn group_prefix(&self, table: u8, group: &[u8]) -> RowKey {

@@ -1,89 +1,221 @@
 //! The embedded database.
 
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
 use std::ops::Bound;
-use std::path::Path;
-use std::sync::Arc;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock, Weak};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
 
 use super::StoreError;
-use super::backend::{Backend, Change, Revision, RowKey};
+use super::backend::{Backend, Change, Page, Revision, RowKey, Snapshot};
+use super::snapshot::Cursor;
+use crate::files::AtPath;
 
 /// sled's default is 1 GiB. The kernel caches the file as well.
 const CACHE_BYTES: u64 = 8 << 20;
+/// After one failed write sled takes no more, so writes stop while there is still room.
+const RESERVE_FOR_NEW_ROWS: u64 = 64 << 20;
+/// Locking, destroying and renewing go on for longer. The rest is left for the audit log.
+const RESERVE: u64 = 16 << 20;
 
 #[derive(Clone)]
-pub struct Sled {
+pub struct Sled(Arc<Open>);
+
+struct Open {
     database: sled::Db,
+    path: PathBuf,
+    /// The file that sled writes.
+    log: File,
+    /// The files to which sled has written pages of over 128 KiB.
+    synced_blobs: Mutex<HashSet<OsString>>,
     /// Makes comparing and writing one step. Flushes wait outside it, so they overlap.
-    writer: Arc<Mutex<()>>,
+    /// It holds the snapshots that are being read.
+    writer: Mutex<Vec<Weak<Mutex<Cursor>>>>,
+    /// Why a write failed. Later ones would fail too, and spoil the pages that they touch.
+    failure: OnceLock<String>,
+    _directory_lock: Option<Arc<File>>,
 }
 
 impl Sled {
-    pub fn open(path: &Path) -> Result<Self, StoreError> {
+    pub fn open(path: &Path, directory_lock: Option<Arc<File>>) -> Result<Self, StoreError> {
         // Every commit flushes, so a timer would have nothing to do.
         let settings =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
         let database = settings.open().map_err(|error| match error.to_string() {
             text if text.contains("could not acquire lock") => StoreError::InUse(path.into()),
-            text => StoreError::Unavailable(format!("{}: {text}", path.display())),
+            _ => fault(path, &error),
         })?;
-        Ok(Self { database, writer: Arc::default() })
+        Ok(Self(Arc::new(Open {
+            database,
+            path: path.into(),
+            log: File::open(path.join("db")).at(path)?,
+            synced_blobs: Mutex::default(),
+            writer: Mutex::default(),
+            failure: OnceLock::new(),
+            _directory_lock: directory_lock,
+        })))
     }
 
     /// Even a read may wait for the disk.
     async fn off_thread<T: Send + 'static>(
         &self,
-        work: impl FnOnce(Self) -> sled::Result<T> + Send + 'static,
+        work: impl FnOnce(&Open) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
-        let this = self.clone();
-        let outcome = tokio::task::spawn_blocking(|| work(this)).await;
-        outcome.map_err(StoreError::unavailable)?.map_err(StoreError::unavailable)
+        let open = Arc::clone(&self.0);
+        tokio::task::spawn_blocking(move || work(&open)).await.map_err(StoreError::unavailable)?
+    }
+}
+
+impl Open {
+    fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
+        self.database.get(key).map_err(|error| fault(&self.path, &error))
     }
 
-    fn apply(&self, changes: Vec<Change>) -> sled::Result<bool> {
-        let _writer = self.writer.lock();
+    fn rows(
+        &self,
+        start: Bound<RowKey>,
+    ) -> impl Iterator<Item = Result<(RowKey, Vec<u8>), StoreError>> {
+        self.database.range((start, Bound::Unbounded)).map(|row| {
+            let (key, sealed) = row.map_err(|error| fault(&self.path, &error))?;
+            Ok((key.to_vec(), sealed.to_vec()))
+        })
+    }
+
+    fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
+        let mut snapshots = self.writer.lock();
+        if let Some(cause) = self.failure.get() {
+            return Err(StoreError::WriteFailed(self.path.clone(), cause.clone()));
+        }
+        self.check_room(&changes)?;
+        snapshots.retain(|cursor| cursor.strong_count() > 0);
         let mut batch = sled::Batch::default();
         for Change { key, expected, sealed } in changes {
-            if self.database.get(&key)?.map(|row| Revision::of(&row)) != expected {
+            let row = self.get(&key)?;
+            if row.as_deref().map(Revision::of) != expected {
                 return Ok(false);
+            }
+            for cursor in snapshots.iter().filter_map(Weak::upgrade) {
+                cursor.lock().before_change(&key, row.as_deref());
             }
             match sealed {
                 Some(sealed) => batch.insert(key, sealed),
                 None => batch.remove(key),
             }
         }
-        self.database.apply_batch(batch).map(|()| true)
+        let applied = self.database.apply_batch(batch).and_then(|()| Ok(self.sync_blobs()?));
+        drop(snapshots);
+        applied.and_then(|()| self.flush()).map(|()| true).map_err(|error| {
+            let cause = self.failure.get_or_init(|| error.to_string());
+            StoreError::WriteFailed(self.path.clone(), cause.clone())
+        })
+    }
+
+    /// sled ends with `sync_file_range`, which leaves out the file's size and the drive's cache.
+    fn flush(&self) -> sled::Result<()> {
+        self.database.flush()?;
+        Ok(self.log.sync_data()?)
+    }
+
+    /// sled never syncs these. No writer may run meanwhile, so that each is complete.
+    fn sync_blobs(&self) -> io::Result<()> {
+        let directory = self.path.join("blobs");
+        let names = fs::read_dir(&directory)?.map(|entry| Ok(entry?.file_name()));
+        let names = names.collect::<io::Result<HashSet<_>>>()?;
+        let mut synced = self.synced_blobs.lock();
+        for name in names.difference(&synced) {
+            match File::open(directory.join(name)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                blob => blob?.sync_data()?,
+            }
+        }
+        if !names.is_subset(&synced) {
+            File::open(directory)?.sync_all()?;
+        }
+        *synced = names;
+        Ok(())
+    }
+
+    fn check_room(&self, changes: &[Change]) -> Result<(), StoreError> {
+        let adds = changes.iter().any(|change| change.expected.is_none());
+        let reserve = if adds { RESERVE_FOR_NEW_ROWS } else { RESERVE };
+        let size: usize = changes.iter().flat_map(|change| &change.sealed).map(Vec::len).sum();
+        // A file system that cannot say how large it is gets the benefit of the doubt.
+        let disk = nix::sys::statvfs::fstatvfs(&self.log).ok().filter(|disk| disk.blocks() > 0);
+        match disk.map(|disk| disk.blocks_available().saturating_mul(disk.fragment_size())) {
+            Some(free) if free < reserve + size as u64 => {
+                Err(StoreError::Full { path: self.path.clone(), free, reserve })
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn fault(path: &Path, error: &sled::Error) -> StoreError {
+    match error {
+        sled::Error::Corruption { .. } => StoreError::DamagedFile(path.into()),
+        _ => StoreError::Unavailable(format!("{}: {error}", path.display())),
     }
 }
 
 #[async_trait]
 impl Backend for Sled {
     async fn get(&self, key: RowKey) -> Result<Option<Vec<u8>>, StoreError> {
-        self.off_thread(|this| Ok(this.database.get(key)?.map(|row| row.to_vec()))).await
+        self.off_thread(move |open| Ok(open.get(&key)?.map(|row| row.to_vec()))).await
     }
 
-    async fn scan(
-        &self,
-        prefix: RowKey,
-        after: RowKey,
-        limit: usize,
-    ) -> Result<Vec<(RowKey, Vec<u8>)>, StoreError> {
-        self.off_thread(move |this| {
-            let start =
-                if after < prefix { Bound::Included(&prefix) } else { Bound::Excluded(&after) };
-            let rows = this.database.range::<&RowKey, _>((start, Bound::Unbounded));
-            rows.take_while(|row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
+    async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError> {
+        self.off_thread(move |open| {
+            let start = if after < prefix {
+                Bound::Included(prefix.clone())
+            } else {
+                Bound::Excluded(after)
+            };
+            open.rows(start)
+                .take_while(|row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
                 .take(limit)
-                .map(|row| row.map(|(key, sealed)| (key.to_vec(), sealed.to_vec())))
                 .collect()
         })
         .await
     }
 
     async fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
-        self.off_thread(|this| Ok(this.apply(changes)? && this.database.flush().map(|_| true)?))
-            .await
+        self.off_thread(|open| open.commit(changes)).await
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError> {
+        let cursor = Arc::default();
+        let watched = Arc::downgrade(&cursor);
+        self.off_thread(|open| {
+            let mut snapshots = open.writer.lock();
+            snapshots.retain(|cursor| cursor.strong_count() > 0);
+            snapshots.push(watched);
+            Ok(())
+        })
+        .await?;
+        Ok(Box::new(SledSnapshot { sled: self.clone(), cursor }))
+    }
+}
+
+struct SledSnapshot {
+    sled: Sled,
+    cursor: Arc<Mutex<Cursor>>,
+}
+
+#[async_trait]
+impl Snapshot for SledSnapshot {
+    async fn next_page(&mut self) -> Result<Page, StoreError> {
+        let cursor = Arc::clone(&self.cursor);
+        let read = move |open: &Open| {
+            let _writer = open.writer.lock();
+            let mut cursor = cursor.lock();
+            let live = open.rows(Bound::Excluded(cursor.after()));
+            cursor.next_page(live)
+        };
+        self.sled.off_thread(read).await
     }
 }

@@ -24,13 +24,13 @@ use tokio::sync::Mutex;
 use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use super::backend::{Backend, Change, RowKey};
+use super::backend::{Backend, Change, Page, RowKey, Snapshot};
 use super::{Store, StoreError};
 use crate::files::{AtPath, FileError};
 
 const FILE_NAME: &str = "admin.sock";
 /// A command and a server from different releases must not misread each other.
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// A page of the largest rows.
 const MAX_MESSAGE: u32 = 128 << 20;
 const MAX_CONNECTIONS: usize = 32;
@@ -49,8 +49,15 @@ pub struct ServerPaths {
 #[derive(Serialize, Deserialize)]
 enum Call {
     Get(RowKey),
-    Scan { prefix: RowKey, after: RowKey, limit: usize },
+    Scan {
+        prefix: RowKey,
+        after: RowKey,
+        limit: usize,
+    },
     Commit(Vec<Change>),
+    /// A connection has one snapshot, which ends with it.
+    Snapshot,
+    NextPage,
 }
 
 /// A socket's path may be about 100 bytes. This one is short whatever the
@@ -118,11 +125,23 @@ async fn answer(
     }
     send(&mut stream, &VERSION).await?;
     send(&mut stream, &paths).await?;
+    let mut snapshot = Err("no snapshot was begun".to_owned());
     loop {
         match receive(&mut stream).await? {
             Call::Get(key) => send(&mut stream, &portable(backend.get(key).await)).await?,
             Call::Scan { prefix, after, limit } => {
                 send(&mut stream, &portable(backend.scan(prefix, after, limit).await)).await?;
+            }
+            Call::Snapshot => {
+                snapshot = portable(backend.snapshot().await);
+                send(&mut stream, &snapshot.as_ref().map(drop).map_err(String::clone)).await?;
+            }
+            Call::NextPage => {
+                let page = match &mut snapshot {
+                    Ok(snapshot) => portable(snapshot.next_page().await),
+                    Err(cause) => Err(cause.clone()),
+                };
+                send(&mut stream, &page).await?;
             }
             Call::Commit(changes) => {
                 send(&mut stream, &portable(backend.commit(changes).await)).await?
@@ -132,7 +151,10 @@ async fn answer(
 }
 
 /// A running server's database.
-pub(super) struct Lent(Mutex<Option<UnixStream>>);
+pub(super) struct Lent {
+    connection: Mutex<Option<UnixStream>>,
+    directory: PathBuf,
+}
 
 impl Lent {
     /// `None` if no server is running on `directory`.
@@ -146,7 +168,7 @@ impl Lent {
                 ));
             }
             let paths = receive(&mut stream).await?;
-            Ok((Self(Some(stream).into()), paths))
+            Ok((Self { connection: Some(stream).into(), directory: directory.into() }, paths))
         };
         match within_time(attempt).await {
             Err(error)
@@ -162,7 +184,7 @@ impl Lent {
     }
 
     async fn call<T: DeserializeOwned>(&self, call: Call) -> Result<T, StoreError> {
-        let mut connection = self.0.lock().await;
+        let mut connection = self.connection.lock().await;
         let outcome: io::Result<Result<T, String>> = within_time(async {
             // Put back only after a whole answer, so that no call can read another's.
             let mut stream = connection.take().ok_or(io::ErrorKind::NotConnected)?;
@@ -185,17 +207,27 @@ impl Backend for Lent {
         self.call(Call::Get(key)).await
     }
 
-    async fn scan(
-        &self,
-        prefix: RowKey,
-        after: RowKey,
-        limit: usize,
-    ) -> Result<Vec<(RowKey, Vec<u8>)>, StoreError> {
+    async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError> {
         self.call(Call::Scan { prefix, after, limit }).await
     }
 
     async fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
         self.call(Call::Commit(changes)).await
+    }
+
+    async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError> {
+        let connected = Self::connect(&self.directory).await?;
+        let (own, _) =
+            connected.ok_or_else(|| StoreError::unavailable("the server has stopped"))?;
+        own.call::<()>(Call::Snapshot).await?;
+        Ok(Box::new(own))
+    }
+}
+
+#[async_trait]
+impl Snapshot for Lent {
+    async fn next_page(&mut self) -> Result<Page, StoreError> {
+        self.call(Call::NextPage).await
     }
 }
 

@@ -7,7 +7,7 @@ use crate::clock::Timestamp;
 use crate::pki::throwaway::TestPki;
 use crate::protocol::{CredentialId, Patterns, Terms};
 
-async fn empty_store() -> (tempfile::TempDir, Store) {
+pub(super) async fn empty_store() -> (tempfile::TempDir, Store) {
     let directory = tempfile::tempdir().unwrap();
     let store = StorageDirectory::new(&directory.path().join("store"), None).open().await.unwrap();
     (directory, store)

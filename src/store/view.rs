@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
-use super::directory::DATABASES;
 use super::sled::Sled;
+use super::sled_home::{DATABASES, SledHome};
 use super::socket::Lent;
 use super::{SealKey, ServerPaths, StorageDirectory, Store, StoreError};
 use crate::files::{self, AtPath, FileError};
@@ -26,8 +26,13 @@ impl StorageDirectory {
     /// The seal key and the database that it opens, as the next start would find them.
     pub fn find_database(&self) -> Result<(SealKey, PathBuf), StoreError> {
         let key = SealKey::load(self.key_file())?;
-        let database = self.path().join(DATABASES).join(key.id());
-        if database.try_exists().at(&database)? {
+        let place = |key: &SealKey| self.path().join(DATABASES).join(key.id());
+        let database = place(&key);
+        if SledHome::is_unsettled(self.path())?
+            || self.next_key().is_some_and(|next| place(&next).exists())
+        {
+            Err(StoreError::Interrupted(self.path().into()))
+        } else if database.try_exists().at(&database)? {
             Ok((key, database))
         } else {
             Err(StoreError::WrongKey)
@@ -44,7 +49,7 @@ impl StorageDirectory {
         let copy = TempDir::with_prefix("procura-").at(&std::env::temp_dir())?;
         let copied = copy.path().join(DATABASES);
         copy_tree(&database, &copied)?;
-        let store = Store::new(Arc::new(Sled::open(&copied)?), key).await?;
+        let store = Store::new(Arc::new(Sled::open(&copied, None)?), key).await?;
         Ok(View { store, _copy: Some(copy) })
     }
 }

@@ -10,12 +10,15 @@
 mod support;
 
 mod admin;
+mod backup;
+mod bad_disk;
 mod bad_input;
 mod c_clients;
 mod chains;
 mod check;
 mod client;
 mod commands;
+mod crash;
 mod directives;
 mod explain;
 mod framing;

@@ -1,5 +1,6 @@
 //! `procura admin`.
 
+mod backup;
 pub mod change_pass;
 mod explain;
 mod explanation;
@@ -56,6 +57,17 @@ enum Task {
     Remove(query::Targets),
     /// Remove the credentials that have expired or been revoked
     Purge(query::Purge),
+    /// Write a sealed copy of the store as it is at one instant
+    Backup {
+        /// A new file, or an earlier backup to replace
+        file: PathBuf,
+    },
+    /// Make the store from a backup, with the server stopped
+    Restore(backup::Restore),
+    /// Read every record of the store or of a backup, and name the damaged ones
+    Verify(backup::Verify),
+    /// Seal the store with a new key, in a fresh database, with the server stopped
+    RotateKey(backup::RotateKey),
     /// Take the credentials from a MyProxy storage directory, which is left as it is
     Import {
         /// The directory with the .creds and .data files
@@ -89,6 +101,10 @@ impl AdminCommand {
                     query::act(&context, targets.filter()?, Action::Remove).await
                 }
                 Task::Purge(purge) => purge.run(&context).await,
+                Task::Backup { file } => backup::back_up(&context, &file).await,
+                Task::Restore(restore) => restore.run(&context).await,
+                Task::Verify(verify) => verify.run(&context).await,
+                Task::RotateKey(rotate) => rotate.run(&context).await,
                 Task::Import { directory } => transfer::import(&context, &directory).await,
                 Task::Export { directory } => transfer::export(&context, &directory).await,
             }

@@ -36,6 +36,8 @@ pub enum Peer {
     /// Built by a plain `cargo test`, but not by one with `--test`.
     Examples,
     Ipv6,
+    /// The right to mount a file system that nobody else sees.
+    PrivateMounts,
     /// The right to act as another account.
     Root,
 }
@@ -50,6 +52,10 @@ impl Peer {
                 .iter()
                 .all(|name| Path::new("/usr/sbin").join(name).exists()),
             Self::Root => nix::unistd::geteuid().is_root(),
+            Self::PrivateMounts => Command::new("unshare")
+                .args(["-rm", "true"])
+                .output()
+                .is_ok_and(|ran| ran.status.success()),
             Self::Voms => on_path("voms-proxy-init"),
             Self::Examples => example("portal").exists(),
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),

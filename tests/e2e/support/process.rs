@@ -135,6 +135,10 @@ impl Background {
         String::from_utf8_lossy(&std::fs::read(self.capture.path()).unwrap()).into_owned()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     pub fn stop(mut self, signal: Signal) -> ExitStatus {
         kill(Pid::from_raw(self.child.id().try_into().unwrap()), signal).unwrap();
         wait(&mut self.child)

@@ -1,0 +1,130 @@
+//! A disk that is full or will not be written to, and records that are damaged.
+
+use std::fs::{self, File};
+use std::io::{self, Read};
+use std::os::unix::fs::symlink;
+use std::path::PathBuf;
+
+use rustix::process::{Pid, Resource, Rlimit, prlimit};
+
+use crate::backup::{databases, store_as};
+use crate::support::peers::require;
+use crate::support::process::Background;
+use crate::support::*;
+
+const MIB: u64 = 1 << 20;
+
+/// A file system of its own for the site's store, which lasts as long as the process that mounted it.
+fn small_disk(site: &Site) -> (Background, PathBuf) {
+    let point = site.path("disk");
+    fs::create_dir(&point).unwrap();
+    let script = "mount -t tmpfs -o size=80m none disk && mkdir -m 700 disk/store && \
+                  echo mounted && exec sleep 600";
+    let holder = Background::start(site.command("unshare").args(["-rm", "sh", "-c", script]));
+    eventually("the disk is mounted", || holder.output().contains("mounted"));
+    let disk = PathBuf::from(format!("/proc/{}/root{}", holder.id(), point.display()));
+    symlink(disk.join("store"), site.path("store")).unwrap();
+    (holder, disk)
+}
+
+#[test]
+fn a_filling_disk_stops_new_credentials_then_changes_and_recovers_without_a_restart() {
+    only_procura!("keeps no reserve");
+    require!(PrivateMounts);
+    let site = Site::new();
+    let (_holder, disk) = small_disk(&site);
+    let (server, user) = (site.serve(OPEN), site.user("owner"));
+    let destroy = |username| server.client(&user).ask(Request::destroy(username));
+    for username in ["a", "b", "c"] {
+        store_as(&server, &user, username).unwrap();
+    }
+    let filler = File::create(disk.join("filler")).unwrap();
+    let fill = |bytes| io::copy(&mut io::repeat(1).take(bytes), &mut &filler);
+
+    fill(30 * MIB).unwrap();
+    store_as(&server, &user, "new").refused_for("disk is full");
+    server.await_log("MiB are free");
+    store_as(&server, &user, "a").unwrap();
+    destroy("b").unwrap();
+
+    fill(40 * MIB).unwrap();
+    destroy("c").refused_for("disk is full");
+    server.anonymous().get(Request::get("c")).unwrap();
+
+    assert_eq!(fill(80 * MIB).unwrap_err().kind(), io::ErrorKind::StorageFull);
+    store_as(&server, &user, "a").refused();
+    site.admin("lock -l a").fails_with("is full");
+    site.admin("backup copy").succeeds();
+    site.admin("backup store/copy").fails_with("No space left");
+    assert!(!site.path("store/copy").exists());
+
+    filler.set_len(0).unwrap();
+    store_as(&server, &user, "new").unwrap();
+    server.stop();
+
+    fill(30 * MIB).unwrap();
+    let key = fs::read(site.path("store/seal.key")).unwrap();
+    site.admin("rotate-key").fails_with("is full");
+    site.admin("restore --replace copy").fails_with("is full");
+    assert_eq!((fs::read(site.path("store/seal.key")).unwrap(), databases(&site).len()), (key, 1));
+    assert_eq!(site.listed(""), ["a", "c", "new"]);
+}
+
+#[test]
+fn after_a_write_fails_reads_go_on_and_nothing_acknowledged_is_lost() {
+    only_procura!("has no database");
+    let site = Site::new();
+    let (server, user) = (site.serve(OPEN), site.user("owner"));
+    let limit = Rlimit { current: Some(MIB / 2), maximum: Some(MIB / 2) };
+    prlimit(Pid::from_raw(server.pid().as_raw()), Resource::Fsize, limit).unwrap();
+
+    let stored = (0..400).take_while(|n| store_as(&server, &user, &n.to_string()).is_ok()).count();
+    assert!((20..400).contains(&stored), "{stored}");
+    server.await_log("File too large");
+    store_as(&server, &user, "more").refused_for("cannot write to its disk");
+    let fetch_all = |server: &Server| {
+        (0..stored)
+            .for_each(|n| drop(server.anonymous().get(Request::get(&n.to_string())).unwrap()))
+    };
+    fetch_all(&server);
+    site.admin("backup copy").succeeds();
+
+    let server = server.restart();
+    fetch_all(&server);
+    store_as(&server, &user, "more").unwrap();
+}
+
+#[test]
+fn a_damaged_record_is_named_by_every_command_and_the_rest_are_served() {
+    only_procura!("has no admin command");
+    let site = Site::new();
+    let user = site.user("owner");
+    store_as(&site.serve(OPEN), &user, "victim").unwrap();
+    assert!(site.admin("verify").succeeds().contains("damaged: 0"));
+    {
+        let database = sled::open(&databases(&site)[0]).unwrap();
+        let (key, mut row) = database.last().unwrap().unwrap();
+        *row.last_mut().unwrap() ^= 1;
+        database.insert(key, row).unwrap();
+        database.insert([9, 9], b"no seal").unwrap();
+        database.flush().unwrap();
+    }
+    const NAMED: &str = r#"the record for username "victim" is damaged"#;
+    let server = site.serve(OPEN);
+    store_as(&server, &user, "other").unwrap();
+    server.anonymous().get(Request::get("victim")).refused_for(NAMED);
+    server.anonymous().get(Request::get("other")).unwrap();
+    for task in ["verify", "backup copy", "verify copy"] {
+        let said = site.admin(task).exits_with(1);
+        assert!(said.contains(NAMED) && said.contains("row 0909"), "{said}");
+    }
+    server.stop();
+
+    site.admin("rotate-key").fails_with("victim");
+    site.admin("restore --replace copy").fails_with("victim");
+    fs::copy(site.path("store/seal.key"), site.path("old.key")).unwrap();
+    for task in ["rotate-key", "restore --replace copy --key old.key"] {
+        assert!(site.admin(&format!("{task} --skip-damaged")).succeeds().contains(NAMED));
+        assert_eq!(site.listed(""), ["other"]);
+    }
+}
