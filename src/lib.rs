@@ -11,7 +11,12 @@ mod clock;
 mod config;
 mod demo;
 mod files;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
+pub mod fuzz;
 mod gsi;
+#[cfg(any(test, fuzzing))]
+mod harness;
 mod pam;
 mod pki;
 mod policy;

@@ -27,6 +27,8 @@ mod builder;
 mod connect;
 mod credential;
 mod error;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod get;
 mod manage;
 mod session;

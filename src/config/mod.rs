@@ -4,6 +4,8 @@
 
 mod authority;
 mod directives;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod line;
 mod map_file;
 mod syslog;

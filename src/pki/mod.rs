@@ -12,6 +12,8 @@ mod credential;
 mod crl;
 mod error;
 mod extensions;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod held;
 mod host_name;
 pub mod key;

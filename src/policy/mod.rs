@@ -6,6 +6,8 @@
 mod certify;
 mod dialect;
 mod doubts;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod lists;
 mod ownership;
 mod pattern;

@@ -4,6 +4,8 @@
 
 pub mod binary;
 pub mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod info;
 mod reply;
 mod request;

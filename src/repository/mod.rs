@@ -10,6 +10,8 @@ pub mod destroy;
 mod dispatch;
 pub mod explain;
 mod extensions;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 pub mod get;
 pub mod info;
 mod key_pool;

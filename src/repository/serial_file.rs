@@ -73,8 +73,11 @@ impl SerialFile {
 }
 
 fn read(path: &Path) -> Result<Option<BigNum>, FileError> {
-    let text = files::read_text(path)?;
-    let digits = text.expose().trim_ascii();
+    parse(files::read_text(path)?.expose()).map_err(|cause| FileError::invalid(path, cause))
+}
+
+pub(super) fn parse(text: &[u8]) -> Result<Option<BigNum>, &'static str> {
+    let digits = text.trim_ascii();
     if digits.is_empty() {
         return Ok(None);
     }
@@ -87,7 +90,7 @@ fn read(path: &Path) -> Result<Option<BigNum>, FileError> {
         Some(number) if number.num_bits() < MAX_BITS => {
             Ok(Some(number).filter(|n| n.num_bits() > 0))
         }
-        _ => Err(FileError::invalid(path, "it must hold one hexadecimal number below 2^158")),
+        _ => Err("it must hold one hexadecimal number below 2^158"),
     }
 }
 

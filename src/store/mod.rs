@@ -9,6 +9,8 @@ mod census;
 mod credentials;
 mod crypt;
 mod directory;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod myproxy;
 mod next_key;
 mod rebuild;

@@ -7,7 +7,7 @@ use crate::support::site::files_under;
 
 /// Top row first. A new top-level module must be given its row here.
 const ROWS: &[&[&str]] = &[
-    &["cli"],
+    &["cli", "fuzz"],
     &["demo", "check"],
     &["server", "agent"],
     &["web", "client"],
@@ -18,7 +18,7 @@ const ROWS: &[&[&str]] = &[
     &["policy"],
     &["protocol", "tpm"],
     &["pki"],
-    &["pam", "files"],
+    &["pam", "files", "harness"],
     &["text"],
     &["secret", "clock", "seeded"],
 ];

@@ -9,6 +9,8 @@
 mod data;
 mod entry;
 mod export;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod import;
 mod marker;
 mod report;

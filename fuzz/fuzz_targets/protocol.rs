@@ -1,0 +1,8 @@
+//! MyProxy's requests, replies and binary messages, and where each ends.
+#![no_main]
+
+use procura::fuzz::{run, sow};
+
+const TARGET: &str = "protocol";
+
+libfuzzer_sys::fuzz_target!(init: sow(TARGET), |input: &[u8]| run(TARGET, input));

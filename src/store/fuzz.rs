@@ -1,0 +1,89 @@
+//! What must hold for any record, and for any damage to a sealed row.
+#![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer learns of a fault")]
+
+use std::sync::LazyLock;
+
+use serde_json::Value;
+
+pub use super::myproxy::fuzz::PARSERS as MYPROXY;
+use super::seal::RowName;
+use super::{Record, SealKey};
+use crate::harness::{Parser, parts, seeds};
+use crate::pki::Credential;
+use crate::pki::fuzz::OWNER;
+use crate::secret::Secret;
+
+pub const PARSERS: &[Parser] = &[
+    Parser { name: "record", seeds: || seeds([with_pem(HEADER.as_bytes())]), check: record },
+    Parser { name: "header", seeds: || seeds([HEADER]), check: header },
+    Parser { name: "row", seeds: || seeds([b"\x01\x1a\x01user\0job\0value"]), check: row },
+];
+
+const HEADER: &str = r#"{"id":{"username":"u","name":[233]},"owner":"/CN=\u00e9","lifetime":60,
+"description":null,"patterns":{"retrievers":"*","renewers":null,"key_retrievers":"",
+"trusted_retrievers":null},"lock":"on leave","uploaded":-1,"passphrase_hash":"abJnggxhB/yWI"}"#;
+
+static SEAL: LazyLock<SealKey> = LazyLock::new(|| SealKey::derive(&Secret::zeroed(32)).unwrap());
+static PEM: LazyLock<Secret> = LazyLock::new(|| OWNER.pack(&"".into()).unwrap().pem().clone());
+
+pub(super) fn credential() -> Credential {
+    Credential::from_pem(PEM.clone()).unwrap()
+}
+
+fn with_pem(header: &[u8]) -> Vec<u8> {
+    [&(header.len() as u32).to_be_bytes(), header, PEM.expose()].concat()
+}
+
+fn record(input: &[u8]) -> Option<()> {
+    let written = Record::decode(input)?.encode().unwrap();
+    assert_eq!(Record::decode(written.expose()).unwrap().encode().unwrap(), written);
+    Some(())
+}
+
+/// A field might be a restriction, so none that is accepted may be dropped.
+fn header(input: &[u8]) -> Option<()> {
+    let record = Record::decode(&with_pem(input))?;
+    record.passphrase_hash.iter().for_each(|hash| _ = hash.is_well_formed());
+    let written = record.encode().unwrap();
+    let written = written.expose().split_at(4).1.strip_suffix(PEM.expose()).unwrap();
+    assert_fields_kept(
+        &serde_json::from_slice(input).ok()?,
+        &serde_json::from_slice(written).ok()?,
+    );
+    Some(())
+}
+
+fn assert_fields_kept(read: &Value, written: &Value) {
+    for (name, value) in read.as_object().into_iter().flatten() {
+        match written.get(name) {
+            Some(kept) => assert_fields_kept(value, kept),
+            None => assert!(value.is_null(), "{name:?} was dropped"),
+        }
+    }
+}
+
+/// A table, where to damage the row and how, and the row's group, member and value.
+/// A part of a damaged row opens as it was sealed or not at all.
+fn row(input: &[u8]) -> Option<()> {
+    let (&[table, at, change], rest) = input.split_first_chunk()?;
+    let [group, member, value] = parts(rest);
+    let (name, value) = (RowName { table, group: group.into(), member: member.into() }, value);
+    let (key, row) = (SEAL.row_key(&name), SEAL.seal(&name, value).ok()?);
+    let opens = |key: &[u8], row: &[u8]| {
+        let (opened_name, opened_value) = SEAL.open(key, row);
+        assert!(opened_name.as_ref().is_none_or(|opened| *opened == name));
+        assert!(opened_value.as_ref().is_none_or(|opened| opened.expose() == value));
+        [opened_name.is_some(), opened_value.is_some()]
+    };
+    let damaged = |bytes: &[u8]| {
+        let mut damaged = bytes.to_vec();
+        *damaged.get_mut(usize::from(at) % bytes.len()).unwrap() ^= change.max(1);
+        damaged
+    };
+    assert_eq!(opens(&key, &row), [true, true]);
+    assert_ne!(opens(&key, &damaged(&row)), [true, true]);
+    assert_ne!(opens(&key, row.split_at(usize::from(at) % row.len()).0), [true, true]);
+    assert_eq!(opens(&damaged(&key), &row), [false, false]);
+    assert_eq!(opens(&key, input), [false, false]);
+    Some(())
+}
