@@ -3,6 +3,7 @@
 //! The library is the [`client`]. The server is the `procura` program.
 
 mod admin;
+mod audit;
 mod callout;
 mod check;
 mod cli;

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use super::open::{ActingAsOwner, become_owner_of};
-use super::{Absent, Admin, AdminError, Location};
+use super::{Absent, Admin, AdminError, Location, Operator};
 use crate::files::{self, AtPath, FileError};
 use crate::store::{
     BackupFile, Census, Discard, SealKey, StorageDirectory, StoreError, holds_myproxy_files,
@@ -23,7 +23,10 @@ impl Admin {
         let staged = files::stage_beside(path)?;
         let census = {
             let _owner = ActingAsOwner::of(&location.storage())?;
-            Self::reach_existing(location).await?.store.back_up(staged.as_file(), path).await?
+            let admin = Self::reach_existing(location).await?;
+            let census = admin.store.back_up(staged.as_file(), path).await?;
+            admin.operator.did("BACKUP", |entry| entry.with_detail(path.display())).await;
+            census
         };
         staged.as_file().sync_all().at(path)?;
         files::replace(path, staged)?;
@@ -58,8 +61,12 @@ impl Admin {
     ) -> Result<Census, AdminError> {
         let (backup, key) = (BackupFile::open(path)?, key_file.map(SealKey::load).transpose()?);
         let directory = location.directory()?;
+        let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;
-        directory.restore(&backup, key.as_ref(), discard).await.map_err(ask_to_stop)
+        let census =
+            directory.restore(&backup, key.as_ref(), discard).await.map_err(ask_to_stop)?;
+        operator.did("RESTORE", |entry| entry.with_detail(path.display())).await;
+        Ok(census)
     }
 
     pub async fn rotate_key(location: &Location, discard: Discard) -> Result<Census, AdminError> {
@@ -67,8 +74,10 @@ impl Admin {
         if !directory.holds_store()? {
             return Err(AdminError::NoStore(directory.path().into()));
         }
+        let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;
         let census = directory.rotate_key(discard).await.map_err(ask_to_stop)?;
+        operator.did("ROTATE_KEY", |entry| entry).await;
         if holds_myproxy_files(directory.path())? {
             tracing::warn!(
                 "{}: MyProxy's files are still there, unsealed, and may hold destroyed credentials",

@@ -26,12 +26,23 @@ impl Admin {
             Action::Unlock => Some(Record { lock: None, ..record }),
             Action::Remove => None,
         })
-        .await
+        .await?;
+        let command = match action {
+            Action::Lock(_) => "LOCK",
+            Action::Unlock => "UNLOCK",
+            Action::Remove => "REMOVE",
+        };
+        self.operator.did(command, |entry| entry.about(&listing.id)).await;
+        Ok(())
     }
 
     /// Frees a name whose record cannot be read. Says whether there was one.
     pub async fn remove_damaged(&self, id: &CredentialId) -> Result<bool, AdminError> {
-        Ok(self.store.remove_damaged_credential(id).await?)
+        let removed = self.store.remove_damaged_credential(id).await?;
+        if removed {
+            self.operator.did("REMOVE", |entry| entry.about(id).with_detail("damaged")).await;
+        }
+        Ok(removed)
     }
 
     /// Stores `credential` as its own identity's, in place of whatever has that name.
@@ -51,7 +62,11 @@ impl Admin {
         }
         let owner = credential.chain().identity().as_str().into();
         let record = Record::new(id, owner, terms, credential, Timestamp::now());
-        self.store.update_credential(&record.id, |_| Ok(Some(record.clone()))).await
+        self.store
+            .update_credential(&record.id, |_| Ok::<_, AdminError>(Some(record.clone())))
+            .await?;
+        self.operator.did("LOAD", |entry| entry.about(&record.id)).await;
+        Ok(())
     }
 
     pub async fn credential(&self, id: &CredentialId) -> Result<Stored, AdminError> {
@@ -67,7 +82,9 @@ impl Admin {
     ) -> Result<(), AdminError> {
         let credential = Arc::new(stored.record.open(old)?.pack(new)?);
         let change = |record: Record| Some(record.with_credential(Arc::clone(&credential)));
-        self.replace(&stored.record.id, &stored.revision, change).await
+        self.replace(&stored.record.id, &stored.revision, change).await?;
+        self.operator.did("CHANGE_PASSPHRASE", |entry| entry.about(&stored.record.id)).await;
+        Ok(())
     }
 
     async fn replace(

@@ -8,15 +8,18 @@ mod edit;
 mod installation;
 mod open;
 mod select;
+mod trail;
 mod transfer;
 
 pub use edit::Action;
 pub use installation::Installation;
 pub use open::{Absent, Location};
 pub use select::{Filter, Listing, Validity};
+pub use trail::Operator;
 
 use std::path::PathBuf;
 
+use crate::audit::AuditError;
 use crate::config::Remark;
 use crate::files::FileError;
 use crate::pki::{PkiError, TrustStore};
@@ -26,6 +29,7 @@ use crate::store::{Store, StoreError};
 
 pub struct Admin {
     store: Store,
+    operator: Operator,
     trust_directory: PathBuf,
 }
 
@@ -33,6 +37,8 @@ pub struct Admin {
 pub enum AdminError {
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Audit(#[from] AuditError),
     #[error(transparent)]
     Config(#[from] Remark),
     #[error(transparent)]

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid, setgid, setgroups, setuid};
 
-use super::{Admin, AdminError};
+use super::{Admin, AdminError, Operator};
 use crate::config::Config;
 use crate::files::{AtPath, FileError};
 use crate::gsi::locations;
@@ -71,7 +71,8 @@ impl Admin {
         absent: Absent,
     ) -> Result<(Self, Route), AdminError> {
         let storage = location.storage();
-        if let Some(admin) = Self::through_server(&storage).await? {
+        let operator = Operator::at_the_shell(&storage)?;
+        if let Some(admin) = Self::through_server(&storage, &operator).await? {
             return Ok((admin, Route::ThroughServer));
         }
         let directory = location.directory()?;
@@ -81,19 +82,27 @@ impl Admin {
         become_owner_of(&storage)?;
         match directory.open().await {
             // A server was just starting.
-            Err(error @ StoreError::InUse(_)) => {
-                Ok((Self::through_server(&storage).await?.ok_or(error)?, Route::ThroughServer))
-            }
+            Err(error @ StoreError::InUse(_)) => Ok((
+                Self::through_server(&storage, &operator).await?.ok_or(error)?,
+                Route::ThroughServer,
+            )),
             opened => {
                 let trust_directory = locations::trust_directory();
-                Ok((Self { store: opened?, trust_directory }, Route::Direct))
+                Ok((Self { store: opened?, operator, trust_directory }, Route::Direct))
             }
         }
     }
 
-    async fn through_server(storage: &Path) -> Result<Option<Self>, StoreError> {
+    async fn through_server(
+        storage: &Path,
+        operator: &Operator,
+    ) -> Result<Option<Self>, StoreError> {
         let lent = StorageDirectory::borrow_from_server(storage).await?;
-        Ok(lent.map(|(store, paths)| Self { store, trust_directory: paths.trust_directory }))
+        Ok(lent.map(|(store, paths)| Self {
+            store,
+            operator: operator.clone(),
+            trust_directory: paths.trust_directory,
+        }))
     }
 }
 

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::open::become_owner_of;
 use super::{Absent, Admin, AdminError, Location};
+use crate::audit::Depth;
 use crate::files::FileError;
 use crate::store::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 
@@ -19,7 +20,9 @@ impl Admin {
         } else {
             Self::open(location, Absent::Create).await?
         };
-        admin.import_from(source).await
+        let report = admin.import_from(source).await?;
+        admin.operator.did("IMPORT", |entry| entry.with_detail(report.summary(source))).await;
+        Ok(report)
     }
 
     pub(super) async fn import_from(&self, source: &Path) -> Result<ImportReport, AdminError> {
@@ -29,9 +32,11 @@ impl Admin {
 
     pub async fn export(location: &Location, target: &Path) -> Result<ExportReport, AdminError> {
         // First, because root may be the only one who can create it.
-        let target = ExportDirectory::prepare(target, &location.storage())?;
+        let directory = ExportDirectory::prepare(target, &location.storage())?;
         let admin = Self::open(location, Absent::Fail).await?;
         become_owner_of(&location.storage())?;
-        Ok(admin.store.export(&target).await?)
+        let entry = admin.operator.entry("EXPORT").with_detail(target.display());
+        admin.operator.audit.append(entry, Depth::Durable).await?;
+        Ok(admin.store.export(&directory).await?)
     }
 }

@@ -69,6 +69,7 @@ pub struct Limits {
     pub wrong_passphrase_window: Duration,
     pub key_cache_lifetime: Duration,
     pub key_pool_size: usize,
+    pub audit_files: usize,
 }
 
 const MAX_KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
@@ -92,6 +93,7 @@ impl Default for Limits {
             wrong_passphrase_window: Duration::from_secs(300),
             key_cache_lifetime: MAX_KEY_CACHE_LIFETIME,
             key_pool_size: 32,
+            audit_files: 256,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Carrying a step to its command's actor, and recording how it ended.
+//! Carrying a step to its command's actor.
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
@@ -9,14 +9,14 @@ use actix::{Actor, Addr, Handler, Message};
 use tokio::sync::OnceCell;
 
 use super::throttle::Attempt;
+use super::trail::Trail;
 use super::{
     Refusal, Repository, Site, change_passphrase, destroy, get, info, put, retrieve, store,
     trust_roots,
 };
 use crate::clock::Timestamp;
-use crate::policy::{Caller, Rule};
-use crate::protocol::{Command, CredentialId};
-use crate::text::Text;
+use crate::policy::Caller;
+use crate::protocol::Command;
 
 /// Who is asking, from where. It lasts for all the steps of one request.
 #[derive(Clone, Debug)]
@@ -133,8 +133,7 @@ impl<S: Step> Order<S> {
         let site = repository.site();
         let mut job = Job::new(repository, site, self.call);
         let outcome = self.step.run(&mut job).await;
-        job.record(S::Actor::COMMAND, outcome.as_ref().err());
-        outcome
+        job.record(S::Actor::COMMAND, outcome).await
     }
 }
 
@@ -148,15 +147,6 @@ pub struct Job {
     pub(super) attempt: OnceCell<Attempt>,
 }
 
-/// What a step has to say for the record, whether it succeeds or not.
-#[derive(Default)]
-pub(super) struct Trail {
-    pub credential: Option<CredentialId>,
-    /// Set once the caller is given what it came for; earlier steps leave it unset.
-    pub granted_by: Option<Rule>,
-    pub serial: Option<String>,
-}
-
 impl Job {
     pub(super) fn new(repository: Arc<Repository>, site: Site, call: Call) -> Self {
         Self {
@@ -166,32 +156,6 @@ impl Job {
             now: Timestamp::now(),
             trail: Trail::default(),
             attempt: OnceCell::new(),
-        }
-    }
-
-    fn record(&self, command: Command, refusal: Option<&Refusal>) {
-        let Call { id, source, caller } = &self.call;
-        let credential =
-            self.trail.credential.as_ref().map(|id| format!(" for {id}")).unwrap_or_default();
-        let what = format_args!(
-            "request {id:016x} from {source}: {} by \"{}\"{credential}",
-            command.name(),
-            caller.principal()
-        );
-        match (refusal, self.trail.granted_by) {
-            (Some(Refusal::Internal(cause)), _) => {
-                tracing::error!("{what} failed: {}", Text::from(cause.as_str()))
-            }
-            (Some(Refusal::Store(cause)), _) => tracing::error!("{what} failed: {cause}"),
-            (Some(refusal), _) => tracing::warn!(
-                "{what} refused: {}",
-                Text::from(refusal.to_string().replace('\n', "; "))
-            ),
-            (None, Some(rule)) => {
-                let serial = self.trail.serial.as_ref().map(|serial| format!(", serial {serial}"));
-                tracing::info!("{what} granted by {rule}{}", serial.unwrap_or_default());
-            }
-            (None, None) => {}
         }
     }
 }

@@ -4,6 +4,7 @@
 //! a key, ask PAM or write. Each proof that is owed is taken to be right.
 
 use std::net::Ipv4Addr;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use super::deposit::owned_by;
 use super::dispatch::Job;
 use super::release::check_unlocked;
 use super::{Call, Claim, Refusal, Repository, Site, Step, get, info};
+use crate::audit::Audit;
 use crate::config::Config;
 use crate::pki::key::RSA_BITS;
 use crate::pki::{TrustStore, Untrusted};
@@ -52,6 +54,7 @@ pub struct Issue {
 
 pub async fn explain(
     store: Store,
+    storage: &Path,
     mut config: Config,
     trust: TrustStore,
     case: &Case,
@@ -60,7 +63,8 @@ pub async fn explain(
     config.policy.witness = Some(witness.clone());
     config.limits.key_pool_size = 0;
     let site = Site { config: Arc::new(config), trust: Arc::new(trust) };
-    let repository = Repository::start(store, site.clone(), RSA_BITS)?;
+    // No step is sent, so nothing is written to the trail.
+    let repository = Repository::start(store, Audit::start(storage)?, site.clone(), RSA_BITS)?;
     let job =
         Job::new(repository, site, Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()));
     // Policy asks only whether the field is filled.

@@ -23,6 +23,7 @@ pub mod retrieve;
 mod serial_file;
 pub mod store;
 mod throttle;
+mod trail;
 pub mod trust_roots;
 mod unlock;
 mod unlocked;
@@ -38,6 +39,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
+use crate::audit::Audit;
 use crate::config::Config;
 use crate::pki::TrustStore;
 use crate::store::Store;
@@ -56,6 +58,7 @@ pub struct Site {
 /// What the command actors share.
 pub struct Repository {
     store: Store,
+    audit: Audit,
     site: RwLock<Site>,
     work: Work,
     fresh_keys: KeyPool,
@@ -66,9 +69,11 @@ pub struct Repository {
 
 impl Repository {
     /// `key_bits` is the size of the keys that PUT makes.
-    pub fn start(store: Store, site: Site, key_bits: u32) -> io::Result<Arc<Self>> {
+    pub fn start(store: Store, audit: Audit, site: Site, key_bits: u32) -> io::Result<Arc<Self>> {
+        audit.keep_files(site.config.limits.audit_files);
         Ok(Arc::new(Self {
             store,
+            audit,
             work: Work::start(&site.config.limits)?,
             fresh_keys: KeyPool::start(key_bits, site.config.limits.key_pool_size)?,
             unlocked: UnlockedKeys::new().map_err(io::Error::other)?,
@@ -78,12 +83,17 @@ impl Repository {
         }))
     }
 
+    pub fn audit(&self) -> &Audit {
+        &self.audit
+    }
+
     pub fn site(&self) -> Site {
         self.site.read().clone()
     }
 
     /// The new trust directory may revoke an open key, and the new config may want none kept.
     pub fn set_site(&self, site: Site) {
+        self.audit.keep_files(site.config.limits.audit_files);
         *self.site.write() = site;
         self.close_keys();
     }

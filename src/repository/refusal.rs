@@ -4,6 +4,7 @@
 //! own, because scripts match on them. Faults of the server tell the client
 //! nothing about its insides; the log has the cause.
 
+use crate::audit::AuditError;
 use crate::callout::CalloutError;
 use crate::config::Remark;
 use crate::files::FileError;
@@ -84,6 +85,10 @@ pub enum Refusal {
     Busy(&'static str),
     #[error("{}", about_store(.0))]
     Store(#[from] StoreError),
+    #[error(
+        "The server's audit trail cannot be written, so nothing is released. Tell its administrator."
+    )]
+    Unaudited(#[from] AuditError),
     #[error("The server failed to carry out the request. Its log has the cause.")]
     Internal(String),
 }
@@ -91,6 +96,36 @@ pub enum Refusal {
 impl Refusal {
     pub fn internal(cause: impl ToString) -> Self {
         Self::Internal(cause.to_string())
+    }
+
+    /// The cause that the client is not told, if the server is to blame.
+    pub fn fault_of_ours(&self) -> Option<String> {
+        match self {
+            Self::Internal(cause) => Some(cause.clone()),
+            Self::Store(cause) => Some(cause.to_string()),
+            Self::Unaudited(cause) => Some(cause.to_string()),
+            _ => None,
+        }
+    }
+
+    /// The rule that refused, in an operator's terms, where there was one.
+    pub fn ground(&self) -> Option<String> {
+        let ground = match self {
+            Self::Denied(denial) => return Some(denial.ground()),
+            Self::WrongPassphrase | Self::NoPassphraseToChange => "the passphrase",
+            Self::WrongPassword => "PAM",
+            Self::Throttled(_) => "max_wrong_passphrases",
+            Self::Locked(_) => "the credential's lock",
+            Self::NotOwner(_) | Self::Taken(..) | Self::NothingOwned(..) => "ownership",
+            Self::Unmapped(..) => "the accepted_credentials map",
+            Self::PassphraseRejected(_) => "passphrase_policy_program",
+            Self::UnknownUser(_) => "the online CA's map",
+            Self::NoSuchCredential(_) | Self::NothingToChange => "the lack of such a credential",
+            Self::UntrustedStored(_) | Self::UnusableStored(_) => "the stored chain",
+            Self::UntrustedUpload(_) | Self::UnusableUpload(_) => "the uploaded chain",
+            _ => return None,
+        };
+        Some(ground.into())
     }
 }
 

@@ -36,9 +36,13 @@ fn with_credential(test: impl AsyncFnOnce(Fixture)) {
             StorageDirectory::new(&pki.directory.path().join("store"), None).open().await.unwrap();
         let config =
             config("accepted_credentials *\nauthorized_retrievers *\nauthorized_key_retrievers *");
-        let repository =
-            Repository::start(store, Site { config, trust: Arc::clone(&pki.trust) }, key::RSA_BITS)
-                .unwrap();
+        let repository = Repository::start(
+            store,
+            Audit::start(pki.directory.path()).unwrap(),
+            Site { config, trust: Arc::clone(&pki.trust) },
+            key::RSA_BITS,
+        )
+        .unwrap();
         let caller = Caller::holding(&pki.verified(&pki.user("owner")));
         let owner = Call { id: 1, source: Ipv4Addr::LOCALHOST.into(), caller };
         let fixture = Fixture { commands: Commands::start(&repository), pki, repository, owner };

@@ -8,6 +8,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Shared;
 use super::admission::Seat;
+use crate::audit::{Depth, Entry};
 use crate::clock::Timestamp;
 use crate::gsi::{Channel, ChannelError};
 use crate::pki::challenge::Challenge;
@@ -15,7 +16,7 @@ use crate::pki::{CertificateRequest, Chain, PkiError, Untrusted, VerifiedChain};
 use crate::policy::Caller;
 use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
-use crate::protocol::{Command, Method, ProtocolError, Reply, Request};
+use crate::protocol::{Command, CredentialId, Method, ProtocolError, Reply, Request};
 use crate::repository::trust_roots::Fetch;
 use crate::repository::{
     Authorization, Call, Claim, Commands, Refusal, change_passphrase, destroy, get, info, put,
@@ -78,7 +79,7 @@ impl Conversation {
     pub async fn hold(mut self) {
         let outcome = match self.opening().await {
             // Boxed, so that an idle connection does not carry room for a command.
-            Ok(request) => Box::pin(self.command(request)).await,
+            Ok(request) => Box::pin(self.audited_command(request)).await,
             Err(fault) => Err(fault),
         };
         let Call { id, source, .. } = self.call;
@@ -120,24 +121,47 @@ impl Conversation {
         if let Some(limit) = self.seat.over_limit {
             return Err(Fault::Busy(limit));
         }
-        let refused = |cause| Fault::Unauthenticated("client certificate", cause);
-        let chain = self.channel.peer_chain().map_err(|error| refused(error.to_string()))?;
         let request = Request::parse(message.expose());
-        match chain.map(|chain| self.verify(&chain)) {
-            Some(Ok(verified)) => self.call.caller = Caller::holding(&verified),
+        let cause = match self.channel.peer_chain().map(|chain| Some(self.verify(&chain?))) {
+            Ok(None) => return Ok(request?),
+            Ok(Some(Ok(verified))) => {
+                self.call.caller = Caller::holding(&verified);
+                return Ok(request?);
+            }
             // MyProxy fails this handshake, and its clients then come back with no certificate.
             // They would take our error as final, so a stray proxy would lock its holder out.
-            Some(Err(stranger @ Untrusted::UnknownIssuer { .. }))
+            Ok(Some(Err(stranger @ Untrusted::UnknownIssuer { .. })))
                 if request.as_ref().is_ok_and(|request| {
                     matches!(request.command, Command::Get | Command::GetTrustRoots)
                 }) =>
             {
                 self.set_aside = Some(Box::new(stranger));
+                return Ok(request?);
             }
-            Some(Err(fault)) => return Err(refused(fault.to_string())),
-            None => {}
+            Ok(Some(Err(fault))) => fault.to_string(),
+            Err(unreadable) => unreadable.to_string(),
+        };
+        let fault = Fault::Unauthenticated("client certificate", cause);
+        if let Ok(request) = request {
+            Box::pin(self.audit_refusal(request.command, &request.id, &fault)).await;
         }
-        Ok(request?)
+        Err(fault)
+    }
+
+    /// For a proof that fails here, before any command's actor hears of it.
+    async fn audit_refusal(&self, command: Command, id: &CredentialId, fault: &Fault) {
+        let entry = self.call.entry(command.name()).about(id).refused(fault);
+        let entry = Entry { rule: Some("authentication".into()), ..entry };
+        self.shared.repository.audit().note(entry, Depth::Written).await;
+    }
+
+    async fn audited_command(&mut self, request: Request) -> Result<Command, Fault> {
+        let (command, id) = (request.command, request.id.clone());
+        let outcome = self.command(request).await;
+        if let Err(fault @ Fault::Unauthenticated(..)) = &outcome {
+            self.audit_refusal(command, &id, fault).await;
+        }
+        outcome
     }
 
     async fn command(&mut self, request: Request) -> Result<Command, Fault> {

@@ -17,6 +17,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
+use crate::audit::{Audit, AuditError, Depth, Entry};
 use crate::config::Remark;
 use crate::files::FileError;
 use crate::gsi::locations::CredentialFiles;
@@ -26,6 +27,8 @@ use admission::Admission;
 use reload::{Loaded, Watcher};
 use workers::Workers;
 
+/// The principal of the audit lines that the server writes about itself.
+const ITSELF: &str = "SERVER";
 /// At shutdown, how long a connection may still take to send its request.
 const IDLE_GRACE: Duration = Duration::from_secs(3);
 /// At shutdown, how long requests may take to finish. Under systemd's own 90 s.
@@ -67,6 +70,8 @@ pub enum StartError {
     HostCredential(FileError),
     #[error(transparent)]
     Store(#[from] StoreError),
+    #[error(transparent)]
+    Audit(#[from] AuditError),
     #[error("cannot listen on {0}: {1}")]
     Listen(String, io::Error),
     #[error("cannot start: {0}")]
@@ -109,14 +114,20 @@ impl Server {
         let progress = |done, total| tracing::info!("importing: {done} of {total} credentials");
         store.import(directory.path(), progress).await?.log(directory.path());
         let admin_socket = AdminSocket::bind(directory.path(), &store).map_err(StoreError::from)?;
-        let mut lending = JoinSet::new();
-        lending.spawn(admin_socket.serve(options.paths(&directory)));
         let listeners = listen::bind(options.host.as_deref(), options.port)?;
         let addresses =
             listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
 
+        let audit = Audit::start(directory.path())?;
+        let repository = Repository::start(store, audit, loaded.site.clone(), options.key_bits)?;
+        let start = Entry::granted(ITSELF, "START").with_detail(env!("CARGO_PKG_VERSION"));
+        repository.audit().append(start, Depth::Durable).await?;
+        let mut lending = JoinSet::new();
+        let changed = Arc::clone(&repository);
+        lending.spawn(admin_socket.serve(options.paths(&directory), move || changed.close_keys()));
+
         let shared = Arc::new(Shared {
-            repository: Repository::start(store, loaded.site.clone(), options.key_bits)?,
+            repository,
             acceptor: loaded.acceptor.clone().into(),
             admission: Admission::new(),
         });
@@ -172,5 +183,10 @@ impl Server {
         }
         self.lending.shutdown().await;
         self.workers.stop();
+        let audit = self.shared.repository.audit();
+        audit.note(Entry::granted(ITSELF, "STOP"), Depth::Durable).await;
+        if let Some(hash) = audit.last_hash() {
+            tracing::info!("the audit trail ends with the hash {hash}");
+        }
     }
 }

@@ -86,7 +86,8 @@ impl AdminSocket {
         Ok(Self { listener, path, backend: Arc::clone(&store.backend) })
     }
 
-    pub async fn serve(self, paths: ServerPaths) {
+    /// `on_change` is called after each write.
+    pub async fn serve(self, paths: ServerPaths, on_change: impl Fn() + Clone + Send + 'static) {
         let mut connections = JoinSet::new();
         loop {
             while connections.try_join_next().is_some() {}
@@ -100,7 +101,12 @@ impl AdminSocket {
                         .peer_cred()
                         .is_ok_and(|peer| [0, geteuid().as_raw()].contains(&peer.uid())) =>
                 {
-                    connections.spawn(answer(stream, Arc::clone(&self.backend), paths.clone()));
+                    connections.spawn(answer(
+                        stream,
+                        Arc::clone(&self.backend),
+                        paths.clone(),
+                        on_change.clone(),
+                    ));
                 }
                 Ok(_) => tracing::warn!("refused another account on the admin socket"),
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -119,6 +125,7 @@ async fn answer(
     mut stream: UnixStream,
     backend: Arc<dyn Backend>,
     paths: ServerPaths,
+    on_change: impl Fn(),
 ) -> io::Result<()> {
     fn portable<T>(outcome: Result<T, StoreError>) -> Result<T, String> {
         outcome.map_err(|error| error.to_string())
@@ -144,7 +151,9 @@ async fn answer(
                 send(&mut stream, &page).await?;
             }
             Call::Commit(changes) => {
-                send(&mut stream, &portable(backend.commit(changes).await)).await?
+                let outcome = backend.commit(changes).await;
+                on_change();
+                send(&mut stream, &portable(outcome)).await?
             }
         }
     }

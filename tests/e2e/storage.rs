@@ -150,7 +150,10 @@ fn the_files_of_the_store_reveal_no_key_name_or_username() {
     let key_pem = user.key_pem("");
     let prime = user.key.rsa().unwrap().p().unwrap().to_vec();
     let key_line = key_pem.lines().nth(10).unwrap().as_bytes();
-    let files = site.store_files();
+    let mut files = site.store_files();
+    // The trail is there to be read, so it has names. It must have nothing of the key.
+    let trail = files.get_mut(&site.path("store/audit/00000001.jsonl")).unwrap();
+    *trail = String::from_utf8_lossy(trail).replace("telltale", "").into();
     let database = site.path("store/procura.db");
     assert!(files.keys().any(|path| path.starts_with(&database)));
     for (path, contents) in files {

@@ -125,7 +125,9 @@ impl Explain {
                     caller,
                     lifetime: self.lifetime.filter(|lifetime| !lifetime.is_zero()),
                 };
-                let explanation = explain(view.store.clone(), config, trust, &case).await?;
+                let explanation =
+                    explain(view.store.clone(), &context.location.storage(), config, trust, &case)
+                        .await?;
                 match explanation.verdict {
                     Err(Refusal::Internal(cause)) => return Err(cause.into()),
                     Err(Refusal::Store(cause)) => return Err(cause.into()),

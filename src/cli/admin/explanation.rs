@@ -8,7 +8,6 @@ use crate::clock::Timestamp;
 use crate::pki::Untrusted;
 use crate::policy::{Pattern, Proof, Question};
 use crate::protocol::CredentialId;
-use crate::repository::Refusal;
 use crate::repository::explain::{Case, Explanation};
 use crate::text::Text;
 
@@ -85,9 +84,11 @@ impl Account {
                 lifetime: leave.issue.map(|issue| issue.lifetime.as_secs()),
                 ..facts
             },
-            Err(refusal) => {
-                Self { decided_by: ground(&refusal), refusal: Some(refusal.to_string()), ..facts }
-            }
+            Err(refusal) => Self {
+                decided_by: refusal.ground().unwrap_or("the command's own conditions".into()),
+                refusal: Some(refusal.to_string()),
+                ..facts
+            },
         }
     }
 
@@ -152,18 +153,4 @@ fn owed(proof: Proof) -> Option<&'static str> {
         Proof::PassphraseAndPassword => Some("passphrase and password"),
         Proof::Challenge => Some("challenge"),
     }
-}
-
-fn ground(refusal: &Refusal) -> String {
-    match refusal {
-        Refusal::Denied(denial) => return denial.ground(),
-        Refusal::Locked(_) => "the credential's lock",
-        Refusal::NotOwner(_) | Refusal::Taken(..) | Refusal::NothingOwned(..) => "ownership",
-        Refusal::Unmapped(..) => "the accepted_credentials map",
-        Refusal::UnknownUser(_) => "the online CA's map",
-        Refusal::NoSuchCredential(_) | Refusal::NothingToChange => "the lack of such a credential",
-        Refusal::UntrustedStored(_) | Refusal::UnusableStored(_) => "the stored chain",
-        _ => "the command's own conditions",
-    }
-    .into()
 }

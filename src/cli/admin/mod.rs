@@ -1,5 +1,6 @@
 //! `procura admin`.
 
+mod audit;
 mod backup;
 pub mod change_pass;
 mod explain;
@@ -39,6 +40,8 @@ enum Task {
     Query(query::Conditions),
     /// Show which rule decides a request, without making it
     Explain(Box<explain::Explain>),
+    /// Search or verify the audit trail
+    Audit(Box<audit::Audit>),
     /// Store a certificate and key from files, as encrypted as they are
     Load(Box<load::Load>),
     /// Change a credential's passphrase
@@ -89,6 +92,7 @@ impl AdminCommand {
             match self.task {
                 Task::Query(conditions) => query::list(&context, &conditions.filter()).await,
                 Task::Explain(explain) => explain.run(&context).await,
+                Task::Audit(audit) => audit.run(&context),
                 Task::Load(load) => load.run(&context).await,
                 Task::ChangePass(change) => change.run(&context).await,
                 Task::Lock { targets, message } => {

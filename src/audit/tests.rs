@@ -1,0 +1,126 @@
+use std::fs;
+use std::ops::ControlFlow;
+
+use proptest::prelude::*;
+use tempfile::TempDir;
+
+use super::*;
+use crate::protocol::CredentialId;
+
+/// About four lines to a file.
+fn writer(directory: &TempDir, files_kept: usize) -> Writer {
+    Writer::new(directory.path().into(), 1000, Arc::new(files_kept.into()))
+}
+
+fn write(writer: &mut Writer, count: usize) {
+    for _ in 0..count {
+        writer.append([Entry::granted("caller", "GET")].iter(), false).unwrap();
+    }
+}
+
+fn faults(directory: &TempDir) -> String {
+    verify(directory.path(), None).unwrap().faults.join("\n")
+}
+
+fn found(directory: &TempDir, query: &Query, order: Order) -> Vec<Line> {
+    let mut lines = Vec::new();
+    let keep = |line| {
+        lines.push(line);
+        ControlFlow::Continue(())
+    };
+    assert_eq!(search(directory.path(), query, order, keep).unwrap(), 0);
+    lines
+}
+
+#[test]
+fn two_writers_make_one_chain_across_files() {
+    let directory = TempDir::new().unwrap();
+    let mut writers = [writer(&directory, 99), writer(&directory, 99)];
+    for turn in 0..12 {
+        write(&mut writers[turn % 2], 1 + turn % 5);
+    }
+    assert_eq!(faults(&directory), "");
+    assert!(segment::numbers(directory.path()).unwrap().len() > 5);
+    let newest_first = found(&directory, &Query::default(), Order::NewestFirst(99));
+    assert!(newest_first.iter().map(|line| line.seq).eq((1..=33).rev()));
+}
+
+#[test]
+fn only_the_oldest_files_may_go() {
+    let directory = TempDir::new().unwrap();
+    write(&mut writer(&directory, 3), 30);
+    let (numbers, verdict) =
+        (segment::numbers(directory.path()).unwrap(), verify(directory.path(), None).unwrap());
+    assert!(numbers.len() == 3 && verdict.faults.is_empty() && verdict.first_seq > Some(1));
+    fs::remove_file(segment::path(directory.path(), numbers[1])).unwrap();
+    assert!(
+        faults(&directory)
+            .ends_with(".jsonl:1: lines before this one are missing, added or out of order")
+    );
+}
+
+#[test]
+fn the_chain_goes_on_after_a_crash_or_a_move() {
+    let (directory, aside) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let first = segment::path(directory.path(), 1);
+    write(&mut writer(&directory, 99), 1);
+    fs::write(&first, [fs::read(&first).unwrap(), b"{\"seq\":2,\"ti".into()].concat()).unwrap();
+    let mut running = writer(&directory, 99);
+    write(&mut running, 1);
+    fs::rename(&first, aside.path().join("moved")).unwrap();
+    write(&mut running, 1);
+    fs::rename(aside.path().join("moved"), &first).unwrap();
+    // Killed between creating a file and writing to it.
+    fs::write(segment::path(directory.path(), 3), "").unwrap();
+    write(&mut writer(&directory, 99), 1);
+    assert_eq!(
+        (faults(&directory), verify(directory.path(), None).unwrap().lines),
+        (String::new(), 4)
+    );
+}
+
+#[test]
+fn a_damaged_end_is_reported_and_stops_nothing() {
+    let directory = TempDir::new().unwrap();
+    fs::write(segment::path(directory.path(), 1), "rubbish\n").unwrap();
+    write(&mut writer(&directory, 99), 2);
+    assert!(faults(&directory).ends_with("00000001.jsonl:1: this is not an audit line"));
+}
+
+#[test]
+fn every_changed_byte_is_noticed() {
+    let directory = TempDir::new().unwrap();
+    write(&mut writer(&directory, 99), 2);
+    let path = segment::path(directory.path(), 1);
+    let (original, head) =
+        (fs::read(&path).unwrap(), verify(directory.path(), None).unwrap().head.unwrap());
+    assert!(verify(directory.path(), Some(&head.hash)).unwrap().faults.is_empty());
+    for place in 0..original.len() {
+        let mut changed = original.clone();
+        changed[place] ^= 1;
+        fs::write(&path, changed).unwrap();
+        // Without its newline, the last line looks like one that is being written.
+        let anchor = (place + 1 == original.len()).then_some(head.hash.as_str());
+        assert!(!verify(directory.path(), anchor).unwrap().faults.is_empty(), "byte {place}");
+    }
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(64))]
+
+    #[test]
+    fn any_text_makes_one_harmless_line_that_can_be_found(
+        username in prop_oneof![any::<Vec<u8>>(), any::<String>().prop_map(String::into_bytes)],
+        principal in "[\n\r\u{1b}\u{9b}\u{202e}\"\\\\{}a]{0,20}",
+    ) {
+        let directory = TempDir::new().unwrap();
+        let id = CredentialId::new(username, None);
+        let entry = Entry::granted(&principal, "GET").about(&id).with_detail(&principal);
+        writer(&directory, 1).append([entry].iter(), false).unwrap();
+        let text = fs::read_to_string(segment::path(directory.path(), 1)).unwrap();
+        prop_assert_eq!(text.chars().filter(|&c| crate::text::rearranges_text(c)).count(), 1);
+        let query = Query { username: Some(id.username), ..Query::default() };
+        prop_assert_eq!(&found(&directory, &query, Order::OldestFirst)[0].entry.principal, &principal);
+        prop_assert_eq!(faults(&directory), "");
+    }
+}
