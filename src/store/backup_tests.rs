@@ -72,7 +72,7 @@ async fn a_snapshot_through_the_socket_sees_no_later_commit() {
         host_certificate: PathBuf::new(),
         host_key: PathBuf::new(),
     };
-    tokio::spawn(AdminSocket::bind(&path, &store).unwrap().serve(paths));
+    tokio::spawn(AdminSocket::bind(&path, &store).unwrap().serve(paths, || ()));
     let (lent, _) = StorageDirectory::borrow_from_server(&path).await.unwrap().unwrap();
     for member in 0..30 {
         write(&store, member, Some(&[member; 100_000])).await;
