@@ -22,6 +22,7 @@ mod sled;
 mod sled_home;
 mod snapshot;
 mod socket;
+mod tally;
 mod view;
 
 pub use backend::{Backend, Revision};
@@ -48,6 +49,10 @@ pub enum StoreError {
     Damaged(String),
     #[error("the database in {0} is damaged; restore a backup")]
     DamagedFile(PathBuf),
+    #[error(
+        "the database is damaged, and has lost writes that were acknowledged; restore a backup, or stop the server and remove {0} to accept what is left"
+    )]
+    LostWrites(PathBuf),
     #[error(
         "the disk that holds {path} is full: {} MiB are free, and this write must leave {}",
         free >> 20,
@@ -92,5 +97,7 @@ impl StoreError {
 
 #[cfg(test)]
 mod backup_tests;
+#[cfg(test)]
+mod format_tests;
 #[cfg(test)]
 mod tests;

@@ -114,7 +114,7 @@ async fn is_vacant(home: &dyn Home, key_ids: &[String], key: &SealKey) -> Result
     Ok(match key_ids {
         [] => true,
         [id] if id == key.id() => match home.open(id).await {
-            Err(StoreError::DamagedFile(_)) => false,
+            Err(StoreError::DamagedFile(_) | StoreError::LostWrites(_)) => false,
             opened => opened?.scan(Vec::new(), CLAIM_KEY.into(), 1).await?.is_empty(),
         },
         _ => false,

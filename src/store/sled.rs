@@ -1,10 +1,11 @@
 //! The embedded database.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Bound;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
@@ -14,6 +15,7 @@ use parking_lot::Mutex;
 use super::StoreError;
 use super::backend::{Backend, Change, Page, Revision, RowKey, Snapshot};
 use super::snapshot::Cursor;
+use super::tally::{TALLY_KEY, Tally, Witness};
 use crate::files::AtPath;
 
 /// sled's default is 1 GiB. The kernel caches the file as well.
@@ -33,6 +35,7 @@ struct Open {
     log: File,
     /// The files to which sled has written pages of over 128 KiB.
     synced_blobs: Mutex<HashSet<OsString>>,
+    witness: Witness,
     /// Makes comparing and writing one step. Flushes wait outside it, so they overlap.
     /// It holds the snapshots that are being read.
     writer: Mutex<Vec<Weak<Mutex<Cursor>>>>,
@@ -46,19 +49,29 @@ impl Sled {
         // Every commit flushes, so a timer would have nothing to do.
         let settings =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-        let database = settings.open().map_err(|error| match error.to_string() {
+        // Some damage makes sled panic.
+        let opened = catch_unwind(AssertUnwindSafe(|| settings.open()))
+            .map_err(|_| StoreError::DamagedFile(path.into()))?;
+        let database = opened.map_err(|error| match error.to_string() {
             text if text.contains("could not acquire lock") => StoreError::InUse(path.into()),
             _ => fault(path, &error),
         })?;
-        Ok(Self(Arc::new(Open {
+        let open = Open {
             database,
             path: path.into(),
             log: File::open(path.join("db")).at(path)?,
             synced_blobs: Mutex::default(),
+            witness: Witness::open(path)?,
             writer: Mutex::default(),
             failure: OnceLock::new(),
             _directory_lock: directory_lock,
-        })))
+        };
+        match open.witness.commits() {
+            None => open.take_stock()?,
+            Some(noted) if open.tally()?.commits < noted => return Err(open.witness.loss()),
+            Some(_) => {}
+        }
+        Ok(Self(Arc::new(open)))
     }
 
     /// Even a read may wait for the disk.
@@ -74,6 +87,26 @@ impl Sled {
 impl Open {
     fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
         self.database.get(key).map_err(|error| fault(&self.path, &error))
+    }
+
+    fn tally(&self) -> Result<Tally, StoreError> {
+        self.get(TALLY_KEY)?
+            .and_then(|bytes| Tally::decode(&bytes))
+            .ok_or_else(|| self.witness.loss())
+    }
+
+    /// Takes the rows that are there for the right ones.
+    fn take_stock(&self) -> Result<(), StoreError> {
+        let mut tally = Tally::default();
+        for row in self.rows(Bound::Excluded(TALLY_KEY.into())) {
+            let (key, sealed) = row?;
+            tally.toggle(&key, &sealed);
+        }
+        let mut batch = sled::Batch::default();
+        batch.insert(TALLY_KEY, tally.encode());
+        self.apply(batch)
+            .and_then(|()| self.flush(tally))
+            .map_err(|error| fault(&self.path, &error))
     }
 
     fn rows(
@@ -93,32 +126,48 @@ impl Open {
         }
         self.check_room(&changes)?;
         snapshots.retain(|cursor| cursor.strong_count() > 0);
-        let mut batch = sled::Batch::default();
+        let mut writes = BTreeMap::new();
         for Change { key, expected, sealed } in changes {
             let row = self.get(&key)?;
             if row.as_deref().map(Revision::of) != expected {
                 return Ok(false);
             }
+            writes.insert(key, (row, sealed));
+        }
+        let (mut batch, mut tally) = (sled::Batch::default(), self.tally()?);
+        for (key, (old, new)) in writes {
             for cursor in snapshots.iter().filter_map(Weak::upgrade) {
-                cursor.lock().before_change(&key, row.as_deref());
+                cursor.lock().before_change(&key, old.as_deref());
             }
-            match sealed {
+            for row in [old.as_deref(), new.as_deref()].into_iter().flatten() {
+                tally.toggle(&key, row);
+            }
+            match new {
                 Some(sealed) => batch.insert(key, sealed),
                 None => batch.remove(key),
             }
         }
-        let applied = self.database.apply_batch(batch).and_then(|()| Ok(self.sync_blobs()?));
+        tally.commits += 1;
+        batch.insert(TALLY_KEY, tally.encode());
+        let applied = self.apply(batch);
         drop(snapshots);
-        applied.and_then(|()| self.flush()).map(|()| true).map_err(|error| {
+        applied.and_then(|()| self.flush(tally)).map(|()| true).map_err(|error| {
             let cause = self.failure.get_or_init(|| error.to_string());
             StoreError::WriteFailed(self.path.clone(), cause.clone())
         })
     }
 
+    fn apply(&self, batch: sled::Batch) -> sled::Result<()> {
+        self.database.apply_batch(batch)?;
+        Ok(self.sync_blobs()?)
+    }
+
     /// sled ends with `sync_file_range`, which leaves out the file's size and the drive's cache.
-    fn flush(&self) -> sled::Result<()> {
+    fn flush(&self, tally: Tally) -> sled::Result<()> {
         self.database.flush()?;
-        Ok(self.log.sync_data()?)
+        self.log.sync_data()?;
+        self.witness.note(tally.commits);
+        Ok(())
     }
 
     /// sled never syncs these. No writer may run meanwhile, so that each is complete.
@@ -190,20 +239,23 @@ impl Backend for Sled {
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError> {
         let cursor = Arc::default();
         let watched = Arc::downgrade(&cursor);
-        self.off_thread(|open| {
+        let begin = |open: &Open| {
             let mut snapshots = open.writer.lock();
             snapshots.retain(|cursor| cursor.strong_count() > 0);
             snapshots.push(watched);
-            Ok(())
-        })
-        .await?;
-        Ok(Box::new(SledSnapshot { sled: self.clone(), cursor }))
+            // A commit that failed may have been applied in part.
+            open.failure.get().is_none().then(|| open.tally()).transpose()
+        };
+        let unread = self.off_thread(begin).await?;
+        Ok(Box::new(SledSnapshot { sled: self.clone(), cursor, unread }))
     }
 }
 
 struct SledSnapshot {
     sled: Sled,
     cursor: Arc<Mutex<Cursor>>,
+    /// Of the rows still to come.
+    unread: Option<Tally>,
 }
 
 #[async_trait]
@@ -216,6 +268,13 @@ impl Snapshot for SledSnapshot {
             let live = open.rows(Bound::Excluded(cursor.after()));
             cursor.next_page(live)
         };
-        self.sled.off_thread(read).await
+        let page = self.sled.off_thread(read).await?;
+        if let Some(unread) = &mut self.unread {
+            page.iter().for_each(|(key, sealed)| unread.toggle(key, sealed));
+            if page.is_empty() && unread.rows != 0 {
+                return Err(self.sled.0.witness.loss());
+            }
+        }
+        Ok(page)
     }
 }

@@ -54,7 +54,7 @@ impl StorageDirectory {
     }
 }
 
-fn copy_tree(from: &Path, to: &Path) -> Result<(), FileError> {
+pub(super) fn copy_tree(from: &Path, to: &Path) -> Result<(), FileError> {
     files::create_private_directory(to)?;
     for path in files::list(from)? {
         let target = to.join(path.file_name().unwrap_or_default());

@@ -109,6 +109,8 @@ fn a_damaged_record_is_named_by_every_command_and_the_rest_are_served() {
         database.insert([9, 9], b"no seal").unwrap();
         database.flush().unwrap();
     }
+    site.admin("verify").fails_with("has lost writes");
+    fs::remove_file(databases(&site)[0].join("commits")).unwrap();
     const NAMED: &str = r#"the record for username "victim" is damaged"#;
     let server = site.serve(OPEN);
     store_as(&server, &user, "other").unwrap();
@@ -127,4 +129,25 @@ fn a_damaged_record_is_named_by_every_command_and_the_rest_are_served() {
         assert!(site.admin(&format!("{task} --skip-damaged")).succeeds().contains(NAMED));
         assert_eq!(site.listed(""), ["other"]);
     }
+}
+
+#[test]
+fn a_database_that_has_lost_its_last_writes_is_not_served_unless_the_operator_accepts_it() {
+    only_procura!("has no database");
+    let site = Site::new();
+    let (server, user) = (site.serve(OPEN), site.user("owner"));
+    let database = databases(&site).remove(0);
+    store_as(&server, &user, "a").unwrap();
+    let earlier = fs::metadata(database.join("db")).unwrap().len() as usize;
+    server.client(&user).ask(Request::destroy("a")).unwrap();
+    drop(server);
+    let mut log = fs::read(database.join("db")).unwrap();
+    log[earlier] ^= 1;
+    fs::write(database.join("db"), log).unwrap();
+
+    assert!(site.fail_to_serve(OPEN).contains("has lost writes"));
+    site.admin("backup copy").fails_with("has lost writes");
+    fs::remove_file(database.join("commits")).unwrap();
+    assert_eq!(site.listed(""), ["a"]);
+    site.admin("verify").succeeds();
 }

@@ -29,3 +29,25 @@ const COMMIT_ATTEMPTS: usize = 100;
 fn contended() -> super::StoreError {
     super::StoreError::unavailable("too many writers are changing these credentials")
 }
+
+#[cfg(test)]
+mod tests {
+    use super::marker::Version;
+    use crate::protocol::CredentialId;
+    use crate::store::format_tests::store_of_format_1;
+
+    #[tokio::test]
+    async fn a_marker_and_a_survey_of_format_1_are_read() {
+        let (_copy, directory) = store_of_format_1();
+        let (store, id) = (directory.open().await.unwrap(), CredentialId::new("imported", None));
+        let version = Version::of(&store.credential(&id).await.unwrap().unwrap().record).unwrap();
+
+        let marker = store.marker(&id).await.unwrap().unwrap();
+        let [seen] = &marker.sightings[..] else { panic!("not one sighting") };
+        assert!(marker.versions == [version] && seen.version == version);
+        assert!(seen.stem == b"imported" && !seen.in_conflict);
+        let survey = store.survey(seen.directory).await.unwrap().unwrap();
+        assert!(survey.listing == super::survey::listing(&[("imported".into(), seen.stamp)]));
+        assert!(survey.unsettled.is_empty());
+    }
+}
