@@ -14,6 +14,7 @@ mod caller;
 mod connections;
 mod load;
 mod originals;
+mod postgresql;
 mod report;
 mod requests;
 mod staying_up;
@@ -41,6 +42,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("put", requests::put),
     ("put-latency", requests::put_latency),
     ("stored", stored::large_store),
+    ("postgresql", postgresql::beside_sled),
     ("connections", connections::memory_of_each),
     ("idle", connections::idle_crowd),
     ("flood", staying_up::flood),

@@ -38,6 +38,7 @@ enum Table {
     Pressure,
     Soak,
     Transfer,
+    Database,
 }
 
 impl Table {
@@ -55,6 +56,7 @@ impl Table {
                 "An honest GET under pressure",
                 "Pressure | p50, ms | Slowest, ms | Within a second | Resident, MiB",
             ),
+            Self::Database => ("PostgreSQL", "Cost | Figure"),
             Self::Soak => ("Soak", "After requests | Resident, MiB | Descriptors"),
             Self::Transfer => {
                 ("Moving a store", "Work | Credentials | Elapsed, s | CPU, s | Per second")
@@ -111,6 +113,10 @@ impl Report {
         let [elapsed, cpu] = [elapsed, cpu].map(|time| time.as_secs_f64());
         let [elapsed, cpu, rate] = [elapsed, cpu, count as f64 / elapsed].map(rounded);
         self.add(Table::Transfer, &[row.into(), grouped(count), elapsed, cpu, rate]);
+    }
+
+    pub fn database(&mut self, row: &str, unit: &str, figure: f64) {
+        self.add(Table::Database, &[row.into(), format!("{} {unit}", rounded(figure))]);
     }
 
     fn add(&mut self, table: Table, cells: &[String]) {

@@ -22,17 +22,29 @@ pub struct Usage(i32);
 
 impl Usage {
     pub fn of(server: &Server) -> Self {
-        Self(server.pid().as_raw())
+        Self::of_process(server.pid())
+    }
+
+    pub fn of_process(process: nix::unistd::Pid) -> Self {
+        Self(process.as_raw())
+    }
+
+    pub fn cpu_with_running_children(self) -> Duration {
+        self.children().into_iter().chain([self]).filter_map(Self::cpu).sum()
     }
 
     /// Waits until no thread has work and no child is left, so that the time includes whatever
     /// a request left to be done in the background.
     pub fn cpu_once_idle(self) -> Duration {
         self.await_idle();
-        let stat = stat(&format!("/proc/{}", self.0)).expect("the server has gone");
+        self.cpu().expect("the server has gone")
+    }
+
+    fn cpu(self) -> Option<Duration> {
+        let stat = stat(&format!("/proc/{}", self.0))?;
         let ticks: u32 = stat[TIMES].iter().map(|ticks| ticks.parse::<u32>().unwrap()).sum();
         let per_second = sysconf(SysconfVar::CLK_TCK).unwrap().unwrap();
-        Duration::from_secs(ticks.into()) / u32::try_from(per_second).unwrap()
+        Some(Duration::from_secs(ticks.into()) / u32::try_from(per_second).unwrap())
     }
 
     pub fn await_idle(self) {

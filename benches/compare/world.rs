@@ -69,7 +69,11 @@ impl World {
     }
 
     pub fn procura<'a>(&self, site: &'a Site) -> Server<'a> {
-        Server::built_at(&self.program, site, &self.config())
+        self.procura_with(site, "")
+    }
+
+    pub fn procura_with<'a>(&self, site: &'a Site, lines: &str) -> Server<'a> {
+        Server::built_at(&self.program, site, &(self.config() + lines))
     }
 
     /// The reference on the first site, and Procura on the second.

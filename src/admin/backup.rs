@@ -71,11 +71,11 @@ impl Admin {
 
     pub async fn rotate_key(location: &Location, discard: Discard) -> Result<Census, AdminError> {
         let directory = location.directory()?;
-        if !directory.holds_store()? {
-            return Err(AdminError::NoStore(directory.path().into()));
-        }
         let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;
+        if !directory.holds_store().await? {
+            return Err(AdminError::NoStore(directory.path().into()));
+        }
         let census = directory.rotate_key(discard).await.map_err(ask_to_stop)?;
         operator.did("ROTATE_KEY", |entry| entry).await;
         if holds_myproxy_files(directory.path())? {
@@ -89,10 +89,12 @@ impl Admin {
 
     /// Imports nothing, and so never makes a store that would pass for a sound, empty one.
     async fn reach_existing(location: &Location) -> Result<Self, AdminError> {
-        if StorageDirectory::paths_of_server(&location.storage()).await?.is_none()
-            && !location.directory()?.holds_store()?
-        {
-            return Err(AdminError::NoStore(location.storage()));
+        if StorageDirectory::paths_of_server(&location.storage()).await?.is_none() {
+            let directory = location.directory()?;
+            let _owner = ActingAsOwner::of(directory.path())?;
+            if !directory.holds_store().await? {
+                return Err(AdminError::NoStore(location.storage()));
+            }
         }
         Ok(Self::reach(location, Absent::Fail).await?.0)
     }

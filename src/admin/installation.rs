@@ -36,7 +36,13 @@ impl Installation {
         let storage = location.storage();
         become_owner_of(&storage)?;
         Ok(match StorageDirectory::paths_of_server(&storage).await? {
-            None => Self::of_environment(location),
+            None => {
+                let noted = StorageDirectory::new(&storage, None).noted_config().ok().flatten();
+                Self::of_environment(&Location {
+                    config: location.config.clone().or(noted),
+                    ..location.clone()
+                })
+            }
             Some(paths) => Self {
                 config: location.config.clone().unwrap_or(paths.config),
                 storage,
@@ -48,6 +54,6 @@ impl Installation {
     }
 
     pub fn directory(&self, config: &Config) -> StorageDirectory {
-        StorageDirectory::new(&self.storage, config.seal_key_file.as_deref())
+        StorageDirectory::configured(&self.storage, config)
     }
 }

@@ -39,17 +39,14 @@ impl Location {
         self.storage.clone().unwrap_or_else(locations::default_storage)
     }
 
-    /// The config is read only for `seal_key_file`. The default one may be
+    /// The config is read only for `seal_key_file` and `storage_url`. The default one may be
     /// another store's, so a key beside the store comes first.
     pub(super) fn directory(&self) -> Result<StorageDirectory, AdminError> {
         let beside = StorageDirectory::new(&self.storage(), None);
         let usual = Some(locations::default_config())
             .filter(|usual| usual.exists() && !beside.key_file().exists());
-        Ok(match self.config.clone().or(usual) {
-            Some(config) => StorageDirectory::new(
-                beside.path(),
-                Config::load(&config)?.seal_key_file.as_deref(),
-            ),
+        Ok(match self.config.clone().or(beside.noted_config()?).or(usual) {
+            Some(config) => StorageDirectory::configured(beside.path(), &Config::load(&config)?),
             None => beside,
         })
     }
@@ -76,10 +73,13 @@ impl Admin {
             return Ok((admin, Route::ThroughServer));
         }
         let directory = location.directory()?;
-        if absent == Absent::Fail && !directory.holds_store()? && !holds_myproxy_files(&storage)? {
+        become_owner_of(&storage)?;
+        if absent == Absent::Fail
+            && !directory.holds_store().await?
+            && !holds_myproxy_files(&storage)?
+        {
             return Err(AdminError::NoStore(storage));
         }
-        become_owner_of(&storage)?;
         match directory.open().await {
             // A server was just starting.
             Err(error @ StoreError::InUse(_)) => Ok((

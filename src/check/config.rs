@@ -30,6 +30,12 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
     for warning in config.warnings.iter().cloned() {
         report.add_remark(Severity::Warning, warning, "Correct the line, or remove it.");
     }
+    if let Some(database) = &config.database {
+        let with_password = database.connection.get_password().map(|_| path);
+        for file in with_password.into_iter().chain(database.password_file.as_deref()) {
+            modes::check_secret(report, file, "the database's password");
+        }
+    }
     check_named_files(report, &config);
     config
 }

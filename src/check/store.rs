@@ -48,15 +48,16 @@ pub(super) async fn check(
                 .add_error(error, "Make it the server's own, with mode 700, or it will not start.");
         }
     }
-    match directory.holds_store() {
+    match directory.holds_store().await {
         Ok(true) => {}
         Ok(false) => return check_first_start(report, directory),
-        Err(error) => {
+        Err(StoreError::File(error)) => {
             return report.add_error(error, "Name a directory that the server's account owns.");
         }
+        Err(error) => return report.add(Error, path, error, "Check storage_url and the database."),
     }
     // A running server keeps the key that it started with, whatever the config says now.
-    if let Err(error) = directory.find_database() {
+    if let Err(error) = directory.check_key().await {
         add_failure(report, directory, error);
     }
     let visit = |stored: Result<Stored, _>| match stored {

@@ -75,6 +75,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("wrong_passphrase_window", set!(limits.wrong_passphrase_window = |line| line.seconds()?)),
     ("key_cache_lifetime", set!(limits.key_cache_lifetime = |line| key_cache_lifetime(line)?)),
     ("key_pool_size", set!(limits.key_pool_size = |line| line.optional_count()?.unwrap_or(0))),
+    ("storage_url", set!(database = |line| Some(line.database()?))),
     ("max_audit_files", set!(limits.audit_files = |line| line.optional_count()?.unwrap_or(usize::MAX))),
     ("syslog_ident", set!(syslog.ident = |line| line.value()?.into())),
     ("syslog_facility", set!(syslog.facility = |line| super::syslog::facility(line)?)),

@@ -8,7 +8,7 @@ use std::time::Duration;
 use nix::unistd::{AccessFlags, access};
 
 use crate::policy::Pattern;
-use crate::text::Text;
+use crate::text::{self, Text};
 
 /// Has no `Debug`: a value may be a passphrase.
 pub(super) struct Line<'a> {
@@ -79,6 +79,17 @@ impl<'a> Line<'a> {
     pub fn optional_hours(&self) -> Result<Option<Duration>, String> {
         let hours = u64::try_from(self.integer()?).map_err(|_| "it must not be negative")?;
         Ok((hours > 0).then(|| Duration::from_secs(hours * 3600)))
+    }
+
+    pub fn base(&self) -> &'a Path {
+        self.directory
+    }
+
+    pub fn holds_a_database_url(&self) -> bool {
+        let mut words = self.values.iter().copied().chain([self.directive.as_bytes()]);
+        words.any(|word| {
+            text::contains(word, b"postgres://") || text::contains(word, b"postgresql://")
+        })
     }
 
     /// A relative path starts from the config's directory.

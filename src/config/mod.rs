@@ -3,6 +3,7 @@
 //! `docs/configuration.md` is the reference.
 
 mod authority;
+mod database;
 mod directives;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -11,6 +12,7 @@ mod map_file;
 mod syslog;
 
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
+pub use database::{Database, DatabaseTls};
 pub use map_file::MapFile;
 pub use syslog::Syslog;
 
@@ -38,6 +40,8 @@ pub struct Config {
     pub pam: pam::Service,
     pub proxy_extensions: ExtensionSource,
     pub seal_key_file: Option<PathBuf>,
+    /// `None` is sled.
+    pub database: Option<Database>,
     pub tls_max_version: TlsVersion,
     pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
@@ -142,6 +146,11 @@ impl Config {
             let Ok(Some(line)) = line.map_err(|cause| errors.push(remark(cause))) else {
                 continue;
             };
+            // Neither shown, for its password, nor ignored, which would serve an empty store.
+            if line.holds_a_database_url() && directives::find(&line.directive).is_none() {
+                errors.push(remark("write storage_url, a space, and then the URL".into()));
+                continue;
+            }
             match config.apply(&line, &mut settled) {
                 Ok(warning) => config.warnings.extend(warning.map(remark)),
                 Err(cause) => errors.push(remark(format!("{}: {cause}", line.directive))),

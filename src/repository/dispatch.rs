@@ -8,6 +8,7 @@ use actix::dev::ToEnvelope;
 use actix::{Actor, Addr, Handler, Message};
 use tokio::sync::OnceCell;
 
+use super::guesses::Guesser;
 use super::throttle::Attempt;
 use super::trail::Trail;
 use super::{
@@ -133,6 +134,7 @@ impl<S: Step> Order<S> {
         let site = repository.site();
         let mut job = Job::new(repository, site, self.call);
         let outcome = self.step.run(&mut job).await;
+        job.settle_attempt().await;
         job.record(S::Actor::COMMAND, outcome).await
     }
 }
@@ -144,7 +146,7 @@ pub struct Job {
     pub(super) call: Call,
     pub(super) now: Timestamp,
     pub(super) trail: Trail,
-    pub(super) attempt: OnceCell<Attempt>,
+    pub(super) attempt: OnceCell<(Guesser, Attempt)>,
 }
 
 impl Job {

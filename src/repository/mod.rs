@@ -13,6 +13,7 @@ mod extensions;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 pub mod get;
+mod guesses;
 pub mod info;
 mod key_pool;
 mod password;
@@ -36,10 +37,12 @@ pub use release::{Authorization, Claim};
 use std::io;
 use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::RwLock;
 
 use crate::audit::Audit;
+use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::pki::TrustStore;
 use crate::store::Store;
@@ -47,6 +50,8 @@ use key_pool::KeyPool;
 use throttle::Throttle;
 use unlocked::UnlockedKeys;
 use work::Work;
+
+const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
 
 /// What an operator can change while the server runs. A step sees one version of it.
 #[derive(Clone)]
@@ -101,6 +106,16 @@ impl Repository {
     /// For when credentials may have changed by another way than a command.
     pub fn close_keys(&self) {
         self.unlocked.forget_all();
+    }
+
+    /// Never ends.
+    pub async fn keep_store_swept(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(SWEEP_INTERVAL).await;
+            if let Err(error) = self.store.sweep(Timestamp::now()).await {
+                tracing::warn!("cannot remove what has expired: {error}");
+            }
+        }
     }
 
     /// To be called every second or so.

@@ -38,7 +38,7 @@ struct State {
 
 #[derive(Default)]
 struct Pair {
-    /// Oldest first.
+    /// When each stops counting, soonest first.
     wrong: VecDeque<Instant>,
     running: usize,
     settled: Arc<Notify>,
@@ -63,24 +63,31 @@ impl Throttle {
 
     /// Checks that are still running might all be wrong, so no more start than
     /// there are guesses left. The others wait, for they might all be right.
+    ///
+    /// `stored` is how much longer each guess in the store counts. The count here
+    /// holds even if the store cannot be written.
     pub async fn begin(
         self: &Arc<Self>,
         source: IpAddr,
         username: &Text,
+        stored: &[Duration],
         limits: &Limits,
     ) -> Result<Attempt, Refusal> {
         let (key, window) = (self.key((source, username)), limits.wrong_passphrase_window);
+        let asked = Instant::now();
         loop {
             let settled = {
                 let mut state = self.state.lock();
                 let pair = remember(&mut state.pairs, key, Pair::default);
-                pair.wrong.retain(|at| at.elapsed() < window);
-                if let Some(oldest) =
+                let now = Instant::now();
+                pair.wrong.retain(|end| *end > now);
+                if stored.len() > pair.wrong.len() {
+                    pair.wrong = stored.iter().map(|left| asked + *left).collect();
+                }
+                if let Some(soonest) =
                     pair.wrong.front().filter(|_| pair.wrong.len() >= limits.wrong_passphrases)
                 {
-                    return Err(Refusal::Throttled(
-                        window.saturating_sub(oldest.elapsed()).as_secs() + 1,
-                    ));
+                    return Err(Refusal::Throttled((*soonest - now).as_secs() + 1));
                 }
                 if pair.wrong.len() + pair.running < limits.wrong_passphrases {
                     pair.running += 1;
@@ -124,6 +131,10 @@ impl Attempt {
         recent.map(|(count, _)| count).sum::<u64>().min(MAX_SUSPICION)
     }
 
+    pub fn was_wrong(&self) -> bool {
+        !self.misses.lock().is_empty()
+    }
+
     /// Finding which of an owner's credentials a passphrase opens is no guess. Opening
     /// one's own credential does not excuse having tried the passphrase on another's.
     pub fn record(&self, owner: Option<&Text>, was_right: bool) {
@@ -139,10 +150,10 @@ impl Attempt {
 impl Drop for Attempt {
     fn drop(&mut self) {
         let (mut state, now) = (self.throttle.state.lock(), Instant::now());
-        let was_wrong = !self.misses.get_mut().is_empty();
+        let was_wrong = self.was_wrong();
         let pair = remember(&mut state.pairs, self.pair, Pair::default);
         pair.running = pair.running.saturating_sub(1);
-        pair.wrong.extend(was_wrong.then_some(now));
+        pair.wrong.extend(was_wrong.then_some(now + self.window));
         pair.settled.notify_waiters();
         // Right passphrases are cheap to send, so they must not push wrong ones out.
         if pair.running == 0 && pair.wrong.is_empty() {
@@ -164,7 +175,7 @@ mod tests {
         source: u8,
         username: &str,
     ) -> Result<Attempt, Refusal> {
-        throttle.begin([127, 0, 0, source].into(), &username.into(), &Limits::default()).await
+        throttle.begin([127, 0, 0, source].into(), &username.into(), &[], &Limits::default()).await
     }
 
     async fn guess(throttle: &Arc<Throttle>, times: usize) {

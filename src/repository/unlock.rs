@@ -2,6 +2,7 @@
 
 use super::Refusal;
 use super::dispatch::Job;
+use super::guesses::Guesser;
 use super::throttle::Attempt;
 use super::work::Share;
 use crate::pki::{PkiError, Signer};
@@ -65,10 +66,24 @@ impl Job {
 
     /// A step has one passphrase, and so one attempt, however many places it is tried in.
     pub(super) async fn attempt(&self, username: &Text) -> Result<&Attempt, Refusal> {
-        let begin = || {
-            self.repository.throttle.begin(self.share().source, username, &self.site.config.limits)
+        let (source, limits) = (self.share().source, &self.site.config.limits);
+        let begin = || async {
+            let guesser = Guesser::new(source, username);
+            let stored = guesser.standing(&self.repository.store).await?;
+            let attempt = self.repository.throttle.begin(source, username, &stored, limits).await?;
+            Ok::<_, Refusal>((guesser, attempt))
         };
-        self.attempt.get_or_try_init(begin).await
+        Ok(&self.attempt.get_or_try_init(begin).await?.1)
+    }
+
+    /// Every server knows of a wrong guess before the guesser does.
+    pub(super) async fn settle_attempt(&self) {
+        let window = self.site.config.limits.wrong_passphrase_window;
+        if let Some((guesser, _)) = self.attempt.get().filter(|(_, attempt)| attempt.was_wrong())
+            && let Err(error) = guesser.add_wrong_guess(&self.repository.store, window).await
+        {
+            tracing::error!("a wrong passphrase counts on this server only: {error}");
+        }
     }
 
     pub(super) fn share(&self) -> Share {

@@ -90,8 +90,8 @@ pub struct Server {
     port: u16,
     workers: Arc<Workers>,
     accepting: JoinSet<()>,
-    /// The admin socket, which serves for as long as the store is held.
-    lending: JoinSet<()>,
+    /// The admin socket and the sweeper, which run for as long as the store is held.
+    chores: JoinSet<()>,
     watcher: Watcher,
     signals: [Signal; 3],
 }
@@ -107,9 +107,9 @@ impl Server {
         // A limit on the size of files then fails the write, and does not end the process.
         drop(signal(SignalKind::from_raw(nix::libc::SIGXFSZ))?);
         let loaded = Loaded::new(&options)?;
-        let directory =
-            StorageDirectory::new(&options.storage, loaded.site.config.seal_key_file.as_deref());
+        let directory = StorageDirectory::configured(&options.storage, &loaded.site.config);
         let store = directory.open().await?;
+        directory.note_config(&options.config).map_err(StoreError::from)?;
         // Before anybody can ask, so that no credential seems absent and no name seems free.
         let progress = |done, total| tracing::info!("importing: {done} of {total} credentials");
         store.import(directory.path(), progress).await?.log(directory.path());
@@ -122,9 +122,10 @@ impl Server {
         let repository = Repository::start(store, audit, loaded.site.clone(), options.key_bits)?;
         let start = Entry::granted(ITSELF, "START").with_detail(env!("CARGO_PKG_VERSION"));
         repository.audit().append(start, Depth::Durable).await?;
-        let mut lending = JoinSet::new();
+        let mut chores = JoinSet::new();
+        chores.spawn(Arc::clone(&repository).keep_store_swept());
         let changed = Arc::clone(&repository);
-        lending.spawn(admin_socket.serve(options.paths(&directory), move || changed.close_keys()));
+        chores.spawn(admin_socket.serve(options.paths(&directory), move || changed.close_keys()));
 
         let shared = Arc::new(Shared {
             repository,
@@ -139,7 +140,7 @@ impl Server {
             .collect();
         addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
         let port = addresses.first().map_or(0, SocketAddr::port);
-        Ok(Self { shared, port, workers, accepting, lending, watcher, signals })
+        Ok(Self { shared, port, workers, accepting, chores, watcher, signals })
     }
 
     pub fn port(&self) -> u16 {
@@ -181,7 +182,7 @@ impl Server {
                 tracing::warn!("some requests did not finish in time");
             }
         }
-        self.lending.shutdown().await;
+        self.chores.shutdown().await;
         self.workers.stop();
         let audit = self.shared.repository.audit();
         audit.note(Entry::granted(ITSELF, "STOP"), Depth::Durable).await;

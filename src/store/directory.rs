@@ -3,24 +3,32 @@
 //! ```text
 //! seal.key            unless seal_key_file names another place
 //! procura.db/         the sled database
+//! postgresql          if the server uses that instead: the path of its config
 //! admin.sock          while a server runs
 //! ```
 
+use std::ffi::OsStr;
 use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::backend::Home;
+use super::postgres::PostgresHome;
 use super::sled_home::{DATABASES, SledHome};
 use super::socket::Lent;
 use super::{SealKey, ServerPaths, Store, StoreError};
+use crate::config::{Config, Database};
 use crate::files::{self, AtPath, FileError};
+
+const POSTGRESQL_NOTE: &str = "postgresql";
 
 #[derive(Clone, Debug)]
 pub struct StorageDirectory {
     path: PathBuf,
     key_file: PathBuf,
+    pub(super) database: Option<Database>,
 }
 
 impl StorageDirectory {
@@ -28,7 +36,40 @@ impl StorageDirectory {
         Self {
             path: path.into(),
             key_file: seal_key_file.map_or_else(|| path.join("seal.key"), Path::to_path_buf),
+            database: None,
         }
+    }
+
+    pub fn configured(path: &Path, config: &Config) -> Self {
+        Self {
+            database: config.database.clone(),
+            ..Self::new(path, config.seal_key_file.as_deref())
+        }
+    }
+
+    /// Lets admin commands find PostgreSQL while the server is stopped, and not an old sled beside it.
+    pub fn note_config(&self, config: &Path) -> Result<(), FileError> {
+        if self.database.is_none() {
+            return Ok(());
+        }
+        let config = std::path::absolute(config).at(config)?;
+        files::replace_private(&self.path.join(POSTGRESQL_NOTE), config.as_os_str().as_bytes())
+    }
+
+    pub fn noted_config(&self) -> Result<Option<PathBuf>, FileError> {
+        match files::read(&self.path.join(POSTGRESQL_NOTE)) {
+            Err(error) if error.is_not_found() => Ok(None),
+            note => Ok(Some(OsStr::from_bytes(note?.expose()).into())),
+        }
+    }
+
+    /// A restore has brought the store back to sled.
+    pub(super) fn forget_postgresql(&self) -> Result<(), FileError> {
+        if self.database.is_none() && self.noted_config()?.is_some() {
+            let note = self.path.join(POSTGRESQL_NOTE);
+            fs::remove_file(&note).at(&note)?;
+        }
+        Ok(())
     }
 
     pub fn path(&self) -> &Path {
@@ -39,7 +80,16 @@ impl StorageDirectory {
         &self.key_file
     }
 
-    pub fn holds_store(&self) -> Result<bool, FileError> {
+    pub async fn holds_store(&self) -> Result<bool, StoreError> {
+        match &self.database {
+            Some(database) => {
+                Ok(!PostgresHome::connect(database).await?.key_ids().await?.is_empty())
+            }
+            None => Ok(self.holds_sled()?),
+        }
+    }
+
+    fn holds_sled(&self) -> Result<bool, FileError> {
         self.path.join(DATABASES).try_exists().at(&self.path)
     }
 
@@ -61,11 +111,26 @@ impl StorageDirectory {
     pub(super) async fn home(&self) -> Result<Box<dyn Home>, StoreError> {
         files::create_private_directory(&self.path)?;
         self.check_private()?;
-        Ok(Box::new(SledHome::lock(&self.path).await?))
+        match &self.database {
+            None => Ok(Box::new(SledHome::lock(&self.path).await?)),
+            Some(_) if Lent::connect(&self.path).await?.is_some() => {
+                Err(StoreError::InUse(self.path.clone()))
+            }
+            Some(database) => Ok(Box::new(PostgresHome::connect(database).await?.locked().await?)),
+        }
     }
 
     pub(super) async fn open_in(&self, home: &dyn Home) -> Result<Store, StoreError> {
         let existing = home.key_ids().await?;
+        match self.database {
+            Some(_) if existing.is_empty() && self.holds_sled()? => {
+                return Err(StoreError::NotMoved(self.path.join(DATABASES)));
+            }
+            None if self.noted_config()?.is_some() => {
+                return Err(StoreError::NotMovedBack(self.path.join(POSTGRESQL_NOTE)));
+            }
+            _ => {}
+        }
         let key = match self.settle_key(&existing) {
             Err(StoreError::KeyMissing(path)) if existing.is_empty() => {
                 let key = SealKey::create(&path)?;

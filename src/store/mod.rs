@@ -9,10 +9,12 @@ mod census;
 mod credentials;
 mod crypt;
 mod directory;
+mod documents;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod myproxy;
 mod next_key;
+mod postgres;
 mod rebuild;
 mod record;
 mod rows;
@@ -30,6 +32,7 @@ pub use backup_file::BackupFile;
 pub use census::Census;
 pub use credentials::Stored;
 pub use directory::StorageDirectory;
+pub use documents::Document;
 pub use myproxy::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 pub use rebuild::Discard;
 pub use record::Record;
@@ -83,6 +86,14 @@ pub enum StoreError {
     WrongKey,
     #[error("the store in {0} is in use by another process")]
     InUse(PathBuf),
+    #[error(
+        "the database is empty, but there is a store in {0}; move it with procura admin backup and restore, or remove it"
+    )]
+    NotMoved(PathBuf),
+    #[error(
+        "this server last used PostgreSQL; set storage_url again, or move back with procura admin backup and restore, or remove {0}"
+    )]
+    NotMovedBack(PathBuf),
     #[error("the server reports: {0}")]
     Reported(String),
     #[error(transparent)]

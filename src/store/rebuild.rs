@@ -38,6 +38,7 @@ impl StorageDirectory {
         let census = reseal(&mut rows, sealed_with, &key, &mut *replacement).await?;
         let census = tolerate(Census { time: checked.time, ..census }, discard)?;
         replacement.install().await?;
+        self.forget_postgresql()?;
         Ok(census)
     }
 

@@ -22,6 +22,7 @@ pub(super) enum Table {
     Credentials = 1,
     Counters = 2,
     Markers = 3,
+    Documents = 4,
 }
 
 impl Table {

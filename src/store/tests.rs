@@ -1,3 +1,5 @@
+//! The contract of a store. Each case runs on sled and on PostgreSQL.
+
 use std::sync::Arc;
 
 use super::backend::Change;
@@ -7,9 +9,21 @@ use crate::clock::Timestamp;
 use crate::pki::throwaway::TestPki;
 use crate::protocol::{CredentialId, Patterns, Terms};
 
+#[allow(dead_code, reason = "the rest is for the end-to-end tests")]
+#[path = "../../tests/e2e/support/postgres.rs"]
+mod instance;
+
 pub(super) async fn empty_store() -> (tempfile::TempDir, Store) {
+    store_at("").await
+}
+
+async fn store_at(config: &str) -> (tempfile::TempDir, Store) {
     let directory = tempfile::tempdir().unwrap();
-    let store = StorageDirectory::new(&directory.path().join("store"), None).open().await.unwrap();
+    let config = crate::config::Config::parse("config".as_ref(), config.as_bytes()).unwrap();
+    let store = StorageDirectory::configured(&directory.path().join("store"), &config)
+        .open()
+        .await
+        .unwrap();
     (directory, store)
 }
 
@@ -59,9 +73,7 @@ async fn raw_row(store: &Store, id: &CredentialId) -> Vec<u8> {
     store.backend.get(store.seal.row_key(&row_name(id))).await.unwrap().unwrap()
 }
 
-#[tokio::test]
-async fn a_record_comes_back_whole_and_under_its_own_name_only() {
-    let (_directory, store) = empty_store().await;
+async fn a_record_comes_back_whole_and_under_its_own_name_only(store: Store) {
     let written = record("a", "b");
     put(&store, &written).await;
 
@@ -75,9 +87,7 @@ async fn a_record_comes_back_whole_and_under_its_own_name_only() {
     }
 }
 
-#[tokio::test]
-async fn a_listing_spans_pages_and_keeps_to_its_username() {
-    let (_directory, store) = empty_store().await;
+async fn a_listing_spans_pages_and_keeps_to_its_username(store: Store) {
     let template = record("a", "");
     let changes = (0..600).map(|n| {
         let record = Record {
@@ -94,9 +104,7 @@ async fn a_listing_spans_pages_and_keeps_to_its_username() {
     assert_eq!(found.len(), 300);
 }
 
-#[tokio::test]
-async fn a_commit_with_one_stale_row_changes_none() {
-    let (_directory, store) = empty_store().await;
+async fn a_commit_with_one_stale_row_changes_none(store: Store) {
     let (taken, free) = (record("a", ""), record("b", ""));
     put(&store, &taken).await;
 
@@ -105,9 +113,7 @@ async fn a_commit_with_one_stale_row_changes_none() {
     assert!(store.credential(&free.id).await.unwrap().is_none());
 }
 
-#[tokio::test]
-async fn a_row_moved_to_another_name_does_not_open() {
-    let (_directory, store) = empty_store().await;
+async fn a_row_moved_to_another_name_does_not_open(store: Store) {
     let (victim, thief) = (record("victim", ""), CredentialId::new("thief", None));
     put(&store, &victim).await;
     overwrite(&store, &thief, raw_row(&store, &victim.id).await).await;
@@ -115,9 +121,7 @@ async fn a_row_moved_to_another_name_does_not_open() {
     assert!(matches!(store.credential(&thief).await, Err(StoreError::Damaged(_))));
 }
 
-#[tokio::test]
-async fn a_damaged_record_is_named_and_the_rest_are_listed() {
-    let (_directory, store) = empty_store().await;
+async fn a_damaged_record_is_named_and_the_rest_are_listed(store: Store) {
     let (good, bad) = (record("a", "good"), record("a", "bad"));
     put(&store, &good).await;
     put(&store, &bad).await;
@@ -134,9 +138,109 @@ async fn a_damaged_record_is_named_and_the_rest_are_listed() {
     assert_eq!(listed(&store, "a").await, [good.id.to_string()]);
 }
 
-#[tokio::test]
-async fn a_database_admits_only_the_key_that_claimed_it() {
-    let (_directory, store) = empty_store().await;
+async fn a_database_admits_only_the_key_that_claimed_it(store: Store) {
     let other = SealKey::derive(&vec![7; 32].into()).unwrap();
     assert!(matches!(Store::new(store.backend, other).await, Err(StoreError::WrongKey)));
 }
+
+async fn a_write_needs_the_revision_that_is_there(store: Store) {
+    let name = row_name(&CredentialId::new("a", None));
+    let commit = async |expected: Option<&Revision>, value: Option<&[u8]>| {
+        store.backend.commit(vec![store.change(&name, expected, value).unwrap()]).await.unwrap()
+    };
+    let revision = async || store.read(&name).await.unwrap().unwrap().revision;
+    assert!(commit(None, None).await && commit(None, Some(b"same")).await);
+    let old = revision().await;
+    assert!(commit(Some(&old), Some(b"same")).await);
+    for expected in [None, Some(&old)] {
+        assert!(!commit(expected, Some(b"other")).await && !commit(expected, None).await);
+    }
+    let new = revision().await;
+    assert!(commit(Some(&new), None).await && !commit(Some(&new), Some(b"back")).await);
+}
+
+async fn a_scan_keeps_to_its_prefix_and_its_order(store: Store) {
+    let keys: [&[u8]; 6] = [&[8, 255], &[9], &[9, 0], &[9, 1], &[9, 255, 255], &[10]];
+    let rows = keys.map(|key| Change { key: key.into(), expected: None, sealed: Some(vec![1]) });
+    assert!(store.backend.commit(rows.into()).await.unwrap());
+    for (after, limit, expected) in
+        [(&[][..], 9, 1..5), (&[9], 2, 2..4), (&[9, 1], 9, 4..5), (&[10], 9, 0..0)]
+    {
+        let found = store.backend.scan(vec![9], after.into(), limit).await.unwrap();
+        assert_eq!(found.iter().map(|(key, _)| key.as_slice()).collect::<Vec<_>>(), keys[expected]);
+    }
+}
+
+async fn a_snapshot_sees_no_later_commit(store: Store) {
+    put(&store, &record("before", "")).await;
+    let mut snapshot = store.backend.snapshot().await.unwrap();
+    put(&store, &record("after", "")).await;
+    // The other row is the one that claims the database.
+    assert_eq!(snapshot.next_page().await.unwrap().len(), 2);
+    assert!(snapshot.next_page().await.unwrap().is_empty());
+}
+
+#[derive(serde::Serialize, serde::Deserialize)]
+struct Count(u32, Timestamp);
+
+impl Document for Count {
+    const KIND: &'static str = "count";
+
+    fn expires(&self) -> Timestamp {
+        self.1
+    }
+}
+
+async fn racing_edits_of_a_document_all_count_until_it_expires(store: Store) {
+    let add = |key: &'static str, expires| {
+        store.update_document(key, move |count: &mut Option<Count>| {
+            count.get_or_insert(Count(0, expires)).0 += 1;
+            Ok::<_, StoreError>(())
+        })
+    };
+    futures_util::future::try_join_all((0..20).map(|_| add("lasting", Timestamp::NEVER)))
+        .await
+        .unwrap();
+    add("expired", Timestamp(1)).await.unwrap();
+    assert!(store.document::<Count>("expired").await.unwrap().is_none());
+
+    let rows = async || store.backend.scan(Vec::new(), Vec::new(), 9).await.unwrap().len();
+    let before = rows().await;
+    store.sweep(Timestamp::now()).await.unwrap();
+    assert_eq!((before, rows().await), (3, 2));
+    assert_eq!(store.document::<Count>("lasting").await.unwrap().unwrap().0, 20);
+}
+
+macro_rules! on_both_stores {
+    ($($case:ident),* $(,)?) => {
+        mod on_sled {
+            $(#[tokio::test]
+            async fn $case() {
+                let (_directory, store) = super::empty_store().await;
+                super::$case(store).await;
+            })*
+        }
+
+        mod on_postgresql {
+            $(#[tokio::test]
+            async fn $case() {
+                let Some(database) = super::instance::Postgres::start() else { return };
+                let (_directory, store) = super::store_at(&format!("storage_url {}", database.url())).await;
+                super::$case(store).await;
+            })*
+        }
+    };
+}
+
+on_both_stores!(
+    a_record_comes_back_whole_and_under_its_own_name_only,
+    a_listing_spans_pages_and_keeps_to_its_username,
+    a_commit_with_one_stale_row_changes_none,
+    a_row_moved_to_another_name_does_not_open,
+    a_damaged_record_is_named_and_the_rest_are_listed,
+    a_database_admits_only_the_key_that_claimed_it,
+    a_write_needs_the_revision_that_is_there,
+    a_scan_keeps_to_its_prefix_and_its_order,
+    a_snapshot_sees_no_later_commit,
+    racing_edits_of_a_document_all_count_until_it_expires,
+);

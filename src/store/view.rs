@@ -6,10 +6,13 @@ use std::sync::Arc;
 
 use tempfile::TempDir;
 
+use super::backend::Home;
+use super::postgres::PostgresHome;
 use super::sled::Sled;
 use super::sled_home::{DATABASES, SledHome};
 use super::socket::Lent;
 use super::{SealKey, ServerPaths, StorageDirectory, Store, StoreError};
+use crate::config::Database;
 use crate::files::{self, AtPath, FileError};
 
 /// A store to read from. What is written to it may be lost.
@@ -23,8 +26,24 @@ impl StorageDirectory {
         Ok(Lent::connect(path).await?.map(|(_, paths)| paths))
     }
 
-    /// The seal key and the database that it opens, as the next start would find them.
-    pub fn find_database(&self) -> Result<(SealKey, PathBuf), StoreError> {
+    /// Whether the next start would find a key that opens the store.
+    pub async fn check_key(&self) -> Result<(), StoreError> {
+        match &self.database {
+            Some(database) => self.view_postgresql(database).await.map(drop),
+            None => self.find_database().map(drop),
+        }
+    }
+
+    async fn view_postgresql(&self, database: &Database) -> Result<Store, StoreError> {
+        let (key, home) = (SealKey::load(self.key_file())?, PostgresHome::connect(database).await?);
+        if home.key_ids().await? != [key.id()] {
+            return Err(StoreError::WrongKey);
+        }
+        Store::new(home.open(key.id()).await?, key).await
+    }
+
+    /// The seal key and the sled database that it opens.
+    fn find_database(&self) -> Result<(SealKey, PathBuf), StoreError> {
         let key = SealKey::load(self.key_file())?;
         let place = |key: &SealKey| self.path().join(DATABASES).join(key.id());
         let database = place(&key);
@@ -44,6 +63,9 @@ impl StorageDirectory {
     pub async fn view(&self) -> Result<View, StoreError> {
         if let Some((store, _)) = Self::borrow_from_server(self.path()).await? {
             return Ok(View { store, _copy: None });
+        }
+        if let Some(database) = &self.database {
+            return Ok(View { store: self.view_postgresql(database).await?, _copy: None });
         }
         let (key, database) = self.find_database()?;
         let copy = TempDir::with_prefix("procura-").at(&std::env::temp_dir())?;

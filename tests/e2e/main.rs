@@ -18,6 +18,7 @@ mod c_clients;
 mod chains;
 mod check;
 mod client;
+mod cluster;
 mod commands;
 mod crash;
 mod directives;

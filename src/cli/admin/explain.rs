@@ -105,7 +105,7 @@ impl Explain {
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         let trust = TrustStore::load(&installation.trust_directory)?;
         let directory = installation.directory(&config);
-        if !directory.holds_store()? {
+        if !directory.holds_store().await? {
             return Err(AdminError::NoStore(installation.storage).into());
         }
         let view = directory.view().await?;

@@ -9,6 +9,7 @@ pub mod operator;
 pub mod outcome;
 pub mod pam;
 pub mod peers;
+pub mod postgres;
 pub mod process;
 pub mod server;
 pub mod site;

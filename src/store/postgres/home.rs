@@ -1,0 +1,120 @@
+//! The schema: creating it, and putting a new table of rows in the old one's place.
+//!
+//! ```text
+//! procura_store        one row: the schema's version, and the seal key's id
+//! procura_rows_KEY_ID  key and sealed, both bytea
+//! ```
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use deadpool_postgres::ClientWrapper;
+
+use super::Postgres;
+use super::pool::{Pool, patiently};
+use super::statements::{self, Statements, table};
+use crate::config::Database;
+use crate::store::StoreError;
+use crate::store::backend::{Backend, Home, Page, Replacement};
+
+const VERSION: i32 = 1;
+/// "procura" in ASCII.
+const LOCK: i64 = 0x0070_726f_6375_7261;
+const INCOMING: &str = "procura_incoming";
+
+#[derive(Clone)]
+pub struct PostgresHome {
+    pool: Pool,
+    client: Arc<ClientWrapper>,
+}
+
+impl PostgresHome {
+    pub async fn connect(database: &Database) -> Result<Self, StoreError> {
+        let pool = Pool::new(database)?;
+        Ok(Self { client: pool.own_connection().await?.into(), pool })
+    }
+
+    /// Holds a lock in the database until it is dropped, so that servers which start
+    /// together, and commands which replace the rows, take turns.
+    pub async fn locked(self) -> Result<Self, StoreError> {
+        patiently(self.client.execute("SELECT pg_advisory_lock($1)", &[&LOCK])).await?;
+        Ok(self)
+    }
+
+    async fn run(&self, sql: &str) -> Result<(), StoreError> {
+        patiently(self.client.batch_execute(sql)).await
+    }
+
+    /// Within a transaction.
+    async fn set_key_id(&self, key_id: &str) -> Result<(), StoreError> {
+        self.run(
+            "CREATE TABLE IF NOT EXISTS procura_store (version integer NOT NULL, key_id text NOT NULL);
+             DELETE FROM procura_store",
+        )
+        .await?;
+        let insert = "INSERT INTO procura_store VALUES ($1, $2)";
+        patiently(self.client.execute(insert, &[&VERSION, &key_id])).await.map(drop)
+    }
+}
+
+#[async_trait]
+impl Home for PostgresHome {
+    async fn key_ids(&self) -> Result<Vec<String>, StoreError> {
+        let exists = "SELECT WHERE to_regclass('procura_store') IS NOT NULL";
+        if patiently(self.client.execute(exists, &[])).await? == 0 {
+            return Ok(Vec::new());
+        }
+        let row = patiently(self.client.query_one("SELECT * FROM procura_store", &[])).await?;
+        match row.try_get("version")? {
+            VERSION => Ok(vec![row.try_get("key_id")?]),
+            newer => Err(StoreError::NewerFormat(u8::try_from(newer).unwrap_or(u8::MAX))),
+        }
+    }
+
+    async fn open(&self, key_id: &str) -> Result<Arc<dyn Backend>, StoreError> {
+        let table = table(key_id)?;
+        if self.key_ids().await?.is_empty() {
+            self.run(&format!("BEGIN; {}", statements::create(&table))).await?;
+            self.set_key_id(key_id).await?;
+            self.run("COMMIT").await?;
+        }
+        Ok(Arc::new(Postgres { pool: self.pool.clone(), sql: Statements::for_table(&table) }))
+    }
+
+    async fn replace(&self, key_id: &str) -> Result<Box<dyn Replacement>, StoreError> {
+        let present = self.key_ids().await?.first().map(|id| table(id)).transpose()?;
+        self.run(&format!("BEGIN; {}", statements::create(INCOMING))).await?;
+        if let Some(present) = &present {
+            // Reading goes on. A write waits, and is then refused, so none is acknowledged and lost.
+            self.run(&format!("LOCK TABLE {present} IN EXCLUSIVE MODE")).await?;
+        }
+        Ok(Box::new(Incoming { home: self.clone(), present, key_id: key_id.into() }))
+    }
+}
+
+/// One transaction, which ends with the connection unless it is installed.
+struct Incoming {
+    home: PostgresHome,
+    present: Option<String>,
+    key_id: String,
+}
+
+#[async_trait]
+impl Replacement for Incoming {
+    async fn add(&mut self, rows: Page) -> Result<(), StoreError> {
+        let (keys, sealed): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
+        let insert =
+            format!("INSERT INTO {INCOMING} SELECT * FROM unnest($1::bytea[], $2::bytea[])");
+        patiently(self.home.client.execute(&insert, &[&keys, &sealed])).await.map(drop)
+    }
+
+    async fn install(self: Box<Self>) -> Result<(), StoreError> {
+        let Self { home, present, key_id } = *self;
+        if let Some(present) = present {
+            home.run(&format!("DROP TABLE {present}")).await?;
+        }
+        home.run(&format!("ALTER TABLE {INCOMING} RENAME TO {}", table(&key_id)?)).await?;
+        home.set_key_id(&key_id).await?;
+        home.run("COMMIT").await
+    }
+}
