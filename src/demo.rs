@@ -28,6 +28,7 @@ authorized_key_retrievers  "/O=Procura Demo/*"
 trusted_retrievers         "/O=Procura Demo/*"
 default_trusted_retrievers "none"
 cert_dir                   certificates
+https_listen               127.0.0.1:0
 "#;
 
 /// Its files are removed when it is dropped.

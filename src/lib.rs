@@ -3,6 +3,7 @@
 //! The library is the [`client`]. The server is the `procura` program.
 
 mod admin;
+mod admission;
 mod audit;
 mod callout;
 mod check;
@@ -21,12 +22,14 @@ mod harness;
 mod pam;
 mod pki;
 mod policy;
+mod portals;
 mod protocol;
 mod repository;
 mod secret;
 mod server;
 mod store;
 mod text;
+mod web;
 
 #[doc(hidden)]
 pub use cli::main;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use sha2::{Digest, Sha256};
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
@@ -96,6 +97,34 @@ impl Eq for Secret {}
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Secret(..)")
+    }
+}
+
+/// 256 random bits that stand for a right. Only its hash is stored.
+#[derive(Clone)]
+pub struct Token(Zeroizing<[u8; 32]>);
+
+impl Token {
+    pub fn new() -> Result<Self, openssl::error::ErrorStack> {
+        let mut bits = Zeroizing::new([0; 32]);
+        openssl::rand::rand_priv_bytes(&mut *bits).map(|()| Self(bits))
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let mut bits = Zeroizing::new([0; 32]);
+        hex::decode_to_slice(text, &mut *bits).ok().map(|()| Self(bits))
+    }
+
+    pub fn text(&self) -> Zeroizing<String> {
+        hex::encode_upper(self.expose()).into()
+    }
+
+    pub fn expose(&self) -> &[u8; 32] {
+        &self.0
+    }
+
+    pub fn hash(&self) -> [u8; 32] {
+        Sha256::digest(self.expose()).into()
     }
 }
 

@@ -92,8 +92,34 @@ impl Entry {
         }
     }
 
+    /// Refused because a proof failed, before any list was asked.
+    pub fn unauthenticated(self, reason: impl ToString) -> Self {
+        Self { rule: Some("authentication".into()), ..self.refused(reason) }
+    }
+
     pub fn failed(self, cause: impl ToString) -> Self {
         Self { outcome: Outcome::Failed, ..self.refused(cause) }
+    }
+}
+
+/// Whatever a caller chose is in quotes, so it cannot pass for another part.
+impl fmt::Display for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let quoted = |text: &str| format!("{:?}", Text::from(text));
+        let parts = [
+            Some(format!(
+                "{:<7} {} by {}",
+                self.outcome.name(),
+                self.command,
+                quoted(&self.principal)
+            )),
+            self.source.map(|source| format!("from {source}")),
+            self.credential.as_ref().map(|id| format!("for {id}")),
+            self.rule.as_ref().map(|rule| format!("under {rule}")),
+            self.serial.as_ref().map(|serial| format!("serial {serial}")),
+            self.detail.as_deref().map(quoted),
+        ];
+        Text::from(parts.into_iter().flatten().collect::<Vec<_>>().join(" ")).fmt(f)
     }
 }
 

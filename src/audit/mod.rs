@@ -21,9 +21,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{self, Receiver, SyncSender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::unistd::{geteuid, setfsgid, setfsuid};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use writer::Writer;
@@ -32,6 +33,7 @@ use writer::Writer;
 const MAX_QUEUED: usize = 16_384;
 const MAX_BATCH: usize = 1024;
 const WRITE_TIME: Duration = Duration::from_secs(20);
+const FAILURE_MEMORY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("the audit trail cannot be written: {0}")]
@@ -57,6 +59,7 @@ pub struct Audit {
     queue: SyncSender<Box<Pending>>,
     directory: Arc<Path>,
     files_kept: Arc<AtomicUsize>,
+    last_failure: Arc<Mutex<Option<(Instant, AuditError)>>>,
 }
 
 pub fn directory(storage: &Path) -> PathBuf {
@@ -74,7 +77,7 @@ impl Audit {
             act_as_owner_of(&storage);
             write_all(writer, &pending);
         })?;
-        Ok(Self { queue, directory: directory.into(), files_kept })
+        Ok(Self { queue, directory: directory.into(), files_kept, last_failure: Arc::default() })
     }
 
     pub fn directory(&self) -> &Path {
@@ -96,7 +99,20 @@ impl Audit {
         self.files_kept.store(count, Ordering::Relaxed);
     }
 
+    /// A failure is soon forgotten, since a server that is taken out of service writes no more lines.
+    pub fn health(&self) -> Result<(), AuditError> {
+        let recent =
+            self.last_failure.lock().clone().filter(|(at, _)| at.elapsed() < FAILURE_MEMORY);
+        recent.map_or(Ok(()), |(_, error)| Err(error))
+    }
+
     pub async fn append(&self, entry: Entry, depth: Depth) -> Result<(), AuditError> {
+        let outcome = self.enqueue(entry, depth).await;
+        *self.last_failure.lock() = outcome.clone().err().map(|error| (Instant::now(), error));
+        outcome
+    }
+
+    async fn enqueue(&self, entry: Entry, depth: Depth) -> Result<(), AuditError> {
         let (done, outcome) = oneshot::channel();
         let stuck = || AuditError("its disk does not answer".into());
         self.queue.try_send(Pending { entry, depth, done }.into()).map_err(|_| stuck())?;

@@ -79,5 +79,8 @@ fn check_named_files(report: &mut Report, config: &Config) {
     ] {
         path.iter().for_each(|path| modes::check_writers(report, path, what));
     }
+    for portal in &config.https.portals {
+        modes::check_secret(report, &portal.key_file, "the portal's key");
+    }
     ca.key_file.iter().for_each(|key| modes::check_secret(report, key, "the CA's key"));
 }

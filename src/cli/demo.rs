@@ -1,6 +1,7 @@
 //! `procura demo`.
 
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::process::ExitCode;
 
 use tracing::Level;
@@ -35,7 +36,7 @@ impl Demo {
                 server.stop().await;
             } else {
                 logging::to_stderr(Level::INFO);
-                invite(&site, port)?;
+                invite(&site, port, server.https_address().ok_or("the demo has no HTTPS port")?)?;
                 server.run().await;
             }
             Ok(ExitCode::SUCCESS)
@@ -58,7 +59,7 @@ async fn walk_through(site: &DemoSite, server: &str) -> Result<(), Failure> {
     Ok(writeln!(out, "5. Tried a wrong passphrase, and was refused: {refusal}")?)
 }
 
-fn invite(site: &DemoSite, port: u16) -> io::Result<()> {
+fn invite(site: &DemoSite, port: u16, https: SocketAddr) -> io::Result<()> {
     let directory = shell_word(&site.path().to_string_lossy());
     let procura = shell_word(&std::env::current_exe()?.to_string_lossy());
     writeln!(
@@ -74,6 +75,7 @@ To try more, paste this into another terminal. MyProxy's own clients take the sa
   {procura} info -l {USERNAME}
   {procura} inspect proxy.pem
   {procura} admin -s store query
+  curl --capath certificates --cert user.pem 'https://{https}/api/v1/credentials?username={USERNAME}'
 
 Serving until Ctrl-C, which also removes the directory."
     )

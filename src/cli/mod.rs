@@ -14,6 +14,7 @@ mod prompt;
 mod serve;
 mod stock;
 mod syslog;
+mod ticket;
 mod user;
 mod values;
 
@@ -40,6 +41,8 @@ enum Procura {
     Check(check::Check),
     /// Look after the store, whether or not a server is running on it
     Admin(admin::AdminCommand),
+    /// Make a ticket with which a portal vouches for a user, or a portal's key
+    Ticket(ticket::Ticket),
     /// Write man pages, shell completions and MyProxy's names into an installation
     #[command(hide = true)]
     Furnish(furnish::Furnish),
@@ -68,6 +71,7 @@ pub fn main() -> ExitCode {
         Procura::Demo(demo) => demo.run(),
         Procura::Check(check) => Ok(check.run()),
         Procura::Admin(admin) => admin.run(),
+        Procura::Ticket(ticket) => ticket.run(),
         Procura::Furnish(furnish) => furnish.run(),
         Procura::Inspect(inspect) => inspect.run(),
     };

@@ -7,12 +7,14 @@ use super::line::Line;
 use super::{Config, Limits, TlsVersion};
 use crate::policy::{Pattern, Policy};
 use crate::text::Text;
-use Effect::{Ignored, List, Refused, RefusedUnlessOff, Set};
+use Effect::{Add, Ignored, List, Refused, RefusedUnlessOff, Set};
 
 #[derive(Clone, Copy)]
 pub(super) enum Effect {
     /// Adds patterns to a list.
     List(fn(&mut Policy) -> &mut Vec<Pattern>),
+    /// Adds one more of something.
+    Add(fn(&mut Config, &Line<'_>) -> Result<(), String>),
     /// Sets one value.
     Set(fn(&mut Config, &Line<'_>) -> Result<(), String>),
     /// Harmless to drop, for the reason given.
@@ -81,6 +83,10 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("syslog_facility", set!(syslog.facility = |line| super::syslog::facility(line)?)),
     ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
+
+    ("https_listen", set!(https.listen = |line| Some(super::https::address(line)?))),
+    ("portal", Add(|config, line| config.https.add_portal(line))),
+    ("max_ticket_lifetime", set!(https.max_ticket_lifetime = |line| line.optional_seconds()?)),
 
     ("pam", set!(policy.pam = |line| line.pam()?)),
     ("pam_id", set!(pam.name = |line| CString::new(line.word()?).map_err(|error| error.to_string())?)),

@@ -34,6 +34,10 @@ impl<'a> Line<'a> {
         self.values.iter().map(|value| compile((*value).into())).collect()
     }
 
+    pub fn values(&self) -> &[&'a [u8]] {
+        &self.values
+    }
+
     pub fn value(&self) -> Result<&'a [u8], String> {
         match self.values.as_slice() {
             [value] => Ok(value),
@@ -76,9 +80,13 @@ impl<'a> Line<'a> {
         Ok(Duration::from_secs(self.count()? as u64))
     }
 
+    pub fn optional_seconds(&self) -> Result<Option<Duration>, String> {
+        let seconds = u64::try_from(self.integer()?).map_err(|_| "it must not be negative")?;
+        Ok((seconds > 0).then(|| Duration::from_secs(seconds)))
+    }
+
     pub fn optional_hours(&self) -> Result<Option<Duration>, String> {
-        let hours = u64::try_from(self.integer()?).map_err(|_| "it must not be negative")?;
-        Ok((hours > 0).then(|| Duration::from_secs(hours * 3600)))
+        Ok(self.optional_seconds()?.map(|hours| hours * 3600))
     }
 
     pub fn base(&self) -> &'a Path {
@@ -94,7 +102,11 @@ impl<'a> Line<'a> {
 
     /// A relative path starts from the config's directory.
     pub fn path(&self) -> Result<PathBuf, String> {
-        let path = self.directory.join(OsStr::from_bytes(self.value()?));
+        self.resolve(self.value()?)
+    }
+
+    pub fn resolve(&self, word: &[u8]) -> Result<PathBuf, String> {
+        let path = self.directory.join(OsStr::from_bytes(word));
         std::path::absolute(&path).map_err(|error| format!("{}: {error}", path.display()))
     }
 

@@ -7,12 +7,14 @@ mod database;
 mod directives;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod https;
 mod line;
 mod map_file;
 mod syslog;
 
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
 pub use database::{Database, DatabaseTls};
+pub use https::{Https, Portal, TicketKey};
 pub use map_file::MapFile;
 pub use syslog::Syslog;
 
@@ -43,6 +45,7 @@ pub struct Config {
     /// `None` is sled.
     pub database: Option<Database>,
     pub tls_max_version: TlsVersion,
+    pub https: Https,
     pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
     pub warnings: Vec<Remark>,
@@ -192,6 +195,7 @@ impl Config {
                 list(&mut self.policy).extend(patterns);
                 Ok(warning)
             }
+            Effect::Add(add) => add(self, line).map(|()| None),
             Effect::Set(set) => {
                 set(self, line)?;
                 let repeated = settled.contains(&name);

@@ -6,4 +6,4 @@ pub mod locations;
 mod tls;
 
 pub use channel::{Channel, ChannelError};
-pub use tls::{Acceptor, Connector};
+pub use tls::{Acceptor, Connector, Stream, peer_chain};

@@ -12,6 +12,7 @@ use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
 use super::{Channel, ChannelError};
+use crate::clock::Timestamp;
 use crate::config::TlsVersion;
 use crate::pki::{Certificate, Chain, PkiError, Signer};
 use crate::protocol::frame::Shape;
@@ -24,8 +25,14 @@ const GROUPS: &str = "X25519MLKEM768:X25519:P-256/P-384:P-521:X448";
 /// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
 const CLEANSE_PLAINTEXT: SslOptions = SslOptions::from_bits_retain(1 << 1);
 
+pub type Stream = SslStream<TcpStream>;
+
 #[derive(Clone)]
-pub struct Acceptor(SslContext);
+pub struct Acceptor {
+    context: SslContext,
+    /// When the host's chain does.
+    pub expires: Timestamp,
+}
 
 impl Acceptor {
     /// All of `host`'s chain is sent. With the root in it, a new client can bootstrap trust.
@@ -39,14 +46,20 @@ impl Acceptor {
         }
         // Globus clients take a session ticket for a message of the protocol.
         context.set_num_tickets(0)?;
-        Ok(Self(context.build()))
+        Ok(Self { context: context.build(), expires: host.chain().not_after() })
     }
 
-    /// The peer is not yet trusted: see [`Channel::peer_chain`].
-    pub async fn accept(&self, socket: TcpStream) -> Result<Channel, ChannelError> {
-        let mut stream = SslStream::new(Ssl::new(&self.0)?, socket)?;
+    /// The peer is not yet trusted: see [`peer_chain`].
+    pub async fn accept(&self, socket: TcpStream) -> Result<Stream, ChannelError> {
+        let mut stream = SslStream::new(Ssl::new(&self.context)?, socket)?;
         Pin::new(&mut stream).accept().await.map_err(ChannelError::Handshake)?;
-        let mut channel = Channel::new(stream);
+        Ok(stream)
+    }
+}
+
+impl Channel {
+    pub async fn accepted(stream: Stream) -> Result<Self, ChannelError> {
+        let mut channel = Self::new(stream);
         if channel.is_tls_1_3() {
             // Globus clients wait for the server to speak last in a handshake.
             channel.send(&[0]).await?;
@@ -107,7 +120,8 @@ fn context(method: SslMethod, own: Option<&Signer>) -> Result<SslContextBuilder,
     Ok(context)
 }
 
-pub(super) fn peer_chain(ssl: &SslRef) -> Result<Option<Chain>, PkiError> {
+/// What the peer showed. Only its key has been proved.
+pub fn peer_chain(ssl: &SslRef) -> Result<Option<Chain>, PkiError> {
     let Some(leaf) = ssl.peer_certificate() else {
         return Ok(None);
     };

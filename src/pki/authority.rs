@@ -35,13 +35,21 @@ impl CertificateRequest {
         Ok(Self { key: proxy::requested_key(der)?, der: der.into() })
     }
 
+    pub fn from_pem(text: &[u8]) -> Result<Self, PkiError> {
+        let blocks = pem::blocks(text)?;
+        // Java's tools write NEW CERTIFICATE REQUEST.
+        let found =
+            blocks.iter().find(|block| block.label.ends_with(pem::CERTIFICATE_REQUEST.as_bytes()));
+        Self::from_der(found.ok_or(PkiError::Missing("certificate request"))?.decode()?.expose())
+    }
+
     pub fn key(&self) -> &PublicKey {
         &self.key
     }
 
     pub fn pem(&self) -> Secret {
         let mut text = Secret::default();
-        pem::append(&mut text, "CERTIFICATE REQUEST", &self.der);
+        pem::append(&mut text, pem::CERTIFICATE_REQUEST, &self.der);
         text
     }
 

@@ -57,6 +57,10 @@ impl Chain {
         Self::new(certificates.map(|block| Certificate::from_der(block.decode()?.expose())))
     }
 
+    pub fn to_pem(&self) -> String {
+        pem::public(pem::CERTIFICATE, self.iter().map(Certificate::der))
+    }
+
     /// This chain under a certificate that its leaf has issued.
     pub fn extended(&self, leaf: Certificate) -> Result<Self, PkiError> {
         Self::new([leaf].into_iter().chain(self.iter().cloned()).map(Ok))

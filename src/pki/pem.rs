@@ -8,6 +8,7 @@ use crate::secret::Secret;
 use crate::text;
 
 pub const CERTIFICATE: &str = "CERTIFICATE";
+pub const CERTIFICATE_REQUEST: &str = "CERTIFICATE REQUEST";
 
 pub struct Block<'a> {
     pub label: &'a [u8],
@@ -89,6 +90,13 @@ pub(super) fn append_with_headers(out: &mut Secret, label: &[u8], headers: &[&[u
         out.push(b"\n");
     }
     out.push(&[b"-----END ", label, b"-----\n"].concat());
+}
+
+/// For what is no secret.
+pub fn public<'a>(label: &str, blocks: impl IntoIterator<Item = &'a [u8]>) -> String {
+    let mut text = Secret::default();
+    blocks.into_iter().for_each(|der| append(&mut text, label, der));
+    String::from_utf8_lossy(text.expose()).into_owned()
 }
 
 #[cfg(test)]

@@ -18,6 +18,20 @@ pub enum CrlState {
 }
 
 impl TrustStore {
+    /// By the hash of each CA that has a CRL. One that cannot be used ended in 1970.
+    pub fn crl_ends(&self) -> &[(u32, Timestamp)] {
+        let end = |Standing { authority, crl, .. }: Standing<'_>| {
+            let end = match crl {
+                CrlState::Absent => return None,
+                CrlState::FreshUntil(end) => end,
+                CrlState::Unreadable | CrlState::WronglySigned => Timestamp(0),
+            };
+            Some((authority.openssl().ok()?.subject_name_hash(), end))
+        };
+        // Anybody may ask, and the first answer checks every signature.
+        self.crl_ends.get_or_init(|| self.standings().filter_map(end).collect())
+    }
+
     pub fn standings(&self) -> impl Iterator<Item = Standing<'_>> {
         self.authorities.iter().filter_map(|authority| {
             let hash = authority.openssl().ok()?.subject_name_hash();

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
 use openssl::x509::store::{X509Store, X509StoreBuilder};
@@ -31,6 +31,7 @@ pub struct TrustStore {
     pub(super) signing_policies: HashMap<u32, Vec<SigningPolicy>>,
     /// For a client that is on its way to fetch newer ones.
     pub tolerates_stale_crls: bool,
+    pub(super) crl_ends: OnceLock<Vec<(u32, Timestamp)>>,
     unreadable: Vec<FileError>,
     verdicts: Mutex<LruCache<[u8; 32], Arc<verify::Verdict>>>,
 }
@@ -80,6 +81,7 @@ impl TrustStore {
             crls,
             signing_policies,
             tolerates_stale_crls: false,
+            crl_ends: OnceLock::new(),
             unreadable,
             verdicts,
         })

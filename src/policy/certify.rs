@@ -41,6 +41,9 @@ impl Policy {
         name: Option<&Name>,
         offers_password: bool,
     ) -> Result<Approval, Denial> {
+        if caller.is_service() {
+            return Err(Denial::OnlyProxies(caller.principal.clone()));
+        }
         let patterns = &Patterns::default();
         self.screen(caller, Wanted::Proxy, patterns)?;
         let holder = Holder { identity: name, end_entity: name, patterns, has_passphrase: false };

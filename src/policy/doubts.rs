@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::Pattern;
+use super::alternatives::{alternatives, atoms, by_kind};
 use super::principal::ANONYMOUS;
 
 /// Stands for an escape or a bracket expression, whose insides are not plain text.
@@ -54,7 +55,9 @@ impl Pattern {
             SIGNS.iter().filter_map(|(sign, doubt)| Some((compile(sign)?, *doubt))).collect()
         });
 
-        let source = self.source().as_bytes();
+        let (_, source) =
+            by_kind(self.source().as_bytes()).into_iter().find(|(kind, _)| kind.is_none())?;
+        let source = source.as_slice();
         let source = match source.split_at_checked("SUBJECT:".len()) {
             Some((prefix, rest)) if prefix.eq_ignore_ascii_case(b"SUBJECT:") => rest,
             _ => source,
@@ -64,7 +67,7 @@ impl Pattern {
             Some(doubt)
         } else if has_bare_hex_escape(source) {
             Some(r"has \x, which matches a plain x; double the backslash, as in \\xC3")
-        } else if !alternatives(&outline).into_iter().all(may_begin_a_name) {
+        } else if !alternatives(source).iter().all(|each| may_begin_a_name(&self::outline(each))) {
             Some(
                 "cannot match, since a whole name begins with a slash; begin with / or */, \
                  and put double quotes around a pattern that holds spaces",
@@ -76,29 +79,8 @@ impl Pattern {
 }
 
 /// The pattern with each escape and bracket expression as one [`OPAQUE`].
-fn outline(mut pattern: &[u8]) -> Vec<u8> {
-    let mut outline = Vec::new();
-    loop {
-        let (byte, rest) = match pattern {
-            [] => return outline,
-            [b'\\', escaped, rest @ ..] if escaped.is_ascii() => (OPAQUE, rest),
-            [b'[', b'^', _, rest @ ..] | [b'[', _, rest @ ..] => (OPAQUE, after_bracket(rest)),
-            [byte, rest @ ..] => (*byte, rest),
-        };
-        outline.push(byte);
-        pattern = rest;
-    }
-}
-
-fn after_bracket(mut members: &[u8]) -> &[u8] {
-    loop {
-        members = match members {
-            [] => return members,
-            [b']', rest @ ..] => return rest,
-            // The end of a class such as `[:digit:]`.
-            [b'a'..=b'z', b':', b']', rest @ ..] | [_, rest @ ..] => rest,
-        };
-    }
+fn outline(pattern: &[u8]) -> Vec<u8> {
+    atoms(pattern).map(|atom| if let [byte] = atom { *byte } else { OPAQUE }).collect()
 }
 
 fn has_bare_hex_escape(mut pattern: &[u8]) -> bool {
@@ -109,19 +91,6 @@ fn has_bare_hex_escape(mut pattern: &[u8]) -> bool {
             [b'\\', _, rest @ ..] | [_, rest @ ..] => rest,
         };
     }
-}
-
-fn alternatives(outline: &[u8]) -> Vec<&[u8]> {
-    let mut depth = 0_usize;
-    let divides = |byte: &u8| {
-        match byte {
-            b'(' => depth += 1,
-            b')' => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        *byte == b'|' && depth == 0
-    };
-    outline.split(divides).collect()
 }
 
 /// "none" is how a list is closed on purpose.

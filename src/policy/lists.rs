@@ -109,6 +109,10 @@ pub enum Denial {
          \"{0}\" not authorized by {1}"
     )]
     NoProofForAuthority(Principal, Rule),
+    #[error("\"{0}\" may only draw proxies of stored credentials.")]
+    OnlyProxies(Principal),
+    #[error("The ticket does not name this credential.")]
+    NotInTicket,
     #[error("MyProxy CA will not accept limited proxy for authentication.")]
     LimitedCertification,
     #[error("Client with limited proxy may not retrieve full credentials.")]
@@ -131,6 +135,8 @@ impl Denial {
             Self::AnonymousOwner | Self::AnonymousTrustedRetriever => {
                 "the need for a client certificate".into()
             }
+            Self::OnlyProxies(_) => "the kind of caller".into(),
+            Self::NotInTicket => "the ticket".into(),
             Self::SelfAuthorization => "allow_self_authorization".into(),
             Self::WrongRenewalIdentity(_) => "the challenge".into(),
             Self::LimitedExport | Self::LimitedCertification => "the caller's limited proxy".into(),

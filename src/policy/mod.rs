@@ -3,6 +3,7 @@
 //! A yes is a value that carries its limits and that only this module can make.
 //! A no is a [`Denial`], and silence is a no.
 
+mod alternatives;
 mod certify;
 mod dialect;
 mod doubts;
@@ -13,6 +14,7 @@ mod ownership;
 mod pattern;
 mod principal;
 mod release;
+mod service;
 mod witness;
 
 pub use certify::Approval;
@@ -21,6 +23,7 @@ pub use ownership::Owner;
 pub use pattern::{Pattern, PatternError};
 pub use principal::{Caller, Principal};
 pub use release::{Grant, Pam, Proof, Subject, Wanted};
+pub use service::{Allowance, Service};
 pub use witness::{Question, Witness};
 
 #[cfg(test)]

@@ -16,6 +16,7 @@ impl Owner {
         match &caller.principal {
             Principal::Certificate(name) => Ok(Self(name.clone())),
             Principal::Anonymous => Err(Denial::AnonymousOwner),
+            service @ Principal::Service(..) => Err(Denial::OnlyProxies(service.clone())),
         }
     }
 

@@ -7,8 +7,9 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::alternatives::by_kind;
 use super::principal::ANONYMOUS;
-use super::{Principal, dialect};
+use super::{Principal, Service, dialect};
 use crate::text::Text;
 
 /// Enough for the longest pattern that a request may carry. Nested repetitions
@@ -32,25 +33,31 @@ pub enum PatternError {
 #[derive(Clone, Debug)]
 pub struct Pattern {
     source: Text,
-    regex: Arc<Regex>,
+    regexes: Arc<Regexes>,
 }
+
+/// One for each kind of caller that the pattern names. `None` is certificates and `<anonymous>`.
+type Regexes = Vec<(Option<Service>, Regex)>;
 
 impl Pattern {
     pub fn new(source: &Text) -> Result<Self, PatternError> {
         // Compiling takes far longer than the rest of a decision.
-        static COMPILED: LazyLock<Mutex<LruCache<Text, Arc<Regex>>>> =
+        static COMPILED: LazyLock<Mutex<LruCache<Text, Arc<Regexes>>>> =
             LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED_PATTERNS)));
 
         let remembered = COMPILED.lock().get(source).cloned();
-        let regex = match remembered {
-            Some(regex) => regex,
+        let regexes = match remembered {
+            Some(regexes) => regexes,
             None => {
-                let regex = Arc::new(compile(source.as_bytes())?);
-                COMPILED.lock().put(source.clone(), Arc::clone(&regex));
-                regex
+                let each = by_kind(source.as_bytes())
+                    .into_iter()
+                    .map(|(kind, part)| Ok((kind, compile(&part)?)));
+                let regexes = Arc::new(each.collect::<Result<Regexes, _>>()?);
+                COMPILED.lock().put(source.clone(), Arc::clone(&regexes));
+                regexes
             }
         };
-        Ok(Self { source: source.clone(), regex })
+        Ok(Self { source: source.clone(), regexes })
     }
 
     pub fn source(&self) -> &Text {
@@ -58,18 +65,20 @@ impl Pattern {
     }
 
     pub fn matches(&self, principal: &Principal) -> bool {
-        let test = |name: &str| self.regex.is_match(name.as_bytes());
         match principal {
-            Principal::Anonymous => test(ANONYMOUS),
-            Principal::Certificate(name) => name.matches(test),
+            Principal::Anonymous => self.accepts(None, ANONYMOUS),
+            Principal::Certificate(name) => name.matches(|name: &str| self.accepts(None, name)),
+            Principal::Service(kind, name) => self.accepts(Some(*kind), name),
         }
+    }
+
+    fn accepts(&self, kind: Option<Service>, name: &str) -> bool {
+        self.regexes.iter().any(|(own, regex)| *own == kind && regex.is_match(name.as_bytes()))
     }
 
     /// Whether it matches names that nobody had in mind, however that is spelled.
     pub fn matches_anybody(&self) -> bool {
-        ["/C=ZZ/O=zq7/CN=zq7", "/DC=zq7/CN=7"]
-            .iter()
-            .all(|name| self.regex.is_match(name.as_bytes()))
+        ["/C=ZZ/O=zq7/CN=zq7", "/DC=zq7/CN=7"].iter().all(|name| self.accepts(None, name))
     }
 }
 
@@ -134,6 +143,37 @@ mod tests {
         ] {
             assert!(matches(pattern, &[("O", "Grid"), ("CN", admitted)]), "{pattern} {admitted}");
             assert!(!matches(pattern, &[("O", "Grid"), ("CN", refused)]), "{pattern} {refused}");
+        }
+    }
+
+    #[test]
+    fn only_a_prefix_reaches_a_service_and_it_reaches_nobody_else() {
+        let callers = [
+            Principal::Anonymous,
+            Principal::Certificate(Name::of(&[("CN", "a")])),
+            Principal::Service(Service::Portal, "a".into()),
+            Principal::Service(Service::Agent, "a/1".into()),
+            Principal::Service(Service::Tpm, "a".into()),
+        ];
+        for (pattern, expected) in [
+            ("*", "yy---"),
+            ("SUBJECT:*", "yy---"),
+            ("*PORTAL:a", "-----"),
+            ("(PORTAL:a)", "-----"),
+            ("SUBJECT:PORTAL:a", "-----"),
+            ("PORTAL:*", "--y--"),
+            ("portal:(b|a)", "--y--"),
+            ("PORTAL:b|a", "-----"),
+            ("PORTAL:", "-----"),
+            ("AGENT:a", "-----"),
+            ("AGENT:a/*", "---y-"),
+            ("/CN=a|TPM:[|a]|AGENT:b/*|AGENT:a/1", "-y-yy"),
+            (r"/CN=a\|TPM:a", "-----"),
+        ] {
+            let compiled = Pattern::new(&pattern.into()).unwrap();
+            let verdicts =
+                callers.iter().map(|caller| if compiled.matches(caller) { 'y' } else { '-' });
+            assert_eq!(verdicts.collect::<String>(), expected, "{pattern}");
         }
     }
 

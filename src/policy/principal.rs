@@ -1,7 +1,9 @@
 //! Who is asking, and what they have proved.
 
 use std::fmt;
+use std::sync::Arc;
 
+use super::{Allowance, Service};
 use crate::pki::{Name, VerifiedChain};
 
 pub(super) const ANONYMOUS: &str = "<anonymous>";
@@ -10,6 +12,7 @@ pub(super) const ANONYMOUS: &str = "<anonymous>";
 pub enum Principal {
     Anonymous,
     Certificate(Name),
+    Service(Service, String),
 }
 
 impl fmt::Display for Principal {
@@ -17,6 +20,7 @@ impl fmt::Display for Principal {
         match self {
             Self::Anonymous => f.write_str(ANONYMOUS),
             Self::Certificate(name) => name.fmt(f),
+            Self::Service(kind, name) => write!(f, "{kind}{name}"),
         }
     }
 }
@@ -30,11 +34,32 @@ pub struct Caller {
     pub(super) limited: bool,
     /// The identity that it proved by answering the challenge.
     pub(super) renewing: Option<Name>,
+    /// All that its ticket lets it ask for, if it came with one.
+    pub(super) allowances: Option<Arc<[Allowance]>>,
 }
 
 impl Caller {
     pub fn anonymous() -> Self {
-        Self { principal: Principal::Anonymous, end_entity: None, limited: false, renewing: None }
+        Self {
+            principal: Principal::Anonymous,
+            end_entity: None,
+            limited: false,
+            renewing: None,
+            allowances: None,
+        }
+    }
+
+    /// For a caller whose ticket, signature or attestation has been checked.
+    pub fn service(kind: Service, name: &str) -> Self {
+        Self { principal: Principal::Service(kind, name.into()), ..Self::anonymous() }
+    }
+
+    pub fn confined_to(self, allowances: Arc<[Allowance]>) -> Self {
+        Self { allowances: Some(allowances), ..self }
+    }
+
+    pub fn is_service(&self) -> bool {
+        matches!(self.principal, Principal::Service(..))
     }
 
     /// For a peer that has shown in a handshake that it holds `chain`'s key.
@@ -43,7 +68,7 @@ impl Caller {
             principal: Principal::Certificate(chain.identity().clone()),
             end_entity: Some(chain.end_entity().clone()),
             limited: chain.is_limited(),
-            renewing: None,
+            ..Self::anonymous()
         }
     }
 
@@ -62,7 +87,7 @@ impl Caller {
     pub fn supposing_answer(self, prover: Self) -> Self {
         let renewing = match prover.principal {
             Principal::Certificate(name) => Some(name),
-            Principal::Anonymous => None,
+            Principal::Anonymous | Principal::Service(..) => None,
         };
         Self { limited: self.limited || prover.limited, renewing, ..self }
     }

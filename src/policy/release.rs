@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Caller, Denial, List, Policy, Principal, Rule};
 use crate::pki::Name;
-use crate::protocol::Patterns;
+use crate::protocol::{CredentialId, Patterns};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wanted {
@@ -25,6 +25,7 @@ pub enum Pam {
 
 /// What policy needs to know of the credential that is asked for.
 pub struct Subject<'a> {
+    pub id: &'a CredentialId,
     pub identity: &'a Name,
     pub end_entity: &'a Name,
     pub patterns: &'a Patterns,
@@ -92,6 +93,9 @@ impl Policy {
         wanted: Wanted,
         patterns: &Patterns,
     ) -> Result<(), Denial> {
+        if caller.is_service() {
+            return self.admit_service(caller, wanted, patterns).map(drop);
+        }
         let principal = &caller.principal;
         let consult = |list| self.consult(list, principal, patterns);
         if wanted == Wanted::Key {
@@ -116,6 +120,7 @@ impl Policy {
         subject: &Subject<'_>,
         offers_password: bool,
     ) -> Result<Grant, Denial> {
+        let allowed_lifetime = caller.allowance_for(subject.id)?;
         self.screen(caller, wanted, subject.patterns)?;
         let holder = Holder {
             identity: Some(subject.identity),
@@ -123,12 +128,21 @@ impl Policy {
             patterns: subject.patterns,
             has_passphrase: subject.has_passphrase,
         };
-        let (rule, proof) = self.way_in(caller, &holder, offers_password)?;
+        let (rule, proof) = match caller.is_service() {
+            true => (
+                self.admit_service(caller, wanted, subject.patterns)?,
+                self.proof_from_service(subject.has_passphrase),
+            ),
+            false => self.way_in(caller, &holder, offers_password)?,
+        };
         let limited = caller.limited && !self.ignore_limited_proxy_flag;
         if limited && wanted == Wanted::Key && !subject.is_limited {
             return Err(Denial::LimitedExport);
         }
-        let max_lifetime = subject.max_lifetime.into_iter().chain(self.max_proxy_lifetime).min();
+        let max_lifetime = [subject.max_lifetime, self.max_proxy_lifetime, allowed_lifetime]
+            .into_iter()
+            .flatten()
+            .min();
         Ok(Grant { rule, proof, limited, max_lifetime })
     }
 

@@ -63,6 +63,7 @@ impl Case {
 
     fn grant(&self, caller: &Caller) -> Result<Grant, Denial> {
         let subject = Subject {
+            id: &crate::protocol::CredentialId::new("user", None),
             identity: &name("owner"),
             end_entity: &name("owner"),
             patterns: &self.patterns,

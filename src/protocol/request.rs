@@ -222,6 +222,11 @@ impl Request {
         Ok(message)
     }
 
+    /// Holds a request that came by another door to this one's limits.
+    pub fn checked(&self) -> Result<Self, ProtocolError> {
+        Self::parse(self.encode()?.expose())
+    }
+
     /// Whether `message` has every field that real clients always send.
     pub(super) fn has_usual_fields(message: &[u8]) -> bool {
         let has = |wanted: &str| fields(message).any(|(name, _)| name == wanted.as_bytes());

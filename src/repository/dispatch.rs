@@ -7,6 +7,7 @@ use std::sync::Arc;
 use actix::dev::ToEnvelope;
 use actix::{Actor, Addr, Handler, Message};
 use tokio::sync::OnceCell;
+use tokio::time::Instant;
 
 use super::guesses::Guesser;
 use super::throttle::Attempt;
@@ -26,12 +27,13 @@ pub struct Call {
     pub id: u64,
     pub source: IpAddr,
     pub caller: Caller,
+    pub began: Instant,
 }
 
 impl Call {
     pub fn new(source: IpAddr, caller: Caller) -> Self {
         // Distinct across restarts and servers. Nothing relies on its being secret.
-        Self { id: RandomState::new().hash_one(source), source, caller }
+        Self { id: RandomState::new().hash_one(source), source, caller, began: Instant::now() }
     }
 }
 

@@ -37,8 +37,12 @@ impl Step for Authorize {
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
         let Self(claim) = self;
         job.trail.credential = Some(claim.id.clone());
+        // Before the store is asked, so that a ticket's bearer learns nothing of other names.
+        job.call.caller.allowance_for(&claim.id)?;
         let stored = job.repository.store.credential(&claim.id).await?;
-        let may_certify = stored.is_none() && job.site.config.ca.issuer.is_some();
+        let may_certify = stored.is_none()
+            && job.site.config.ca.issuer.is_some()
+            && !job.call.caller.is_service();
         let mut outcome = match stored {
             Some(stored) => open(job, stored, &claim).await,
             None => Err(job.absence(&claim.id, Wanted::Proxy)),

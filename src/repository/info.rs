@@ -2,9 +2,11 @@
 
 use super::dispatch::{Job, command_actor};
 use super::{Refusal, Step};
-use crate::policy::{Owner, Rule};
-use crate::protocol::{CredentialId, CredentialInfo};
+use crate::policy::{Owner, Rule, Wanted};
+use crate::protocol::{CredentialId, CredentialInfo, Patterns};
+use crate::secret::Secret;
 use crate::store::{Record, Stored};
+use crate::text::Text;
 
 command_actor!(InfoActor, Info, info);
 
@@ -19,6 +21,9 @@ impl Step for List {
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
         job.trail.credential = Some(self.0.clone());
         let Self(CredentialId { username, name }) = self;
+        if job.call.caller.is_service() {
+            return drawable(job, &username, name).await;
+        }
         let nothing =
             || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
         let owner = Owner::of(&job.call.caller).map_err(|_| nothing())?;
@@ -44,6 +49,31 @@ impl Step for List {
         job.trail.granted_by = Some(Rule::Ownership);
         Ok(owned)
     }
+}
+
+/// A service sees what it could draw, but not who else may.
+async fn drawable(
+    job: &mut Job,
+    username: &Text,
+    name: Option<Text>,
+) -> Result<Vec<CredentialInfo>, Refusal> {
+    job.call.caller.check_username(username)?;
+    let (mut found, mut rule) = (Vec::new(), None);
+    let collect = |stored: Result<Stored, _>| {
+        if let Ok(Stored { record, .. }) = stored
+            && (name.is_none() || record.id.name == name)
+            && let Ok(grant) = job.grant(&record, Wanted::Proxy, &Secret::default())
+        {
+            rule = Some(grant.rule());
+            found.push(CredentialInfo { patterns: Patterns::default(), ..describe(job, record) });
+        }
+    };
+    job.repository.store.each_credential(Some(username), collect).await?;
+    let nothing =
+        || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
+    job.trail.granted_by = Some(rule.ok_or_else(nothing)?);
+    found.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok(found)
 }
 
 fn describe(job: &Job, record: Record) -> CredentialInfo {

@@ -16,6 +16,8 @@ pub mod get;
 mod guesses;
 pub mod info;
 mod key_pool;
+mod metrics;
+pub mod parked;
 mod password;
 pub mod put;
 mod refusal;
@@ -31,6 +33,7 @@ mod unlocked;
 mod work;
 
 pub use dispatch::{Call, Commands, Step};
+pub use metrics::Metrics;
 pub use refusal::Refusal;
 pub use release::{Authorization, Claim};
 
@@ -64,6 +67,7 @@ pub struct Site {
 pub struct Repository {
     store: Store,
     audit: Audit,
+    metrics: Metrics,
     site: RwLock<Site>,
     work: Work,
     fresh_keys: KeyPool,
@@ -79,6 +83,7 @@ impl Repository {
         Ok(Arc::new(Self {
             store,
             audit,
+            metrics: Metrics::new(),
             work: Work::start(&site.config.limits)?,
             fresh_keys: KeyPool::start(key_bits, site.config.limits.key_pool_size)?,
             unlocked: UnlockedKeys::new().map_err(io::Error::other)?,
@@ -86,6 +91,15 @@ impl Repository {
             site: RwLock::new(site),
             trust_roots: trust_roots::Cache::default(),
         }))
+    }
+
+    /// For the front doors' own state. Credentials are for the commands to touch.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.metrics
     }
 
     pub fn audit(&self) -> &Audit {

@@ -19,9 +19,9 @@ pub struct Prepare {
 
 /// An upload that waits for the caller to certify its key.
 pub struct Delegation {
-    deposit: Deposit,
-    key: PrivateKey,
-    passphrase: Secret,
+    pub(super) deposit: Deposit,
+    pub(super) key: PrivateKey,
+    pub(super) passphrase: Secret,
     /// DER.
     pub certificate_request: Vec<u8>,
 }

@@ -45,6 +45,8 @@ pub enum Refusal {
     UnknownUser(Text),
     #[error("no credentials found for user {0}, owner \"{1}\"")]
     NothingOwned(Text, String),
+    #[error("You have begun no such delegation, or it has expired.")]
+    NoSuchDelegation,
     #[error("Credentials do not exist.")]
     NothingToChange,
     #[error(

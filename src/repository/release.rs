@@ -56,6 +56,7 @@ impl Job {
     ) -> Result<Grant, Refusal> {
         let chain = record.credential.chain();
         let subject = Subject {
+            id: &record.id,
             identity: chain.identity(),
             end_entity: chain.end_entity(),
             patterns: &record.terms.patterns,

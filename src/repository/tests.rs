@@ -44,7 +44,7 @@ fn with_credential(test: impl AsyncFnOnce(Fixture)) {
         )
         .unwrap();
         let caller = Caller::holding(&pki.verified(&pki.user("owner")));
-        let owner = Call { id: 1, source: Ipv4Addr::LOCALHOST.into(), caller };
+        let owner = Call::new(Ipv4Addr::LOCALHOST.into(), caller);
         let fixture = Fixture { commands: Commands::start(&repository), pki, repository, owner };
         fixture.upload(PASSPHRASE).await;
         test(fixture).await;

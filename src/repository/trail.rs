@@ -34,6 +34,7 @@ impl Job {
         outcome: Result<T, Refusal>,
     ) -> Result<T, Refusal> {
         let audit = &self.repository.audit;
+        let count = |entry: &Entry| self.repository.metrics.count(entry, self.call.began.elapsed());
         let entry = || Entry {
             credential: self.trail.credential.clone(),
             ..self.call.entry(command.name())
@@ -46,6 +47,7 @@ impl Job {
                     serial: self.trail.serial.clone(),
                     ..entry()
                 };
+                let counted = entry.clone();
                 let recorded = match command {
                     Command::Get | Command::Retrieve => audit.append(entry, Depth::Durable).await,
                     Command::Info | Command::GetTrustRoots => {
@@ -60,6 +62,10 @@ impl Job {
                         Ok(())
                     }
                 };
+                count(&match &recorded {
+                    Ok(()) => counted,
+                    Err(error) => counted.failed(error),
+                });
                 recorded.map(|()| output).map_err(Refusal::from)
             }
             (Err(refusal), _) => {
@@ -67,6 +73,7 @@ impl Job {
                     Some(cause) => entry().failed(cause),
                     None => Entry { rule: refusal.ground(), ..entry().refused(&refusal) },
                 };
+                count(&entry);
                 audit.note(entry, Depth::Written).await;
                 Err(refusal)
             }
@@ -76,7 +83,7 @@ impl Job {
     }
 
     fn log(&self, command: Command, refusal: Option<&Refusal>) {
-        let Call { id, source, caller } = &self.call;
+        let Call { id, source, caller, .. } = &self.call;
         let credential =
             self.trail.credential.as_ref().map(|id| format!(" for {id}")).unwrap_or_default();
         let what = format_args!(

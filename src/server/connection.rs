@@ -1,4 +1,4 @@
-//! The actor that owns one connection, from the handshake to the close.
+//! The actor that owns one MyProxy connection, from the handshake to the close.
 //!
 //! It runs as its own task, so a panic in it ends that connection and no other.
 
@@ -10,9 +10,9 @@ use actix::{Actor, ActorContext, ActorFutureExt, AsyncContext, Context, WrapFutu
 use tokio::time::{Instant, timeout_at};
 
 use super::Shared;
-use super::admission::Seat;
 use super::conversation::Conversation;
-use crate::gsi::ChannelError;
+use crate::admission::Seat;
+use crate::gsi::{Channel, ChannelError, Stream};
 use crate::policy::Caller;
 use crate::repository::{Call, Commands};
 
@@ -21,25 +21,48 @@ const REFUSAL_TIME: Duration = Duration::from_secs(2);
 /// Stands in for no `request_timeout`.
 const A_YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 
-pub(super) struct Connection(Option<Arrival>);
-
-struct Arrival {
-    socket: std::net::TcpStream,
-    source: IpAddr,
-    seat: Seat,
-    shared: Arc<Shared>,
-    commands: Commands,
+/// A connection that has been accepted, on either port.
+pub(super) struct Arrival {
+    pub socket: std::net::TcpStream,
+    pub source: IpAddr,
+    pub seat: Seat,
+    pub shared: Arc<Shared>,
 }
 
-impl Connection {
-    pub fn new(
+impl Arrival {
+    pub fn time_allowed(&self) -> Duration {
+        match self.seat.over_limit {
+            Some(_) => REFUSAL_TIME,
+            None => self.shared.repository.site().config.limits.request_timeout.unwrap_or(A_YEAR),
+        }
+    }
+}
+
+impl Shared {
+    /// `None` if the seat is wanted for somebody else first.
+    pub async fn handshake(
+        &self,
         socket: std::net::TcpStream,
-        source: IpAddr,
-        seat: Seat,
-        shared: Arc<Shared>,
-        commands: Commands,
-    ) -> Self {
-        Self(Some(Arrival { socket, source, seat, shared, commands }))
+        seat: &Seat,
+        deadline: Instant,
+    ) -> Result<Option<Stream>, ChannelError> {
+        let deadline =
+            deadline.min(Instant::now() + self.repository.site().config.limits.handshake_timeout);
+        let acceptor = self.acceptor.read().clone();
+        tokio::select! {
+            done = timeout_at(deadline, acceptor.accept(tokio::net::TcpStream::from_std(socket)?)) => {
+                done.map_err(std::io::Error::from)?.map(Some)
+            }
+            () = seat.dismissed() => Ok(None),
+        }
+    }
+}
+
+pub(super) struct Connection(Option<(Arrival, Commands)>);
+
+impl Connection {
+    pub fn new(arrival: Arrival, commands: Commands) -> Self {
+        Self(Some((arrival, commands)))
     }
 }
 
@@ -47,9 +70,9 @@ impl Actor for Connection {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        let Some(arrival) = self.0.take() else { return };
+        let Some((arrival, commands)) = self.0.take() else { return };
         let source = arrival.source;
-        context.wait(arrival.serve().into_actor(self).map(move |outcome, _, context| {
+        context.wait(serve(arrival, commands).into_actor(self).map(move |outcome, _, context| {
             // Port scans, health checks and clients that only want to see our CA all end here.
             if let Err(error) = outcome {
                 tracing::debug!("connection from {source}: {error}");
@@ -59,39 +82,18 @@ impl Actor for Connection {
     }
 }
 
-impl Arrival {
-    async fn serve(self) -> Result<(), ChannelError> {
-        let Self { socket, source, seat, shared, commands } = self;
-        let limits = shared.repository.site().config.limits.clone();
-        let allowed = if seat.over_limit.is_some() {
-            REFUSAL_TIME
-        } else {
-            limits.request_timeout.unwrap_or(A_YEAR)
-        };
-        let accepted = Instant::now();
-
-        let acceptor = shared.acceptor.read().clone();
-        let handshake = acceptor.accept(tokio::net::TcpStream::from_std(socket)?);
-        let channel = tokio::select! {
-            done = timeout_at(accepted + allowed.min(limits.handshake_timeout), handshake) => {
-                done.map_err(std::io::Error::from)??
-            }
-            () = seat.dismissed() => return Ok(()),
-        };
-        let call = Call::new(source, Caller::anonymous());
-        let (deadline, size_limit) = (accepted + allowed, limits.request_size);
-        Conversation {
-            channel,
-            call,
-            deadline,
-            size_limit,
-            seat,
-            shared,
-            commands,
-            set_aside: None,
-        }
+async fn serve(arrival: Arrival, commands: Commands) -> Result<(), ChannelError> {
+    let deadline = Instant::now() + arrival.time_allowed();
+    let Arrival { socket, source, seat, shared } = arrival;
+    let Some(stream) = shared.handshake(socket, &seat, deadline).await? else {
+        return Ok(());
+    };
+    let channel =
+        timeout_at(deadline, Channel::accepted(stream)).await.map_err(std::io::Error::from)??;
+    let call = Call::new(source, Caller::anonymous());
+    let size_limit = shared.repository.site().config.limits.request_size;
+    Conversation { channel, call, deadline, size_limit, seat, shared, commands, set_aside: None }
         .hold()
         .await;
-        Ok(())
-    }
+    Ok(())
 }

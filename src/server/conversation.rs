@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Shared;
-use super::admission::Seat;
-use crate::audit::{Depth, Entry};
+use crate::admission::{Seat, USUAL_MESSAGE};
+use crate::audit::Depth;
 use crate::clock::Timestamp;
 use crate::gsi::{Channel, ChannelError};
 use crate::pki::challenge::Challenge;
@@ -28,9 +28,6 @@ use crate::text::Text;
 /// A reply that is ready gets this long to leave, even past the deadline: a
 /// client must hear of a write that has been made.
 const LAST_WORD: Duration = Duration::from_secs(2);
-
-/// Holds any request, or a chain of a dozen certificates.
-const USUAL_MESSAGE: usize = 24 * 1024;
 
 /// Why a conversation ends early. The text is sent to the client.
 #[derive(Debug, thiserror::Error)]
@@ -118,6 +115,7 @@ impl Conversation {
         }
         let message = self.receive(Shape::Request).await?;
         self.seat.mark_busy();
+        self.call.began = Instant::now();
         if let Some(limit) = self.seat.over_limit {
             return Err(Fault::Busy(limit));
         }
@@ -150,8 +148,8 @@ impl Conversation {
 
     /// For a proof that fails here, before any command's actor hears of it.
     async fn audit_refusal(&self, command: Command, id: &CredentialId, fault: &Fault) {
-        let entry = self.call.entry(command.name()).about(id).refused(fault);
-        let entry = Entry { rule: Some("authentication".into()), ..entry };
+        let entry = self.call.entry(command.name()).about(id).unauthenticated(fault);
+        self.shared.repository.metrics().count(&entry, self.call.began.elapsed());
         self.shared.repository.audit().note(entry, Depth::Written).await;
     }
 

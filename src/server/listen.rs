@@ -9,7 +9,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
 use super::StartError;
-use super::workers::Workers;
+use super::workers::{Port, Workers};
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 4096;
@@ -69,7 +69,7 @@ fn bind_one(address: SocketAddr) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-pub(super) async fn accept_all(listener: TcpListener, workers: Arc<Workers>) {
+pub(super) async fn accept_all(listener: TcpListener, port: Port, workers: Arc<Workers>) {
     loop {
         let accepted = listener.accept().await.and_then(|(socket, peer)| {
             // Replies are several small records, which must not wait for each other.
@@ -77,7 +77,7 @@ pub(super) async fn accept_all(listener: TcpListener, workers: Arc<Workers>) {
             Ok((socket.into_std()?, peer))
         });
         match accepted {
-            Ok((socket, peer)) => workers.serve(socket, peer.ip().to_canonical()),
+            Ok((socket, peer)) => workers.serve(port, socket, peer.ip().to_canonical()),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 tokio::time::sleep(PAUSE_AFTER_ERROR).await;

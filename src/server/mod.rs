@@ -1,8 +1,8 @@
 //! The running server: start-up, listeners, one actor per connection, shutdown.
 
-mod admission;
 mod connection;
 mod conversation;
+mod https;
 mod listen;
 mod reload;
 mod workers;
@@ -17,15 +17,16 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
+use crate::admission::Admission;
 use crate::audit::{Audit, AuditError, Depth, Entry};
 use crate::config::Remark;
 use crate::files::FileError;
 use crate::gsi::locations::CredentialFiles;
 use crate::repository::Repository;
 use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
-use admission::Admission;
+use crate::web::Web;
 use reload::{Loaded, Watcher};
-use workers::Workers;
+use workers::{Port, Workers};
 
 /// The principal of the audit lines that the server writes about itself.
 const ITSELF: &str = "SERVER";
@@ -79,15 +80,17 @@ pub enum StartError {
 }
 
 /// What every connection needs.
+#[derive(Clone)]
 struct Shared {
     repository: Arc<Repository>,
-    acceptor: parking_lot::RwLock<crate::gsi::Acceptor>,
+    acceptor: Arc<parking_lot::RwLock<crate::gsi::Acceptor>>,
     admission: Arc<Admission>,
 }
 
 pub struct Server {
     shared: Arc<Shared>,
     port: u16,
+    https_address: Option<SocketAddr>,
     workers: Arc<Workers>,
     accepting: JoinSet<()>,
     /// The admin socket and the sweeper, which run for as long as the store is held.
@@ -115,8 +118,16 @@ impl Server {
         store.import(directory.path(), progress).await?.log(directory.path());
         let admin_socket = AdminSocket::bind(directory.path(), &store).map_err(StoreError::from)?;
         let listeners = listen::bind(options.host.as_deref(), options.port)?;
-        let addresses =
-            listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()?;
+        let https_listeners = match &loaded.site.config.https.listen {
+            Some((host, port)) => listen::bind(Some(host), *port)?,
+            None => Vec::new(),
+        };
+        let addresses_of = |listeners: &[TcpListener]| {
+            listeners.iter().map(TcpListener::local_addr).collect::<io::Result<Vec<_>>>()
+        };
+        let (addresses, https_addresses) =
+            (addresses_of(&listeners)?, addresses_of(&https_listeners)?);
+        let https_address = https_addresses.first().copied();
 
         let audit = Audit::start(directory.path())?;
         let repository = Repository::start(store, audit, loaded.site.clone(), options.key_bits)?;
@@ -129,22 +140,33 @@ impl Server {
 
         let shared = Arc::new(Shared {
             repository,
-            acceptor: loaded.acceptor.clone().into(),
+            acceptor: Arc::new(loaded.acceptor.clone().into()),
             admission: Admission::new(),
         });
-        let workers = Arc::new(Workers::start(&shared).await?);
+        let web = https_address.map(|_| {
+            let Shared { repository, acceptor, admission } = Shared::clone(&shared);
+            Arc::new(Web { repository, admission, acceptor })
+        });
+        let workers = Arc::new(Workers::start(&shared, web).await?);
         let watcher = Watcher::start(options, loaded, Arc::clone(&shared))?;
-        let accepting = listeners
-            .into_iter()
-            .map(|listener| listen::accept_all(listener, Arc::clone(&workers)))
-            .collect();
+        let mut accepting = JoinSet::new();
+        for (port, listeners) in [(Port::MyProxy, listeners), (Port::Https, https_listeners)] {
+            for listener in listeners {
+                accepting.spawn(listen::accept_all(listener, port, Arc::clone(&workers)));
+            }
+        }
+        https_addresses.iter().for_each(|address| tracing::info!("serving https://{address}"));
         addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
         let port = addresses.first().map_or(0, SocketAddr::port);
-        Ok(Self { shared, port, workers, accepting, chores, watcher, signals })
+        Ok(Self { shared, port, https_address, workers, accepting, chores, watcher, signals })
     }
 
     pub fn port(&self) -> u16 {
         self.port
+    }
+
+    pub fn https_address(&self) -> Option<SocketAddr> {
+        self.https_address
     }
 
     /// Serves until SIGTERM or SIGINT. SIGHUP reloads.

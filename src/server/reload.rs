@@ -61,8 +61,15 @@ impl Loaded {
             && Stamp::of([&options.config]) == stamps.config
             && let Some(config) = reported("config", load_config(options))
         {
-            if config.seal_key_file != self.site.config.seal_key_file {
-                tracing::warn!("the change to seal_key_file takes effect at the next start");
+            let old = &self.site.config;
+            for (directive, has_changed) in [
+                ("seal_key_file", config.seal_key_file != old.seal_key_file),
+                ("storage_url", config.database != old.database),
+                ("https_listen", config.https.listen != old.https.listen),
+            ] {
+                if has_changed {
+                    tracing::warn!("the change to {directive} takes effect at the next start");
+                }
             }
             self.site.config = config;
         }

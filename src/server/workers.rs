@@ -5,51 +5,89 @@ use std::net::{IpAddr, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use actix::{Actor, Arbiter, ArbiterHandle};
+use actix::{Actor, Addr, Arbiter, ArbiterHandle};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 
 use super::Shared;
-use super::connection::Connection;
+use super::connection::{Arrival, Connection};
+use super::https::Doorman;
 use crate::repository::Commands;
+use crate::web::{Door, Web};
 
 /// For each worker. They only wait for the disk, and each one that has run keeps some memory.
 const DISK_THREADS: usize = 16;
 
+#[derive(Clone, Copy)]
+pub(super) enum Port {
+    MyProxy,
+    Https,
+}
+
 pub(super) struct Workers {
     shared: Arc<Shared>,
-    threads: Vec<(ArbiterHandle, Commands)>,
+    threads: Vec<Worker>,
     dealt: AtomicUsize,
 }
 
+struct Worker {
+    arbiter: ArbiterHandle,
+    commands: Commands,
+    doorman: Option<Addr<Doorman>>,
+}
+
+impl Worker {
+    /// On the worker's own thread.
+    async fn start(shared: Arc<Shared>, web: Option<Arc<Web>>) -> io::Result<Self> {
+        let commands = Commands::start(&shared.repository);
+        let doorman = match web {
+            Some(web) => Some(Doorman(Door::open(web, commands.clone()).await?.into()).start()),
+            None => None,
+        };
+        Ok(Self { arbiter: Arbiter::current(), commands, doorman })
+    }
+}
+
 impl Workers {
-    pub async fn start(shared: &Arc<Shared>) -> io::Result<Self> {
+    pub async fn start(shared: &Arc<Shared>, web: Option<Arc<Web>>) -> io::Result<Self> {
         let mut threads = Vec::new();
         for _ in 0..std::thread::available_parallelism()?.get() {
-            let (arbiter, repository) =
-                (Arbiter::with_tokio_rt(runtime()?).handle(), Arc::clone(&shared.repository));
-            let (started, commands) = oneshot::channel();
-            arbiter.spawn_fn(move || drop(started.send(Commands::start(&repository))));
-            threads.push((arbiter, commands.await.map_err(io::Error::other)?));
+            let ((started, worker), shared, web) =
+                (oneshot::channel(), Arc::clone(shared), web.clone());
+            Arbiter::with_tokio_rt(runtime()?).spawn_fn(move || {
+                actix::spawn(async { drop(started.send(Worker::start(shared, web).await)) });
+            });
+            threads.push(worker.await.map_err(io::Error::other)??);
         }
         Ok(Self { shared: Arc::clone(shared), threads, dealt: AtomicUsize::new(0) })
     }
 
-    pub fn serve(&self, socket: TcpStream, source: IpAddr) {
+    pub fn serve(&self, port: Port, socket: TcpStream, source: IpAddr) {
         let limits = &self.shared.repository.site().config.limits;
         let turn = self.dealt.fetch_add(1, Ordering::Relaxed) % self.threads.len();
-        if let (Some(seat), Some((arbiter, commands))) =
+        let (Some(seat), Some(worker)) =
             (self.shared.admission.admit(source, limits), self.threads.get(turn))
-        {
-            let connection =
-                Connection::new(socket, source, seat, Arc::clone(&self.shared), commands.clone());
-            arbiter.spawn_fn(|| drop(connection.start()));
+        else {
+            return;
+        };
+        let arrival = Arrival { socket, source, seat, shared: Arc::clone(&self.shared) };
+        match port {
+            Port::MyProxy => {
+                let connection = Connection::new(arrival, worker.commands.clone());
+                worker.arbiter.spawn_fn(|| drop(connection.start()));
+            }
+            // The mailbox has no bound, but each arrival holds a seat.
+            Port::Https => worker
+                .doorman
+                .iter()
+                .zip([arrival])
+                .for_each(|(doorman, arrival)| doorman.do_send(arrival)),
         }
     }
 
     pub fn stop(&self) {
-        for (arbiter, _) in &self.threads {
-            arbiter.stop();
+        for worker in &self.threads {
+            worker.arbiter.stop();
         }
     }
 }

@@ -60,8 +60,24 @@ impl Store {
                 return Ok(output);
             }
         }
-        Err(StoreError::unavailable(format!("too many writers are changing one {}", D::KIND))
-            .into())
+        Err(storm::<D>().into())
+    }
+
+    /// Whatever was there is replaced.
+    pub async fn put_document<D: Document>(
+        &self,
+        key: impl AsRef<[u8]>,
+        document: &D,
+    ) -> Result<(), StoreError> {
+        let (name, value) = (name::<D>(key.as_ref()), encode(document)?);
+        for _ in 0..UPDATE_ATTEMPTS {
+            let revision = self.read(&name).await?.map(|row| row.revision);
+            let change = self.change(&name, revision.as_ref(), Some(value.expose()))?;
+            if self.backend.commit(vec![change]).await? {
+                return Ok(());
+            }
+        }
+        Err(storm::<D>())
     }
 
     /// Removes what has expired. Any number of servers may do so at once.
@@ -79,6 +95,10 @@ impl Store {
         }
         Ok(())
     }
+}
+
+fn storm<D: Document>() -> StoreError {
+    StoreError::unavailable(format!("too many writers are changing one {}", D::KIND))
 }
 
 fn name<D: Document>(key: &[u8]) -> RowName {

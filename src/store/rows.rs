@@ -90,6 +90,11 @@ impl Store {
         }
     }
 
+    /// Whether the database answers.
+    pub async fn ping(&self) -> Result<(), StoreError> {
+        self.backend.get(vec![Table::Meta as u8]).await.map(drop)
+    }
+
     pub(super) async fn read(&self, name: &RowName) -> Result<Option<Row>, StoreError> {
         let key = self.seal.row_key(name);
         Ok(self.backend.get(key.clone()).await?.map(|sealed| Row::open(&self.seal, key, &sealed)))

@@ -11,7 +11,7 @@ const ROWS: &[&[&str]] = &[
     &["demo", "check"],
     &["server", "agent"],
     &["web", "client"],
-    &["portals", "hosts"],
+    &["portals", "hosts", "admission"],
     &["repository", "admin"],
     &["store", "gsi", "audit", "callout"],
     &["config"],

@@ -7,6 +7,7 @@ use std::process::Command;
 
 use nix::sys::signal::Signal;
 
+use crate::support::peers::require;
 use crate::support::process::{Background, DEADLINE, poll, run};
 use crate::support::server::PROCURA;
 use crate::support::*;
@@ -140,6 +141,7 @@ fn the_demo_runs_with_nothing_else_installed() {
 #[test]
 fn the_commands_that_the_demo_prints_work() {
     only_procura!("has no demo");
+    require!(Curl);
     let home = tempfile::tempdir().unwrap();
     let demo = Background::start(Command::new(PROCURA).arg("demo").env("TMPDIR", home.path()));
     let printed = poll(DEADLINE, || Some(demo.output()).filter(|text| text.contains("Ctrl-C")));
@@ -148,7 +150,7 @@ fn the_commands_that_the_demo_prints_work() {
 
     let output =
         run(Command::new("sh").args(["-ec", script]).env("HOME", home.path()), "").succeeds();
-    assert!(output.contains("name: second"), "{output}");
+    assert!(output.contains("name: second") && output.contains(r#""name":"second""#), "{output}");
     assert!(demo.stop(Signal::SIGINT).success());
     assert_eq!(fs::read_dir(home.path()).unwrap().count(), 0);
 }

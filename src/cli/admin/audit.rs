@@ -6,9 +6,9 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::Context;
-use crate::audit::{self, Entry, Line, Order, Query};
+use crate::audit::{self, Line, Order, Query};
 use crate::cli::{Failure, complain, exit_code};
-use crate::text::{self, Text};
+use crate::text;
 
 #[derive(clap::Args)]
 pub struct Audit {
@@ -63,7 +63,7 @@ impl Audit {
         let mut out = io::BufWriter::new(io::stdout().lock());
         let mut print = |line: &Line| match context.json {
             true => writeln!(out, "{}", text::terminal_safe_json(&serde_json::to_string(line)?)),
-            false => writeln!(out, "{}", Text::from(sentence(&line.entry))),
+            false => writeln!(out, "{} {}", line.entry.time, line.entry),
         };
         let (mut newest, mut printed) = (Vec::new(), Ok(()));
         let order = self.last.map_or(Order::OldestFirst, |_| Order::NewestFirst(usize::MAX));
@@ -83,19 +83,4 @@ impl Audit {
         }
         Ok(exit_code(unreadable == 0))
     }
-}
-
-/// Whatever a caller chose is in quotes, so it cannot pass for another part.
-fn sentence(entry: &Entry) -> String {
-    let quoted = |text: &str| format!("{:?}", Text::from(text));
-    let parts = [
-        Some(format!("{} {:<7} {}", entry.time, entry.outcome.name(), entry.command)),
-        Some(format!("by {}", quoted(&entry.principal))),
-        entry.source.map(|source| format!("from {source}")),
-        entry.credential.as_ref().map(|id| format!("for {id}")),
-        entry.rule.as_ref().map(|rule| format!("under {rule}")),
-        entry.serial.as_ref().map(|serial| format!("serial {serial}")),
-        entry.detail.as_deref().map(quoted),
-    ];
-    parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
 }

@@ -4,6 +4,7 @@
 pub mod client;
 pub mod credential;
 pub mod draft;
+pub mod https;
 pub mod keys;
 pub mod operator;
 pub mod outcome;

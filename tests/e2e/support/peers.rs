@@ -27,6 +27,8 @@ pub enum Peer {
     Java,
     Python,
     OpenSsl,
+    /// With `jq` and `openssl`.
+    Curl,
     Pam,
     ConfigManual,
     IgtfRoots,
@@ -61,6 +63,7 @@ impl Peer {
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),
             Self::Python => python().exists(),
             Self::OpenSsl => on_path("openssl"),
+            Self::Curl => ["curl", "jq", "openssl"].into_iter().all(on_path),
             Self::Pam => Path::new("/etc/pam.d").exists(),
             Self::ConfigManual => config_manual().exists(),
             Self::Packaging => ["dpkg-shlibdeps", "systemd-analyze", "groff", "zsh", "fish"]

@@ -3,6 +3,7 @@
 //! When the server is full, the connection that has waited longest without
 //! sending a request gives up its seat, so idle peers cannot shut others out.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -14,12 +15,14 @@ use tokio::sync::{Notify, watch};
 use crate::config::Limits;
 use crate::repository::source_of;
 
+/// Holds any request, or a chain of a dozen certificates. More needs [`Seat::make_room`].
+pub const USUAL_MESSAGE: usize = 24 * 1024;
 /// Connections kept only to be told why they are refused. Past these, they are just closed.
 const MAX_BEING_REFUSED: usize = 64;
 /// For the store, the log, call-outs and connections that are being refused.
 const RESERVED_DESCRIPTORS: u64 = 256;
 
-pub(super) struct Admission {
+pub struct Admission {
     descriptors: usize,
     state: Mutex<State>,
     open: watch::Sender<usize>,
@@ -28,6 +31,7 @@ pub(super) struct Admission {
 #[derive(Default)]
 struct State {
     issued: u64,
+    is_closing: bool,
     seated: usize,
     being_refused: usize,
     large_messages: usize,
@@ -37,12 +41,13 @@ struct State {
 }
 
 /// A connection's place, given back on drop, even by a panic.
-pub(super) struct Seat {
+pub struct Seat {
     admission: Arc<Admission>,
-    number: u64,
+    /// Its place among the idle.
+    number: Cell<u64>,
     source: IpAddr,
     dismissal: Arc<Notify>,
-    has_room_for_large_messages: bool,
+    has_room_for_large_messages: Cell<bool>,
     /// The limit that this connection is past, if it is.
     pub over_limit: Option<&'static str>,
 }
@@ -86,18 +91,23 @@ impl Admission {
         self.open.send_modify(|open| *open += 1);
         Some(Seat {
             admission: Arc::clone(self),
-            number,
+            number: number.into(),
             source,
             dismissal,
-            has_room_for_large_messages: false,
+            has_room_for_large_messages: false.into(),
             over_limit,
         })
     }
 
+    /// Now, and whenever another becomes idle.
     pub fn dismiss_idle(&self) {
-        std::mem::take(&mut self.state.lock().idle)
-            .values()
-            .for_each(|dismissal| dismissal.notify_one());
+        let mut state = self.state.lock();
+        state.is_closing = true;
+        std::mem::take(&mut state.idle).values().for_each(|dismissal| dismissal.notify_one());
+    }
+
+    pub fn open(&self) -> usize {
+        *self.open.borrow()
     }
 
     /// Waits until there has been a connection, and none is open.
@@ -117,17 +127,30 @@ impl Admission {
 impl Seat {
     /// The connection has sent its request, and will now be left to finish.
     pub fn mark_busy(&self) {
-        self.admission.state.lock().idle.remove(&self.number);
+        self.admission.state.lock().idle.remove(&self.number.get());
+    }
+
+    /// The connection has had its answer, and stays open for another request.
+    pub fn mark_idle(&self) {
+        let mut state = self.admission.state.lock();
+        state.large_messages -= usize::from(self.has_room_for_large_messages.take());
+        if state.is_closing {
+            self.dismissal.notify_one();
+        } else if self.over_limit.is_none() {
+            state.issued += 1;
+            self.number.set(state.issued);
+            state.idle.insert(self.number.get(), Arc::clone(&self.dismissal));
+        }
     }
 
     /// Few connections may hold more than a usual message, which bounds the sum. Says whether this one may.
-    pub fn make_room(&mut self, limits: &Limits) -> bool {
+    pub fn make_room(&self, limits: &Limits) -> bool {
         let mut state = self.admission.state.lock();
-        if !self.has_room_for_large_messages && state.large_messages < limits.large_messages {
+        if !self.has_room_for_large_messages.get() && state.large_messages < limits.large_messages {
             state.large_messages += 1;
-            self.has_room_for_large_messages = true;
+            self.has_room_for_large_messages.set(true);
         }
-        self.has_room_for_large_messages
+        self.has_room_for_large_messages.get()
     }
 
     pub async fn dismissed(&self) {
@@ -138,12 +161,12 @@ impl Seat {
 impl Drop for Seat {
     fn drop(&mut self) {
         let mut state = self.admission.state.lock();
-        state.large_messages -= usize::from(self.has_room_for_large_messages);
+        state.large_messages -= usize::from(self.has_room_for_large_messages.get());
         if self.over_limit.is_some() {
             state.being_refused -= 1;
         } else {
             state.seated -= 1;
-            state.idle.remove(&self.number);
+            state.idle.remove(&self.number.get());
             match state.by_source.get_mut(&self.source) {
                 Some(held @ 2..) => *held -= 1,
                 _ => drop(state.by_source.remove(&self.source)),

@@ -1,0 +1,54 @@
+//! `procura ticket`.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::{Failure, complain};
+use crate::config::TicketKey;
+use crate::files::{self, FileError};
+use crate::portals;
+
+#[derive(clap::Args)]
+pub struct Ticket {
+    /// The portal's key: 32 hex digits
+    #[arg(long, value_name = "FILE", required_unless_present = "new_key")]
+    key_file: Option<PathBuf>,
+    /// Print a new key, or write it to a --key-file that does not exist yet
+    #[arg(long, conflicts_with = "json")]
+    new_key: bool,
+    /// What the ticket is to say; - is standard input
+    #[arg(value_name = "JSON_FILE", required_unless_present = "new_key")]
+    json: Option<PathBuf>,
+}
+
+impl Ticket {
+    pub fn run(self) -> Result<ExitCode, Failure> {
+        match (self.key_file, self.json) {
+            (Some(key_file), Some(json)) => mint(&key_file, &json)?,
+            (Some(key_file), None) => {
+                files::create_private(&key_file, portals::new_key()?.expose())?
+            }
+            (None, _) => io::stdout().write_all(portals::new_key()?.expose())?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn mint(key_file: &Path, path: &Path) -> Result<(), Failure> {
+    let key = TicketKey::load(key_file)?;
+    let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
+    let exact = files::read(path)?;
+    // Byte for byte, unless an editor saved it in a form that no server would read.
+    let json = match portals::Ticket::parse(exact.expose()) {
+        Ok(_) => exact,
+        Err(_) => crate::text::normalise(exact.expose())
+            .map_err(|error| FileError::invalid(path, error))?,
+    };
+    let ticket =
+        portals::Ticket::parse(json.expose()).map_err(|cause| FileError::invalid(path, cause))?;
+    if ticket.expires.is_none_or(|expires| expires <= crate::clock::Timestamp::now()) {
+        complain("warning: the ticket's expires, in milliseconds since 1970, is missing or past");
+    }
+    Ok(io::stdout().write_all(portals::seal(&key, json.expose())?.as_bytes())?)
+}

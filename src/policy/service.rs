@@ -1,0 +1,93 @@
+//! Callers that prove themselves with something other than a certificate.
+//!
+//! They can only draw proxies, and only as trusted retrievers. A pattern reaches
+//! them only by naming their kind, so no existing `*` starts to admit them.
+
+use std::fmt;
+use std::time::Duration;
+
+use super::{Caller, Denial, List, Pam, Policy, Proof, Rule, Wanted};
+use crate::protocol::{CredentialId, Patterns};
+use crate::text::Text;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    Portal,
+    Agent,
+    Tpm,
+}
+
+impl Service {
+    pub(super) const ALL: [Self; 3] = [Self::Portal, Self::Agent, Self::Tpm];
+
+    pub(super) fn prefix(self) -> &'static str {
+        match self {
+            Self::Portal => "PORTAL:",
+            Self::Agent => "AGENT:",
+            Self::Tpm => "TPM:",
+        }
+    }
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.prefix())
+    }
+}
+
+/// One credential that a ticket lets its bearer ask for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Allowance {
+    pub id: CredentialId,
+    pub max_lifetime: Option<Duration>,
+}
+
+impl Caller {
+    pub fn check_username(&self, username: &Text) -> Result<(), Denial> {
+        let is_named = |all: &[Allowance]| all.iter().any(|each| each.id.username == *username);
+        if self.allowances.as_deref().is_none_or(is_named) {
+            Ok(())
+        } else {
+            Err(Denial::NotInTicket)
+        }
+    }
+
+    /// The longest proxy that the caller's ticket allows of `id`, if it has a ticket and that sets one.
+    pub fn allowance_for(&self, id: &CredentialId) -> Result<Option<Duration>, Denial> {
+        let Some(allowances) = &self.allowances else {
+            return Ok(None);
+        };
+        let limits = allowances.iter().filter(|each| each.id == *id).map(|each| each.max_lifetime);
+        limits.max_by_key(|limit| limit.unwrap_or(Duration::MAX)).ok_or(Denial::NotInTicket)
+    }
+}
+
+impl Policy {
+    /// Unlike a certificate, a service must be named twice: an empty default list admits none.
+    pub(super) fn admit_service(
+        &self,
+        caller: &Caller,
+        wanted: Wanted,
+        patterns: &Patterns,
+    ) -> Result<Rule, Denial> {
+        const TRUSTED: List = List::TrustedRetrievers;
+        if wanted != Wanted::Proxy {
+            return Err(Denial::OnlyProxies(caller.principal.clone()));
+        }
+        let verdict = match self.consult(TRUSTED, &caller.principal, patterns) {
+            Ok(Rule::Server(_)) => Err(Rule::Default(TRUSTED)),
+            other => other,
+        };
+        verdict.map_err(|rule| Denial::NotListed(caller.principal.clone(), rule))
+    }
+
+    /// Trust stands in for no passphrase and no required password.
+    pub(super) fn proof_from_service(&self, has_passphrase: bool) -> Proof {
+        match (has_passphrase, self.pam == Pam::Required) {
+            (true, true) => Proof::PassphraseAndPassword,
+            (true, false) => Proof::Passphrase,
+            (false, true) => Proof::Password,
+            (false, false) => Proof::Nothing,
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Who a request is from: the bearer of a token, the holder of a certificate, or nobody.
+
+use actix_web::http::StatusCode;
+
+use super::problem::Problem;
+use super::visit::Visit;
+use crate::audit::Entry;
+use crate::clock::Timestamp;
+use crate::pki::Untrusted;
+use crate::policy::Caller;
+use crate::portals::Sessions;
+use crate::protocol::{Command, CredentialId};
+use crate::secret::Token;
+
+impl Visit {
+    /// Sets the caller. A token comes before a certificate, and a bad one never falls back to it.
+    pub async fn identify(
+        &mut self,
+        command: Command,
+        id: Option<&CredentialId>,
+    ) -> Result<(), Problem> {
+        let proved = match self.bearer_token()? {
+            Some(token) => self.bearer(token, id.filter(|_| command == Command::Get)).await?,
+            None => {
+                self.check_same_origin()?;
+                self.certificate_holder(command)
+            }
+        };
+        match proved {
+            Ok(caller) => {
+                self.call.caller = caller;
+                Ok(())
+            }
+            Err(cause) => {
+                let entry = Entry { credential: id.cloned(), ..self.call.entry(command.name()) };
+                self.record(entry.unauthenticated(&cause)).await;
+                Err(Problem::unauthenticated(cause))
+            }
+        }
+    }
+
+    pub fn sessions(&self) -> Sessions<'_> {
+        Sessions { store: self.store(), config: &self.site.config.https }
+    }
+
+    pub fn bearer_token(&self) -> Result<Option<&str>, Problem> {
+        let in_authorization =
+            self.header("Authorization")?.map(|value| match value.split_once(' ') {
+                Some((scheme, token)) if scheme.eq_ignore_ascii_case("Bearer") => Ok(token.trim()),
+                _ => Err(Problem::unauthenticated("Authorization must be Bearer and a token.")),
+            });
+        match (in_authorization.transpose()?, self.header("Guacamole-Token")?) {
+            (Some(one), Some(other)) if one != other => {
+                Err(Problem::bad_request("There are two different tokens."))
+            }
+            (one, other) => Ok(one.or(other)),
+        }
+    }
+
+    /// The inner error is why the proof fails.
+    async fn bearer(
+        &self,
+        token: &str,
+        drawing: Option<&CredentialId>,
+    ) -> Result<Result<Caller, String>, Problem> {
+        let mut caller = None;
+        if let Some(token) = Token::parse(token)
+            && let Some(bearer) = self.sessions().bearer(&token).await?
+        {
+            caller = match drawing {
+                Some(id) => self.sessions().spend(&token, id).await?,
+                None => Some(bearer.caller()),
+            };
+        }
+        Ok(caller.ok_or_else(|| "The token is unknown, or has expired.".into()))
+    }
+
+    /// As on the MyProxy port, a certificate from an unknown CA counts as none for a GET.
+    pub fn certificate_holder(&self, command: Command) -> Result<Caller, String> {
+        let refused =
+            |cause: &dyn std::fmt::Display| format!("The client certificate is refused: {cause}");
+        let Some(chain) = self.peer.chain.as_ref().map_err(|cause| refused(cause))? else {
+            return Ok(Caller::anonymous());
+        };
+        match self.site.trust.verify(chain, Timestamp::now()) {
+            Ok(verified) => Ok(Caller::holding(&verified)),
+            Err(Untrusted::UnknownIssuer { .. }) if command == Command::Get => {
+                Ok(Caller::anonymous())
+            }
+            Err(fault) => Err(refused(&fault)),
+        }
+    }
+
+    /// A browser presents its certificate for any page that asks, so another site's page
+    /// must not be able to act with it. Other clients send neither header.
+    pub fn check_same_origin(&self) -> Result<(), Problem> {
+        let own = self.header("Host")?.map(|host| format!("https://{host}"));
+        let is_foreign =
+            self.header("Origin")?.is_some_and(|origin| Some(origin) != own.as_deref())
+                || self
+                    .header("Sec-Fetch-Site")?
+                    .is_some_and(|site| !["same-origin", "none"].contains(&site));
+        match is_foreign {
+            true => Err(Problem::new(
+                StatusCode::FORBIDDEN,
+                "cross_site",
+                "Requests from another site's page are refused.",
+            )),
+            false => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! The HTTPS port: a second front door to the same command actors.
+//!
+//! A handler takes a [`Visit`](visit::Visit) and holds no rules. It turns a proof into a
+//! caller, sends steps, and words what they return. `docs/https.md` is the manual.
+
+mod connection;
+mod credentials;
+mod health;
+mod identity;
+mod problem;
+mod proxies;
+mod routes;
+mod tokens;
+mod visit;
+
+pub use connection::Door;
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use crate::admission::Admission;
+use crate::gsi::Acceptor;
+use crate::repository::Repository;
+
+/// What the routes share, across all threads.
+pub struct Web {
+    pub repository: Arc<Repository>,
+    pub admission: Arc<Admission>,
+    pub acceptor: Arc<RwLock<Acceptor>>,
+}

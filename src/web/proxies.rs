@@ -1,0 +1,65 @@
+//! Drawing a proxy.
+
+use std::time::Duration;
+
+use actix_web::HttpResponse;
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+use super::problem::Problem;
+use super::visit::{Answer, Visit};
+use crate::pki::CertificateRequest;
+use crate::protocol::{Command, CredentialId, Request, Terms};
+use crate::repository::{Authorization, Claim, get};
+use crate::secret::Secret;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Draw {
+    username: String,
+    name: Option<String>,
+    passphrase: Option<Zeroizing<String>>,
+    lifetime: Option<u64>,
+    csr: String,
+}
+
+pub(super) async fn draw(mut visit: Visit) -> Answer {
+    let Draw { username, name, passphrase, lifetime, csr } = visit.json().await?;
+    let Request { id, passphrase, terms, .. } = Request {
+        id: CredentialId::new(username, name.map(Into::into)),
+        passphrase: secret(passphrase),
+        terms: Terms {
+            lifetime: lifetime.filter(|&seconds| seconds > 0).map(Duration::from_secs),
+            ..Terms::default()
+        },
+        ..Request::default()
+    }
+    .checked()?;
+    // First, so that a typing mistake uses up neither a guess nor a single-use connection.
+    let request = CertificateRequest::from_pem(csr.as_bytes())?;
+    visit.identify(Command::Get, Some(&id)).await?;
+
+    let (commands, call) = (visit.commands(), &visit.call);
+    let Authorization::Granted(release) =
+        commands.send(call, get::Authorize(Claim { id, passphrase })).await?
+    else {
+        let cause =
+            "Only a renewal could have this credential, and its challenge needs the MyProxy port.";
+        visit.record(call.entry(Command::Get.name()).refused(cause)).await;
+        return Err(Problem::forbidden(cause));
+    };
+    let chain =
+        commands.send(call, get::Issue { release, request, lifetime: terms.lifetime }).await?;
+    Ok(HttpResponse::Ok().json(serde_json::json!({
+        "chain": chain.to_pem(),
+        "subject": chain.leaf().subject().to_string(),
+        "identity": chain.identity().to_string(),
+        "serial": chain.leaf().serial(),
+        "not_after": chain.not_after(),
+        "limited": chain.is_limited(),
+    })))
+}
+
+pub(super) fn secret(text: Option<Zeroizing<String>>) -> Secret {
+    text.map_or_else(Secret::default, |text| text.as_str().into())
+}
