@@ -5,11 +5,9 @@ use std::time::Duration;
 
 use openssl::ssl::SslVersion;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
-use tokio_openssl::SslStream;
 
-use super::tls;
+use super::{Stream, tls};
 use crate::pki::{Chain, PkiError};
 use crate::protocol::ProtocolError;
 use crate::protocol::frame::Shape;
@@ -40,12 +38,12 @@ pub enum ChannelError {
 }
 
 pub struct Channel {
-    stream: SslStream<TcpStream>,
+    stream: Stream,
     unread: Secret,
 }
 
 impl Channel {
-    pub(super) fn new(stream: SslStream<TcpStream>) -> Self {
+    pub(super) fn new(stream: Stream) -> Self {
         Self { stream, unread: Secret::default() }
     }
 
@@ -117,7 +115,7 @@ impl Channel {
     /// Closes without close_notify, which is how the Python client knows that
     /// the trust roots have all come.
     pub async fn close_abruptly(mut self) {
-        let socket = self.stream.get_mut();
+        let socket = self.stream.socket();
         let _ = socket.shutdown().await;
         // Closing with input unread sends a reset, which can destroy the last reply.
         let _ = timeout(LINGER, tokio::io::copy(socket, &mut tokio::io::sink())).await;

@@ -3,7 +3,9 @@
 
 mod channel;
 pub mod locations;
+mod stream;
 mod tls;
 
 pub use channel::{Channel, ChannelError};
-pub use tls::{Acceptor, Connector, Stream, peer_chain};
+pub use stream::Stream;
+pub use tls::{Acceptor, Connector, peer_chain};

@@ -11,7 +11,7 @@ use openssl::ssl::{
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
-use super::{Channel, ChannelError};
+use super::{Channel, ChannelError, Stream};
 use crate::clock::Timestamp;
 use crate::config::TlsVersion;
 use crate::pki::{Certificate, Chain, PkiError, Signer};
@@ -24,8 +24,6 @@ const TLS_1_2_CIPHERS: &str = "ECDHE+AESGCM:ECDHE+CHACHA20";
 const GROUPS: &str = "X25519MLKEM768:X25519:P-256/P-384:P-521:X448";
 /// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
 const CLEANSE_PLAINTEXT: SslOptions = SslOptions::from_bits_retain(1 << 1);
-
-pub type Stream = SslStream<TcpStream>;
 
 #[derive(Clone)]
 pub struct Acceptor {
@@ -53,7 +51,7 @@ impl Acceptor {
     pub async fn accept(&self, socket: TcpStream) -> Result<Stream, ChannelError> {
         let mut stream = SslStream::new(Ssl::new(&self.context)?, socket)?;
         Pin::new(&mut stream).accept().await.map_err(ChannelError::Handshake)?;
-        Ok(stream)
+        Ok(Stream(stream))
     }
 }
 
@@ -85,7 +83,7 @@ impl Connector {
         }
         let mut stream = SslStream::new(ssl, socket)?;
         Pin::new(&mut stream).connect().await.map_err(ChannelError::Handshake)?;
-        let mut channel = Channel::new(stream);
+        let mut channel = Channel::new(Stream(stream));
         if channel.is_tls_1_3() {
             channel.receive(Shape::Byte, 1).await?;
         }

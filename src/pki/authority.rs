@@ -63,7 +63,10 @@ impl CertificateRequest {
         if bits < minimum {
             return Err(PkiError::WeakKey { algorithm: "RSA", bits, minimum });
         }
-        match X509Req::from_der(&self.der)?.verify(&self.key) {
+        match X509Req::from_der(&self.der)?
+            .verify(&self.key)
+            .inspect(|_| super::clear_openssl_errors())
+        {
             Ok(true) => Ok(()),
             _ => Err(PkiError::malformed("certificate request", "its key did not sign it")),
         }

@@ -36,7 +36,9 @@ impl Crls {
     }
 
     pub(super) fn signed_by(&self, key: &PublicKey) -> impl Iterator<Item = &X509Crl> {
-        self.lists.iter().filter(|list| list.verify(key).unwrap_or(false))
+        self.lists.iter().filter(|list| {
+            list.verify(key).inspect(|_| super::clear_openssl_errors()).unwrap_or(false)
+        })
     }
 
     /// Fails if `certificate` is revoked or nobody can tell. Otherwise says how

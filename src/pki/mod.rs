@@ -43,5 +43,11 @@ pub use subject::SubjectName;
 pub use trust::TrustStore;
 pub use verify::VerifiedChain;
 
+/// To follow any check that OpenSSL can fail without the binding taking its errors. Left in the
+/// thread's queue, they would be blamed on the next TLS stream, such as the database's.
+pub fn clear_openssl_errors() {
+    drop(openssl::error::ErrorStack::get());
+}
+
 #[cfg(test)]
 mod tests;

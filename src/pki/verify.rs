@@ -132,6 +132,7 @@ fn build_path(
         Ok(if context.verify_cert()? {
             Chain::new(context.chain().into_iter().flatten().map(Certificate::from_openssl)).map(Ok)
         } else {
+            super::clear_openssl_errors();
             Ok(Err(refusal(context, chain, now)))
         })
     })?

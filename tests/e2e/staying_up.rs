@@ -169,3 +169,22 @@ fn core_dumps_are_off() {
     let core = limits.lines().find(|line| line.starts_with("Max core file size")).unwrap();
     assert_eq!(core.split_whitespace().skip(4).take(2).collect::<Vec<_>>(), ["0", "0"]);
 }
+
+#[test]
+fn one_callers_bad_signature_breaks_nobody_elses_connection() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let forger = server.client(&Site::new().user("owner"));
+    // Connections are dealt to the threads in turn, so these meet on every one.
+    let threads = std::thread::available_parallelism().unwrap().get();
+    let waiting: Vec<_> = (0..threads).map(|_| server.anonymous().handshake().unwrap()).collect();
+    for _ in 0..threads {
+        assert!(forger.ask(Request::info("u")).is_err());
+    }
+    for mut connection in waiting {
+        connection.send("0").unwrap();
+        connection
+            .exchange(Request::get("u").bytes())
+            .refused_with("No credentials exist for username \"u\".");
+    }
+}

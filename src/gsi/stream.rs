@@ -1,0 +1,60 @@
+//! A TLS stream that no other connection's failure can break.
+//!
+//! OpenSSL keeps one queue of errors for each thread, and takes anything that it finds there after
+//! a read or a write for that stream's own. One caller's bad signature would end another's connection.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use openssl::ssl::SslRef;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+use tokio_openssl::SslStream;
+
+use crate::pki;
+
+pub struct Stream(pub(super) SslStream<TcpStream>);
+
+impl Stream {
+    pub fn ssl(&self) -> &SslRef {
+        self.0.ssl()
+    }
+
+    pub(super) fn socket(&mut self) -> &mut TcpStream {
+        self.0.get_mut()
+    }
+
+    fn with_no_stale_errors(self: Pin<&mut Self>) -> Pin<&mut SslStream<TcpStream>> {
+        pki::clear_openssl_errors();
+        Pin::new(&mut self.get_mut().0)
+    }
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.with_no_stale_errors().poll_read(context, into)
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.with_no_stale_errors().poll_write(context, bytes)
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.with_no_stale_errors().poll_flush(context)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.with_no_stale_errors().poll_shutdown(context)
+    }
+}
