@@ -6,6 +6,7 @@ use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
 
 use crate::secret::Secret;
@@ -81,8 +82,23 @@ pub fn replace_public(path: &Path, contents: &[u8]) -> Result<(), FileError> {
 
 /// Puts a file that has been synced in the place of `path`.
 pub fn replace(path: &Path, staged: NamedTempFile) -> Result<(), FileError> {
-    staged.persist(path).map_err(|failure| failure.error).at(path)?;
+    let is_anothers = || fs::symlink_metadata(path).is_ok_and(|it| it.uid() != geteuid().as_raw());
+    staged
+        .persist(path)
+        .map_err(|failure| match failure.error.kind() {
+            kind @ io::ErrorKind::PermissionDenied if is_anothers() => {
+                io::Error::new(kind, "it belongs to another account; name another file")
+            }
+            _ => failure.error,
+        })
+        .at(path)?;
     sync_directory(parent(path))
+}
+
+/// Root could rename a file over `/dev/null` or `/dev/stdout`, and break the machine.
+fn is_special(path: &Path) -> bool {
+    fs::symlink_metadata(path).is_ok_and(|entry| !entry.is_file() && !entry.is_symlink())
+        || fs::read_link(path).is_ok_and(|target| target.starts_with("/proc/self/fd"))
 }
 
 /// Like [`replace_private`], but fails if `path` exists.
@@ -101,6 +117,9 @@ fn stage(path: &Path, contents: &[u8]) -> Result<NamedTempFile, FileError> {
 
 /// An empty file of mode 0600, which is removed unless it goes to [`replace`].
 pub fn stage_beside(path: &Path) -> Result<NamedTempFile, FileError> {
+    if is_special(path) {
+        return Err(FileError::invalid(path, "it is not a regular file, so it is not replaced"));
+    }
     NamedTempFile::new_in(parent(path))
         // The error would name the temporary file, which means nothing to anybody.
         .map_err(|error| match error.kind() {
@@ -167,6 +186,19 @@ mod tests {
 
         assert_eq!(fs::read(&target).unwrap(), b"untouched");
         assert_eq!(fs::symlink_metadata(&link).unwrap().mode() & 0o170_777, 0o100_600);
+    }
+
+    #[test]
+    fn a_pipe_or_a_standard_stream_is_not_replaced() {
+        let directory = tempfile::tempdir().unwrap();
+        let (pipe, stream) = (directory.path().join("pipe"), directory.path().join("stdout"));
+        nix::unistd::mkfifo(&pipe, nix::sys::stat::Mode::S_IRWXU).unwrap();
+        std::os::unix::fs::symlink("/proc/self/fd/1", &stream).unwrap();
+        for path in [pipe, stream] {
+            let error = replace_private(&path, b"key").unwrap_err().to_string();
+            assert!(error.contains("not a regular file"), "{error}");
+            assert!(!fs::symlink_metadata(path).unwrap().is_file());
+        }
     }
 
     #[test]
