@@ -1,14 +1,15 @@
 //! `procura logon`.
 
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use super::identity::{self, Identity};
 use super::remote::Remote;
 use super::trust_roots::{self, TrustFlags};
 use super::voms::Voms;
-use super::{identity, keep_fresh, say};
+use super::{keep_fresh, say};
 use crate::cli::credential_flags::Naming;
 use crate::cli::prompt::Prompt;
 use crate::cli::stock::Run;
@@ -90,8 +91,8 @@ struct Errand {
     id: CredentialId,
     passphrase: Secret,
     out: PathBuf,
-    /// Fixed at the start: the proxy that is fetched must not take its place.
-    identity: Option<CredentialFiles>,
+    /// Chosen at the start: the proxy that is fetched must not take its place.
+    identity: Option<Identity>,
 }
 
 impl Run for Logon {
@@ -111,8 +112,7 @@ impl Run for Logon {
                 self.trust.clear_the_way(&client).await?;
             }
             let passphrase = self.proof.passphrase()?;
-            let errand =
-                Errand { flags: self, id, passphrase, out, identity: own.map(|own| own.files) };
+            let errand = Errand { flags: self, id, passphrase, out, identity: own };
             errand.run().await.map_err(|failure| {
                 let failure = identity::with_reason(failure, why_anonymous.as_ref());
                 format!("Failed to receive credentials.\n{failure}")
@@ -182,12 +182,25 @@ impl Errand {
         self.install(roots)
     }
 
-    /// Reads its credentials afresh, since they may have been renewed meanwhile.
+    /// A long run reads the files again, since they may have been renewed, unless it has written
+    /// over them itself. If they have lapsed it goes on anonymously, as a new run would.
+    fn own_credential(&self) -> Option<Credential> {
+        let Identity { files, credential } = self.identity.as_ref()?;
+        let is_valid = Timestamp::now() < credential.0.chain().not_after();
+        let is_output = path::absolute(&files.key).ok() == path::absolute(&self.out).ok();
+        if is_valid && (!self.flags.keep_fresh || is_output) {
+            return Some(credential.clone());
+        }
+        identity::open(files, None)
+            .inspect_err(|why| tracing::warn!("Connecting anonymously. {why}"))
+            .ok()
+    }
+
     async fn ask<T>(
         &self,
         send: impl AsyncFn(Get<'_>) -> Result<T, crate::client::Error>,
     ) -> Result<T, Failure> {
-        let own = self.identity.as_ref().map(|files| identity::open(files, None)).transpose()?;
+        let own = self.own_credential();
         let renewing = self.flags.proof.renewing()?;
         let request = async |client: &Client| {
             let mut get = client.get(Slot(self.id.clone())).passphrase(self.passphrase.clone());
