@@ -12,7 +12,7 @@ use crate::clock::Timestamp;
 use crate::files;
 use crate::pki::{TrustStore, Untrusted};
 use crate::policy::Pattern;
-use crate::store::{Record, SealKey, StorageDirectory, StoreError, Stored};
+use crate::store::{Record, SealKey, StorageDirectory, StoreError, Stored, holds_myproxy_files};
 
 const PURGE: &str = "Run procura admin purge, or leave them for their owners to replace.";
 const UPLOAD: &str = "Ask their owners to upload them again.";
@@ -75,8 +75,14 @@ pub(super) async fn check(
 
 fn check_first_start(report: &mut Report, directory: &StorageDirectory) {
     let (path, key_file) = (directory.path(), directory.key_file());
-    let cure = "If there should be one, name its directory with -s. The first start creates one.";
-    report.add(Warning, path, "there is no store here", cure);
+    if holds_myproxy_files(path).unwrap_or(false) {
+        let cure = "The first start imports them, and reports any that it cannot read.";
+        report.add(Note, path, "MyProxy's files are here, and have not been checked", cure);
+    } else {
+        let cure =
+            "If there should be one, name its directory with -s. The first start creates one.";
+        report.add(Warning, path, "there is no store here", cure);
+    }
     let is_writable = |place: &Path| access(place, AccessFlags::W_OK).is_ok();
     match SealKey::load(key_file) {
         Ok(_) => {}

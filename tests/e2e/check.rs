@@ -6,6 +6,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
+use crate::support::peers::require;
 use crate::support::site::replace_file;
 use crate::support::*;
 
@@ -61,6 +62,16 @@ fn an_absent_store_is_reported_and_not_created() {
     site.configure(OPEN);
     assert_finds(&site, 1, &[("warning", &["no store"])]);
     assert!(!site.path("store").exists());
+}
+
+#[test]
+fn myproxys_own_directory_passes_before_the_move() {
+    require!(Reference);
+    let site = Site::new();
+    Server::reference(&site, OPEN).caller("owner").put(Request::put("u")).unwrap();
+    let before = site.store_files();
+    assert_finds(&site, 0, &[("note", &["MyProxy's files", "first start imports"])]);
+    assert!(site.store_files() == before);
 }
 
 #[test]
