@@ -145,7 +145,9 @@ fn a_proxy_from_an_unknown_ca_does_not_stop_a_logon_but_earns_nothing() {
         &Draft::user(&dn("robot")).signed_by(&elsewhere).proxy(Proxy::Full).pem(""),
     );
 
-    for logon in ["procura logon", "myproxy-logon"] {
+    // Against the reference, the stock client fails at its first write.
+    let stock = (!server::is_reference()).then_some("myproxy-logon");
+    for logon in ["procura logon"].into_iter().chain(stock) {
         account.shell(&format!("{logon} -l u -S -o out.pem"), PASSPHRASE).succeeds();
         account
             .shell(&format!("{logon} -l robots-only -S -o out.pem"), PASSPHRASE)

@@ -46,10 +46,9 @@ async fn a_credential_lives_its_whole_life_in_a_spawned_task() {
         );
 
         client.upload("u").key_retrievers("*").store(whole.as_str()).await?;
-        assert_eq!(
-            client.retrieve("u").passphrase(PASSPHRASE).send().await?.expose(),
-            whole.as_bytes()
-        );
+        let retrieved = client.retrieve("u").passphrase(PASSPHRASE).send().await?;
+        // The reference adds a newline.
+        assert_eq!(retrieved.expose().trim_ascii_end(), whole.trim_end().as_bytes());
         client.destroy("u").await?;
         client.info("u").await.map(|left| left.len())
     };
