@@ -3,6 +3,7 @@
 //! `-x` and `-X` change how the names after them are read, so order matters,
 //! which clap's derive cannot express.
 
+use clap::error::ErrorKind;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches, value_parser};
 
 use crate::protocol::Patterns;
@@ -24,7 +25,10 @@ impl Args for PatternFlags {
     fn augment_args(command: Command) -> Command {
         let flag = |short, long, help| Arg::new(long).short(short).long(long).help(help);
         let name = |short, long, help| {
-            flag(short, long, help).value_name("NAME").value_parser(value_parser!(Text))
+            flag(short, long, help)
+                .action(ArgAction::Append)
+                .value_name("NAME")
+                .value_parser(value_parser!(Text))
         };
         let switch = |short, long, help| flag(short, long, help).action(ArgAction::SetTrue);
         // Each use needs a value of its own for clap to record where it stood.
@@ -60,6 +64,15 @@ impl Args for PatternFlags {
 
 impl FromArgMatches for PatternFlags {
     fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        // Keeping only one would silently shut the others out.
+        let is_repeated =
+            |flag: &&str| matches.get_many::<Text>(flag).is_some_and(|all| all.len() > 1);
+        let names = [RETRIEVER, RENEWER, TRUSTED_RETRIEVER, KEY_RETRIEVER];
+        if let Some(flag) = names.into_iter().find(is_repeated) {
+            let advice =
+                format!("--{flag} may be given only once; for several, write '(one|other)'");
+            return Err(clap::Error::raw(ErrorKind::ArgumentConflict, advice));
+        }
         let pattern = |flag| {
             let (name, position) = matches.get_one::<Text>(flag).zip(matches.index_of(flag))?;
             let last = |mode| {

@@ -1,6 +1,7 @@
 //! Passphrases, from the terminal or from standard input. Never from arguments.
 
-use std::io;
+use std::fs::File;
+use std::io::{self, IsTerminal};
 
 use nix::errno::Errno;
 
@@ -19,15 +20,13 @@ pub struct Prompt {
 
 impl Prompt {
     pub fn ask(self, question: &str) -> Result<Secret, Failure> {
-        if self.from_stdin {
+        // Like the stock programs, it reads standard input where there is no terminal to ask at.
+        // A line that is typed is never shown, even with -S.
+        if (self.from_stdin && !io::stdin().is_terminal()) || File::open("/dev/tty").is_err() {
             return line_from_stdin();
         }
         let typed = rpassword::prompt_password(question);
-        Ok(typed
-            .map_err(|error| {
-                format!("cannot ask for a passphrase ({error}); -S reads standard input")
-            })?
-            .into())
+        Ok(typed.map_err(|error| format!("\nno passphrase was typed: {error}"))?.into())
     }
 
     /// Asks twice at a terminal, where a slip cannot be seen.

@@ -19,6 +19,8 @@ pub struct Builder {
     identity: Option<Credential>,
     server_name: Option<String>,
     timeout: Duration,
+    /// A dead server or address may hold up the next one for this long.
+    pub(crate) patience: Duration,
     pub(crate) default_port: u16,
     pub(crate) key_bits: u32,
     pub(crate) local_ports: Option<RangeInclusive<u16>>,
@@ -33,6 +35,7 @@ impl Client {
             identity: None,
             server_name: None,
             timeout: Duration::from_secs(120),
+            patience: Duration::from_secs(10),
             default_port: DEFAULT_PORT,
             key_bits: RSA_BITS,
             local_ports: None,
@@ -75,6 +78,7 @@ impl Builder {
             identity: self.identity,
             server_name: self.server_name,
             timeout: self.timeout.min(A_YEAR),
+            patience: self.patience,
             key_bits: self.key_bits,
             local_ports: self.local_ports,
         })

@@ -11,9 +11,6 @@ use super::{Address, Client, Error};
 use crate::gsi::{Channel, ChannelError};
 use crate::pki::Chain;
 
-/// A dead server or address may hold up the next one for this long.
-const PATIENCE: Duration = Duration::from_secs(10);
-
 /// A finished handshake with a server that is not yet trusted.
 pub(super) struct Reached {
     pub server: Address,
@@ -28,12 +25,12 @@ impl Client {
             let allowed = if untried == 0 {
                 Duration::MAX
             } else {
-                PATIENCE.min(self.timeout / self.servers.len() as u32)
+                self.patience.min(self.timeout / self.servers.len() as u32)
             };
             let cause = match timeout(allowed, self.reach(server)).await {
                 Ok(Err(Error::Connection(cause))) => cause,
                 Ok(settled) => return settled,
-                Err(_) => "it did not answer".into(),
+                Err(_) => format!("it did not answer within {allowed:.0?}"),
             };
             failures.push(format!("cannot connect to {server}: {cause}"));
         }
@@ -82,7 +79,7 @@ impl Client {
         let mut outcome = Err(io::Error::other("its name has no address"));
         for address in lookup_host((server.host.as_str(), server.port)).await? {
             let attempt =
-                async { timeout(PATIENCE, self.socket_for(address)?.connect(address)).await? };
+                async { timeout(self.patience, self.socket_for(address)?.connect(address)).await? };
             outcome = attempt.await;
             if outcome.is_ok() {
                 break;

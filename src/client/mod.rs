@@ -66,6 +66,7 @@ pub struct Client {
     identity: Option<Credential>,
     server_name: Option<String>,
     timeout: Duration,
+    patience: Duration,
     key_bits: u32,
     local_ports: Option<RangeInclusive<u16>>,
 }

@@ -100,7 +100,8 @@ impl Program {
         PROGRAMS.iter().find(|program| name == program.name)
     }
 
-    /// Reads flags as `getopt_long` does: the last of a repeat wins, and long ones may be cut short.
+    /// Reads flags as `getopt_long` does: the last of a repeat wins, long ones may be cut short,
+    /// and a value may begin with a hyphen.
     pub fn command(&self) -> Command {
         let flag = |short, long, action, help| {
             Arg::new(long).short(short).long(long).action(action).help(help)
@@ -110,6 +111,11 @@ impl Program {
             .version(concat!("version MYPROXYv2 (Procura ", env!("CARGO_PKG_VERSION"), ")"))
             .args_override_self(true)
             .infer_long_args(true)
+            .mut_args(|flag| {
+                let takes_value = flag.get_action().takes_values()
+                    && flag.get_num_args().is_none_or(|count| count.takes_values());
+                flag.allow_hyphen_values(takes_value)
+            })
             .arg(flag('v', "verbose", ArgAction::SetTrue, "Say more"))
             .arg(flag('u', "usage", ArgAction::HelpShort, "Print help"))
     }

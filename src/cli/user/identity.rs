@@ -85,7 +85,8 @@ pub fn ask(files: &CredentialFiles, prompt: Option<Prompt>) -> Result<Secret, Fa
     let prompt = prompt.ok_or_else(|| {
         format!("{key} needs its passphrase, which this command does not ask for.")
     })?;
-    prompt.ask(&format!("Enter GRID pass phrase for {key}:"))
+    let answer = prompt.ask(&format!("Enter GRID pass phrase for {key}:"));
+    Ok(answer.map_err(|why| format!("{why}\n{key} cannot be opened without its passphrase."))?)
 }
 
 pub fn blame(files: &CredentialFiles, fault: PkiError) -> Failure {

@@ -2,6 +2,7 @@
 
 use std::env;
 use std::ops::RangeInclusive;
+use std::time::Duration;
 
 use crate::cli::Failure;
 use crate::client::{Client, Credential, Error};
@@ -26,6 +27,13 @@ impl Remote {
         builder.default_port = self.psport;
         builder.key_bits = locations::key_bits()?;
         builder.local_ports = local_ports()?;
+        if let Some(seconds) = variable("MYPROXY_SOCKET_TIMEOUT") {
+            let seconds = seconds.trim().parse().ok().filter(|seconds| *seconds > 0);
+            builder.patience = Duration::from_secs(
+                seconds
+                    .ok_or("MYPROXY_SOCKET_TIMEOUT must be a whole number of seconds, 1 or more")?,
+            );
+        }
         if let Some(identity) = identity {
             builder = builder.identity(identity);
         }

@@ -138,6 +138,70 @@ fn servers_are_tried_in_order() {
     account
         .shell(&format!("{LOGON} -s {dead}"), PASSPHRASE)
         .fails_with(&format!("cannot connect to {dead}"));
+
+    // Listening, it takes connections and says nothing.
+    closed.listen(8).unwrap();
+    let logon = |servers: String, seconds| {
+        let mut command = account.command("procura");
+        command.args(LOGON.split(' ').skip(1)).args(["-s", &servers]);
+        run(command.env("MYPROXY_SOCKET_TIMEOUT", seconds), PASSPHRASE)
+    };
+    logon(format!("{dead},{}", server.address), "1").succeeds();
+    let unheard = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
+    unheard.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
+    let refusing = unheard.local_addr().unwrap().as_socket().unwrap();
+    logon(format!("{dead},{refusing}"), "1").fails_with("did not answer within 1s");
+    logon(server.address.to_string(), "soon").fails_with("MYPROXY_SOCKET_TIMEOUT must be");
+}
+
+#[test]
+fn flags_are_read_as_the_stock_programs_read_them() {
+    require!(C);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let owner = Account::of(&server, &site.user("owner"));
+    for prefix in ["procura ", "myproxy-"] {
+        owner.shell(&format!("{prefix}init -l u -Z one -Z other"), "").exits_with(1);
+        owner.shell(&format!("{prefix}info -l u"), "").fails_with("no credentials found");
+
+        owner.shell(&format!("{prefix}init -l u -K --note-- -x -Z (one|other)"), "").succeeds();
+        let listed = owner.shell(&format!("{prefix}info -l u"), "").succeeds();
+        assert!(listed.contains("--note--\n") && listed.contains(": (one|other)\n"), "{listed}");
+        owner.shell(&format!("{prefix}destroy -l u"), "").succeeds();
+    }
+}
+
+#[test]
+fn with_no_terminal_a_passphrase_comes_from_standard_input() {
+    require!(C);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    for logon in ["procura logon", "myproxy-logon"] {
+        let line = format!("setsid --wait {logon} -l u -o out.pem");
+        account.shell(&line, &format!("{PASSPHRASE}\n")).succeeds();
+        account.shell(&line, "").exits_with(1);
+    }
+}
+
+#[test]
+fn a_typed_passphrase_is_never_shown() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    for flag in ["", "-S"] {
+        // `script` lends a terminal. The typist waits up to 20 s for its echo to go off.
+        let session = format!(
+            "rm -f tty
+            (for _ in $(seq 200); do
+                [ -s tty ] && stty -F $(cat tty) | grep -qw -- -echo && break
+                sleep 0.1
+            done; echo '{PASSPHRASE}') |
+            script -qe -E always -c 'tty >tty; procura logon -l u -o out.pem {flag}' /dev/null"
+        );
+        let screen = run(account.command("sh").args(["-c", &session]), "").succeeds();
+        assert!(screen.contains("pass phrase:") && !screen.contains(PASSPHRASE), "{screen}");
+    }
 }
 
 #[test]
