@@ -125,6 +125,24 @@ fn a_proxy_that_another_account_left_in_a_shared_directory_is_not_used() {
 }
 
 #[test]
+fn a_link_that_another_account_planted_is_named_and_not_followed() {
+    require!(Root);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = visitor(&server);
+    symlink(account.path("victim"), account.path("out.pem")).unwrap();
+    fs::copy(server::PROCURA, account.path("procura")).unwrap();
+    run(account.command("chmod").args(["-R", "a+rX"]).arg(&site.trust.path), "").succeeds();
+    fs::set_permissions(site.path(""), fs::Permissions::from_mode(0o711)).unwrap();
+    fs::set_permissions(account.path(""), fs::Permissions::from_mode(0o1777)).unwrap();
+
+    account
+        .shell(&format!("setpriv --reuid 65534 --regid 65534 --clear-groups ./{LOGON}"), PASSPHRASE)
+        .fails_with("out.pem: it belongs to another account");
+    assert!(!account.path("victim").exists());
+}
+
+#[test]
 fn servers_are_tried_in_order() {
     let site = Site::new();
     let server = site.serve(OPEN);
