@@ -78,7 +78,12 @@ fn a_proxy_needs_the_same_proof_as_on_the_myproxy_port() {
 
     curl.draw(for_robots.clone()).fails(403, "not authorized");
     curl.holding(&site.user("other")).draw(for_robots.clone()).fails(403, "not authorized");
-    curl.holding(&Site::new().user("robot")).draw(for_robots.clone()).fails(403, "<anonymous>");
+    let stranger =
+        Draft::user(&dn("robot")).signed_by(&Draft::authority(&dn("Unknown CA")).self_signed());
+    curl.holding(&stranger).draw(for_robots.clone()).fails(403, "<anonymous>");
+    curl.holding(&Site::new().user("robot"))
+        .draw(for_robots.clone())
+        .fails(401, "signature failure");
     let expired = Draft::user(&dn("robot")).valid(-2 * DAY, -DAY).signed_by(&site.ca);
     curl.holding(&expired).draw(for_robots.clone()).fails(401, "expired");
     curl.holding(&robot).bearing("junk").draw(for_robots.clone()).fails(401, "token");
