@@ -47,13 +47,14 @@ impl Row {
 
     /// What to call it when it is damaged.
     pub fn label(&self) -> String {
-        let Some(RowName { table, group, member }) = self.name.clone() else {
-            return format!("row {}", hex::encode(&self.key));
-        };
-        if table == Table::Credentials as u8 {
-            CredentialId::new(group, Some(member.into())).to_string()
-        } else {
-            format!("{:?} {:?} in table {table}", Text::from(group), Text::from(member))
+        let row = format!("row {}", hex::encode(&self.key));
+        match self.name.clone() {
+            Some(RowName { table, group, member }) if table == Table::Credentials as u8 => {
+                CredentialId::new(group, Some(member.into())).to_string()
+            }
+            // Elsewhere the member may be a secret, such as a token.
+            Some(name) => format!("{:?} in table {} ({row})", Text::from(name.group), name.table),
+            None => row,
         }
     }
 }
