@@ -86,7 +86,17 @@ impl Sled {
 
 impl Open {
     fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
-        self.database.get(key).map_err(|error| fault(&self.path, &error))
+        self.database.get(key).map_err(|error| self.unreadable(&error))
+    }
+
+    /// The pages that a failed write touched are neither on the disk nor kept in memory.
+    fn unreadable(&self, error: &sled::Error) -> StoreError {
+        match (self.failure.get(), error) {
+            (Some(cause), sled::Error::Io(_)) => {
+                StoreError::WriteFailed(self.path.clone(), cause.clone())
+            }
+            _ => fault(&self.path, error),
+        }
     }
 
     fn tally(&self) -> Result<Tally, StoreError> {
@@ -114,7 +124,7 @@ impl Open {
         start: Bound<RowKey>,
     ) -> impl Iterator<Item = Result<(RowKey, Vec<u8>), StoreError>> {
         self.database.range((start, Bound::Unbounded)).map(|row| {
-            let (key, sealed) = row.map_err(|error| fault(&self.path, &error))?;
+            let (key, sealed) = row.map_err(|error| self.unreadable(&error))?;
             Ok((key.to_vec(), sealed.to_vec()))
         })
     }
