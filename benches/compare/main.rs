@@ -12,6 +12,7 @@ mod support;
 
 mod caller;
 mod connections;
+mod console;
 mod load;
 mod originals;
 mod postgresql;
@@ -43,6 +44,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("put-latency", requests::put_latency),
     ("stored", stored::large_store),
     ("postgresql", postgresql::beside_sled),
+    ("console", console::large_list),
     ("connections", connections::memory_of_each),
     ("idle", connections::idle_crowd),
     ("flood", staying_up::flood),

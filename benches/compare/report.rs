@@ -39,6 +39,7 @@ enum Table {
     Soak,
     Transfer,
     Database,
+    Console,
 }
 
 impl Table {
@@ -57,6 +58,7 @@ impl Table {
                 "Pressure | p50, ms | Slowest, ms | Within a second | Resident, MiB",
             ),
             Self::Database => ("PostgreSQL", "Cost | Figure"),
+            Self::Console => ("The console", "Stored | Measure | Figure"),
             Self::Soak => ("Soak", "After requests | Resident, MiB | Descriptors"),
             Self::Transfer => {
                 ("Moving a store", "Work | Credentials | Elapsed, s | CPU, s | Per second")
@@ -117,6 +119,10 @@ impl Report {
 
     pub fn database(&mut self, row: &str, unit: &str, figure: f64) {
         self.add(Table::Database, &[row.into(), format!("{} {unit}", rounded(figure))]);
+    }
+
+    pub fn console(&mut self, row: &str, what: &str, unit: &str, figure: f64) {
+        self.add(Table::Console, &[row.into(), what.into(), format!("{} {unit}", rounded(figure))]);
     }
 
     fn add(&mut self, table: Table, cells: &[String]) {

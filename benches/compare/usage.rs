@@ -62,6 +62,11 @@ impl Usage {
         self.kibibytes("status", "VmRSS").unwrap()
     }
 
+    /// In KiB, since it started.
+    pub fn peak_resident(self) -> f64 {
+        self.kibibytes("status", "VmHWM").unwrap()
+    }
+
     /// The KiB that no file backs, children included. A page that they share counts once.
     pub fn anonymous_memory(self) -> f64 {
         // Procura hides its maps from all but root. It shares no page, so its status will do.

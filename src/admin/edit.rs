@@ -18,10 +18,23 @@ pub enum Action {
     Remove,
 }
 
+impl Action {
+    pub const USUAL_LOCK_MESSAGE: &str = "Locked by the server's administrator.";
+}
+
 impl Admin {
     /// Acts only on the credential that was listed: its owner may have just renewed it.
     pub async fn apply(&self, action: &Action, listing: &Listing) -> Result<(), AdminError> {
-        self.replace(&listing.id, &listing.revision, |record| match action {
+        self.apply_to(action, &listing.id, &listing.revision).await
+    }
+
+    pub async fn apply_to(
+        &self,
+        action: &Action,
+        id: &CredentialId,
+        seen: &Revision,
+    ) -> Result<(), AdminError> {
+        self.replace(id, seen, |record| match action {
             Action::Lock(message) => Some(Record { lock: Some(message.clone()), ..record }),
             Action::Unlock => Some(Record { lock: None, ..record }),
             Action::Remove => None,
@@ -32,7 +45,7 @@ impl Admin {
             Action::Unlock => "UNLOCK",
             Action::Remove => "REMOVE",
         };
-        self.operator.did(command, |entry| entry.about(&listing.id)).await;
+        self.operator.did(command, |entry| entry.about(id)).await;
         Ok(())
     }
 

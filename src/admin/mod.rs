@@ -4,6 +4,7 @@
 //! key has the last word anyway.
 
 mod backup;
+pub mod console;
 mod edit;
 mod installation;
 mod open;
@@ -53,6 +54,10 @@ pub enum AdminError {
     NoStore(PathBuf),
     #[error("the store in {0} is in use; stop the server first")]
     MustStop(PathBuf),
+    #[error("no server is running on {0}; start it, or name its storage directory with -s")]
+    NoServer(PathBuf),
+    #[error("the server has no HTTPS port; set https_listen in {0}, and restart it")]
+    NoHttps(PathBuf),
     #[error("no credential is stored for {0}")]
     NoSuchCredential(CredentialId),
     #[error("the credential for {0} changed meanwhile, and was left as it is now")]
@@ -60,6 +65,11 @@ pub enum AdminError {
 }
 
 impl Admin {
+    /// Within the server, for somebody whom it has admitted.
+    pub fn new(store: Store, operator: Operator, trust_directory: PathBuf) -> Self {
+        Self { store, operator, trust_directory }
+    }
+
     /// With no CA at all every credential would look invalid, and might be removed.
     fn trust(&self) -> Result<TrustStore, FileError> {
         let trust = TrustStore::load(&self.trust_directory)?;

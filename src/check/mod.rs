@@ -6,15 +6,19 @@
 mod certificates;
 mod config;
 mod modes;
+mod record;
 mod report;
 mod store;
 
-pub use report::{Finding, Report, Severity};
+pub use record::{Fault, examine};
+pub use report::{Finding, Kind, Report, Severity};
 
 use std::time::Duration;
 
 use crate::admin::{Installation, Location};
 use crate::clock::Timestamp;
+
+pub const USUAL_NOTICE_DAYS: u16 = 30;
 
 /// `notice` is how long before its end a certificate is reported.
 pub async fn run(location: &Location, notice: Duration) -> Report {
@@ -24,6 +28,26 @@ pub async fn run(location: &Location, notice: Duration) -> Report {
         report.add(Severity::Error, &location.storage(), error, cure);
         Installation::of_environment(location)
     });
+    inspect(report, &installation, notice, Records::Read).await
+}
+
+/// For a caller that has the store open, and can [`examine`] the records as it reads them.
+pub async fn all_but_records(installation: &Installation, notice: Duration) -> Report {
+    inspect(Report::default(), installation, notice, Records::Skipped).await
+}
+
+#[derive(PartialEq, Eq)]
+enum Records {
+    Read,
+    Skipped,
+}
+
+async fn inspect(
+    mut report: Report,
+    installation: &Installation,
+    notice: Duration,
+    records: Records,
+) -> Report {
     report.server_is_running = installation.server_is_running;
     let now = Timestamp::now();
     let horizon = certificates::Horizon { now, soon: now + notice };
@@ -32,7 +56,10 @@ pub async fn run(location: &Location, notice: Duration) -> Report {
     let trust = certificates::check_trust(&mut report, &installation.trust_directory, horizon);
     certificates::check_host(&mut report, &installation.host, trust.as_ref(), horizon);
     certificates::check_issuer(&mut report, &installation.config, &config, horizon);
-    store::check(&mut report, &installation.directory(&config), trust.as_ref(), now).await;
+    let directory = installation.directory(&config);
+    if store::check(&mut report, &directory).await && records == Records::Read {
+        store::check_records(&mut report, &directory, trust.as_ref(), now).await;
+    }
     report.findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
     report
 }

@@ -82,4 +82,4 @@ impl Report {
 
 /// A problem that many things may share, and its cure.
 #[derive(Clone, Copy)]
-pub(super) struct Kind(pub Severity, pub &'static str, pub &'static str);
+pub struct Kind(pub Severity, pub &'static str, pub &'static str);

@@ -1,4 +1,4 @@
-//! The storage directory, the seal key and every record.
+//! The storage directory, the seal key, and reading every record.
 
 use std::fs;
 use std::path::Path;
@@ -6,39 +6,14 @@ use std::path::Path;
 use nix::unistd::{AccessFlags, access};
 
 use super::Severity::{Error, Note, Warning};
-use super::report::Kind;
-use super::{Report, modes};
+use super::{Fault, Report, examine, modes};
 use crate::clock::Timestamp;
 use crate::files;
-use crate::pki::{TrustStore, Untrusted};
-use crate::policy::Pattern;
-use crate::store::{Record, SealKey, StorageDirectory, StoreError, Stored, holds_myproxy_files};
+use crate::pki::TrustStore;
+use crate::store::{SealKey, StorageDirectory, StoreError, Stored, holds_myproxy_files};
 
-const PURGE: &str = "Run procura admin purge, or leave them for their owners to replace.";
-const UPLOAD: &str = "Ask their owners to upload them again.";
-const DAMAGED: Kind = Kind(
-    Error,
-    "damaged records",
-    "Restore a backup, or run procura admin remove -l USERNAME [-k NAME] for each.",
-);
-const EXPIRED: Kind = Kind(Note, "credentials that have expired", PURGE);
-const REVOKED: Kind = Kind(Warning, "credentials that have been revoked", PURGE);
-const UNVERIFIABLE: Kind = Kind(
-    Warning,
-    "credentials that the trust directory or the clock keeps from being used",
-    "Mend that; the credentials themselves may be sound.",
-);
-const INVALID: Kind = Kind(Warning, "credentials that are not valid", UPLOAD);
-const BAD_PATTERN: Kind = Kind(Warning, "credentials with a pattern that admits nobody", UPLOAD);
-/// Only a note, or any user could set off the site's alarms.
-const ODD_PATTERN: Kind = Kind(Note, "credentials with a pattern that looks mistaken", UPLOAD);
-
-pub(super) async fn check(
-    report: &mut Report,
-    directory: &StorageDirectory,
-    trust: Option<&TrustStore>,
-    now: Timestamp,
-) {
+/// Says whether there is a store.
+pub(super) async fn check(report: &mut Report, directory: &StorageDirectory) -> bool {
     let path = directory.path();
     modes::check_secret(report, directory.key_file(), "the seal key");
     if let Ok(found) = fs::metadata(path) {
@@ -48,21 +23,36 @@ pub(super) async fn check(
                 .add_error(error, "Make it the server's own, with mode 700, or it will not start.");
         }
     }
-    match directory.holds_store().await {
-        Ok(true) => {}
-        Ok(false) => return check_first_start(report, directory),
-        Err(StoreError::File(error)) => {
-            return report.add_error(error, "Name a directory that the server's account owns.");
+    let holds_store = directory.holds_store().await;
+    let is_there = matches!(holds_store, Ok(true));
+    match holds_store {
+        // A running server keeps the key that it started with, whatever the config says now.
+        Ok(true) => {
+            if let Err(error) = directory.check_key().await {
+                add_failure(report, directory, error);
+            }
         }
-        Err(error) => return report.add(Error, path, error, "Check storage_url and the database."),
+        Ok(false) => check_first_start(report, directory),
+        Err(StoreError::File(error)) => {
+            report.add_error(error, "Name a directory that the server's account owns.");
+        }
+        Err(error) => report.add(Error, path, error, "Check storage_url and the database."),
     }
-    // A running server keeps the key that it started with, whatever the config says now.
-    if let Err(error) = directory.check_key().await {
-        add_failure(report, directory, error);
-    }
+    is_there
+}
+
+pub(super) async fn check_records(
+    report: &mut Report,
+    directory: &StorageDirectory,
+    trust: Option<&TrustStore>,
+    now: Timestamp,
+) {
+    let path = directory.path();
     let visit = |stored: Result<Stored, _>| match stored {
-        Ok(stored) => check_record(report, path, &stored.record, trust, now),
-        Err(damage) => report.add_item(&DAMAGED, path, damage),
+        Ok(stored) => examine(&stored.record, trust, now, |fault, item| {
+            report.add_item(&fault.kind(), path, item)
+        }),
+        Err(damage) => report.add_item(&Fault::Damaged.kind(), path, damage),
     };
     let scan = async {
         let view = directory.view().await?;
@@ -110,35 +100,5 @@ fn add_failure(report: &mut Report, directory: &StorageDirectory, error: StoreEr
             error,
             "Check the disk and the installed release; restore a backup if the store is damaged.",
         ),
-    }
-}
-
-fn check_record(
-    report: &mut Report,
-    path: &Path,
-    record: &Record,
-    trust: Option<&TrustStore>,
-    now: Timestamp,
-) {
-    let (id, chain) = (&record.id, record.credential.chain());
-    if chain.not_after() <= now {
-        return report.add_item(&EXPIRED, path, format_args!("{id} ({})", chain.not_after()));
-    }
-    if let Some(Err(fault)) = trust.map(|trust| trust.verify(chain, now)) {
-        let kind = match fault {
-            Untrusted::Expired { .. } => &EXPIRED,
-            Untrusted::Revoked { .. } => &REVOKED,
-            _ if fault.lies_with_the_verifier() => &UNVERIFIABLE,
-            _ => &INVALID,
-        };
-        report.add_item(kind, path, format_args!("{id}: {fault}"));
-    }
-    for (field, source) in record.terms.patterns.fields() {
-        let item = format_args!("{id}: {field} \"{source}\"");
-        match Pattern::new(source).map(|pattern| pattern.doubt()) {
-            Ok(None) => {}
-            Ok(Some(doubt)) => report.add_item(&ODD_PATTERN, path, format_args!("{item} {doubt}")),
-            Err(error) => report.add_item(&BAD_PATTERN, path, format_args!("{item}: {error}")),
-        }
     }
 }

@@ -26,7 +26,7 @@ pub struct Check {
     #[arg(short, long, value_name = "STORAGE_DIR")]
     storage: Option<PathBuf>,
     /// Warn of certificates that end within this many days
-    #[arg(long, default_value_t = 30)]
+    #[arg(long, default_value_t = check::USUAL_NOTICE_DAYS)]
     days: u16,
     /// Print nothing unless there is a warning or an error
     #[arg(short, long)]

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use tracing::Level;
 
 use super::{Failure, block_on, logging};
+use crate::admin::{Location, console};
 use crate::demo::{DemoSite, PASSPHRASE, USERNAME};
 use crate::server::Server;
 
@@ -36,7 +37,15 @@ impl Demo {
                 server.stop().await;
             } else {
                 logging::to_stderr(Level::INFO);
-                invite(&site, port, server.https_address().ok_or("the demo has no HTTPS port")?)?;
+                let location =
+                    Location { storage: Some(site.server_options(port).storage), config: None };
+                let link = console::Link::make(&location).await?;
+                invite(
+                    &site,
+                    port,
+                    server.https_address().ok_or("the demo has no HTTPS port")?,
+                    &link,
+                )?;
                 server.run().await;
             }
             Ok(ExitCode::SUCCESS)
@@ -59,7 +68,7 @@ async fn walk_through(site: &DemoSite, server: &str) -> Result<(), Failure> {
     Ok(writeln!(out, "5. Tried a wrong passphrase, and was refused: {refusal}")?)
 }
 
-fn invite(site: &DemoSite, port: u16, https: SocketAddr) -> io::Result<()> {
+fn invite(site: &DemoSite, port: u16, https: SocketAddr, link: &console::Link) -> io::Result<()> {
     let directory = shell_word(&site.path().to_string_lossy());
     let procura = shell_word(&std::env::current_exe()?.to_string_lossy());
     writeln!(
@@ -77,7 +86,13 @@ To try more, paste this into another terminal. MyProxy's own clients take the sa
   {procura} admin -s store query
   curl --capath certificates --cert user.pem 'https://{https}/api/v1/credentials?username={USERNAME}'
 
-Serving until Ctrl-C, which also removes the directory."
+The console is at this link, which works once. Your browser will warn of the throw-away CA.
+For another, run: {procura} admin -s {directory}/store console
+
+  {}
+
+Serving until Ctrl-C, which also removes the directory.",
+        *link.url
     )
 }
 

@@ -85,6 +85,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
 
     ("https_listen", set!(https.listen = |line| Some(super::https::address(line)?))),
+    ("admin_clients", List(|policy| &mut policy.admin_clients)),
     ("portal", Add(|config, line| config.https.add_portal(line))),
     ("max_ticket_lifetime", set!(https.max_ticket_lifetime = |line| line.optional_seconds()?)),
 

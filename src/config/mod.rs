@@ -239,6 +239,10 @@ fn doubt_about(directive: &str, patterns: &[Pattern]) -> Option<String> {
         let doubt = "is a pattern by itself here, and admits anybody; put double quotes around a pattern that holds spaces";
         doubts = vec![about(open, doubt)];
     }
+    if directive == "admin_clients" && doubts.is_empty() {
+        let open = patterns.iter().filter(|pattern| pattern.matches_anybody());
+        doubts.extend(open.map(|open| about(open, "makes an admin of anybody with a certificate")));
+    }
     (!doubts.is_empty()).then(|| format!("{directive}: {}", doubts.join(". ")))
 }
 

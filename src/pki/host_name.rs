@@ -19,6 +19,28 @@ impl VerifiedChain {
     }
 }
 
+impl Certificate {
+    /// A host that it names: the first of `preferred` that it does, or else one of its own.
+    pub fn host_name(&self, preferred: &[&str]) -> Option<String> {
+        let parsed = self.parsed().ok()?;
+        let alternatives = parsed.subject_alternative_name().ok()?;
+        let alternatives = alternatives.iter().flat_map(|all| &all.value.general_names);
+        let own = alternatives.filter_map(|name| match name {
+            GeneralName::DNSName(name) => Some(*name),
+            _ => None,
+        });
+        let common = parsed
+            .subject()
+            .iter_common_name()
+            .filter_map(|name| name.as_str().ok()?.rsplit('/').next());
+        let is_plain = |host: &&str| {
+            host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-:".contains(&byte))
+        };
+        let mut hosts = preferred.iter().copied().chain(own).chain(common).filter(is_plain);
+        hosts.find(|host| names(self, host) == Some(true)).map(String::from)
+    }
+}
+
 /// As in RFC 2818, the common name counts only where there is no DNS name.
 fn names(certificate: &Certificate, host: &str) -> Option<bool> {
     let parsed = certificate.parsed().ok()?;
@@ -80,6 +102,8 @@ mod tests {
             let chain = pki.verified(&host.unwrap());
             assert!(chain.names_host(named), "{common_name} {named}");
             assert!(!chain.names_host(not_named), "{common_name} {not_named}");
+            assert_eq!(chain.leaf().host_name(&[not_named, named]).unwrap(), named);
+            assert!(chain.leaf().host_name(&[]).is_none_or(|own| chain.names_host(&own)));
         }
     }
 }

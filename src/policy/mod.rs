@@ -3,6 +3,7 @@
 //! A yes is a value that carries its limits and that only this module can make.
 //! A no is a [`Denial`], and silence is a no.
 
+mod admins;
 mod alternatives;
 mod certify;
 mod dialect;

@@ -69,7 +69,6 @@ impl Metrics {
         }
     }
 
-    #[allow(dead_code)]
     pub fn recent(&self) -> Vec<Minute> {
         self.minutes.lock().iter().copied().collect()
     }

@@ -1,11 +1,13 @@
 //! The actor that takes one worker's HTTPS connections through the handshake and in at the door.
 
+use std::net::SocketAddr;
 use std::rc::Rc;
 
 use actix::{Actor, Context, Handler, Message};
 use tokio::time::Instant;
 
 use super::connection::Arrival;
+use super::reload::Loaded;
 use crate::gsi::ChannelError;
 use crate::web::Door;
 
@@ -40,4 +42,19 @@ async fn serve(arrival: Arrival, door: &Door) -> Result<(), ChannelError> {
         door.serve(stream, source, seat, deadline).await;
     }
     Ok(())
+}
+
+/// Where a browser should go: a name that the host certificate has, if one can be found.
+pub(super) fn origin(address: SocketAddr, loaded: &Loaded) -> String {
+    let listen = loaded.site.config.https.listen.as_ref();
+    let listen = listen.filter(|_| !address.ip().is_unspecified());
+    let listen = listen.map(|(host, _)| host.trim_matches(['[', ']']));
+    let machine = nix::unistd::gethostname().ok().and_then(|name| name.into_string().ok());
+    let local = address.ip().is_loopback().then_some("localhost");
+    let likely: Vec<_> = [listen, local, machine.as_deref()].into_iter().flatten().collect();
+    let named = loaded.host.chain().leaf().host_name(&likely);
+    match named.as_deref().or(likely.first().copied()).unwrap_or("localhost") {
+        host if host.contains(':') => format!("https://[{host}]:{}", address.port()),
+        host => format!("https://{host}:{}", address.port()),
+    }
 }

@@ -17,6 +17,7 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
+use crate::admin::Installation;
 use crate::admission::Admission;
 use crate::audit::{Audit, AuditError, Depth, Entry};
 use crate::config::Remark;
@@ -24,7 +25,7 @@ use crate::files::FileError;
 use crate::gsi::locations::CredentialFiles;
 use crate::repository::Repository;
 use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
-use crate::web::Web;
+use crate::web::{Console, Web};
 use reload::{Loaded, Watcher};
 use workers::{Port, Workers};
 
@@ -50,13 +51,24 @@ pub struct Options {
 }
 
 impl Options {
-    fn paths(&self, directory: &StorageDirectory) -> ServerPaths {
+    fn paths(&self, directory: &StorageDirectory, https_origin: Option<String>) -> ServerPaths {
         ServerPaths {
             config: self.config.clone(),
             seal_key: directory.key_file().into(),
             trust_directory: self.trust_directory.clone(),
             host_certificate: self.host_credential.certificate.clone(),
             host_key: self.host_credential.key.clone(),
+            https_origin,
+        }
+    }
+
+    fn installation(&self) -> Installation {
+        Installation {
+            config: self.config.clone(),
+            storage: self.storage.clone(),
+            trust_directory: self.trust_directory.clone(),
+            host: self.host_credential.clone(),
+            server_is_running: true,
         }
     }
 }
@@ -93,7 +105,7 @@ pub struct Server {
     https_address: Option<SocketAddr>,
     workers: Arc<Workers>,
     accepting: JoinSet<()>,
-    /// The admin socket and the sweeper, which run for as long as the store is held.
+    /// The admin socket, the sweeper and the console's upkeep, which run for as long as the store is held.
     chores: JoinSet<()>,
     watcher: Watcher,
     signals: [Signal; 3],
@@ -136,7 +148,10 @@ impl Server {
         let mut chores = JoinSet::new();
         chores.spawn(Arc::clone(&repository).keep_store_swept());
         let changed = Arc::clone(&repository);
-        chores.spawn(admin_socket.serve(options.paths(&directory), move || changed.close_keys()));
+        let origin = https_address.map(|address| https::origin(address, &loaded));
+        chores.spawn(
+            admin_socket.serve(options.paths(&directory, origin), move || changed.close_keys()),
+        );
 
         let shared = Arc::new(Shared {
             repository,
@@ -145,7 +160,9 @@ impl Server {
         });
         let web = https_address.map(|_| {
             let Shared { repository, acceptor, admission } = Shared::clone(&shared);
-            Arc::new(Web { repository, admission, acceptor })
+            let console = Console::new(&repository, options.installation());
+            chores.spawn(console.upkeep());
+            Arc::new(Web { repository, admission, acceptor, console })
         });
         let workers = Arc::new(Workers::start(&shared, web).await?);
         let watcher = Watcher::start(options, loaded, Arc::clone(&shared))?;

@@ -23,7 +23,7 @@ const SETTLE: Duration = Duration::from_millis(200);
 pub(super) struct Loaded {
     pub site: Site,
     pub acceptor: Acceptor,
-    host: Signer,
+    pub host: Signer,
     /// Taken before reading, so that a change made meanwhile is seen next time.
     stamps: Stamps,
 }

@@ -46,6 +46,17 @@ pub trait Backend: Send + Sync {
     /// Up to `limit` rows whose keys begin with `prefix` and sort after `after`, in order.
     async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError>;
 
+    /// The same rows as [`Backend::scan`], without their contents.
+    async fn revisions(
+        &self,
+        prefix: RowKey,
+        after: RowKey,
+        limit: usize,
+    ) -> Result<Vec<(RowKey, Revision)>, StoreError> {
+        let page = self.scan(prefix, after, limit).await?;
+        Ok(page.into_iter().map(|(key, sealed)| (key, Revision::of(&sealed))).collect())
+    }
+
     /// Makes all the changes, durably, if every row is as expected. Otherwise
     /// makes none and returns `false`.
     async fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError>;

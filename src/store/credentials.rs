@@ -74,7 +74,7 @@ pub(super) fn row_name(id: &CredentialId) -> RowName {
     Table::Credentials.row(id.username.as_bytes(), id.name.as_ref().map_or(&[], Text::as_bytes))
 }
 
-fn decode(row: Row) -> Result<Stored, StoreError> {
+pub(super) fn decode(row: Row) -> Result<Stored, StoreError> {
     match row.value.as_ref().and_then(|value| Record::decode(value.expose())) {
         Some(record) => Ok(Stored { record, revision: row.revision }),
         None => Err(StoreError::Damaged(row.label())),

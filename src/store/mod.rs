@@ -10,6 +10,7 @@ mod credentials;
 mod crypt;
 mod directory;
 mod documents;
+mod following;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod myproxy;
@@ -33,6 +34,7 @@ pub use census::Census;
 pub use credentials::Stored;
 pub use directory::StorageDirectory;
 pub use documents::Document;
+pub use following::{Handle, Unopened};
 pub use myproxy::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 pub use rebuild::Discard;
 pub use record::Record;

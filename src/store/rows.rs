@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
+use tokio::sync::broadcast;
+
 use super::backend::{Change, RowKey};
+use super::following::{Announcing, Handle};
 use super::seal::{FORMAT, RowName};
 use super::{Backend, Revision, SealKey, StoreError};
 use crate::protocol::CredentialId;
@@ -72,12 +75,14 @@ fn claim_name() -> RowName {
 pub struct Store {
     pub(super) backend: Arc<dyn Backend>,
     pub(super) seal: Arc<SealKey>,
+    pub(super) changes: broadcast::Sender<Handle>,
 }
 
 impl Store {
     /// Claims an empty database for `seal`, or checks that it is `seal`'s already.
     pub async fn new(backend: Arc<dyn Backend>, seal: SealKey) -> Result<Self, StoreError> {
-        let store = Self { backend, seal: Arc::new(seal) };
+        let (backend, changes) = Announcing::around(backend);
+        let store = Self { backend, seal: Arc::new(seal), changes };
         let (key, name) = (RowKey::from(CLAIM_KEY), claim_name());
         let claim = Change { key: key.clone(), expected: None, sealed: Some(claim(&store.seal)?) };
         if store.backend.get(key.clone()).await?.is_none() {

@@ -30,7 +30,7 @@ use crate::files::{AtPath, FileError};
 
 const FILE_NAME: &str = "admin.sock";
 /// A command and a server from different releases must not misread each other.
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
 /// A page of the largest rows.
 const MAX_MESSAGE: u32 = 128 << 20;
 const MAX_CONNECTIONS: usize = 32;
@@ -44,6 +44,8 @@ pub struct ServerPaths {
     pub trust_directory: PathBuf,
     pub host_certificate: PathBuf,
     pub host_key: PathBuf,
+    /// `https://NAME:PORT`, if that port is on.
+    pub https_origin: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -3,7 +3,9 @@
 //! A handler takes a [`Visit`](visit::Visit) and holds no rules. It turns a proof into a
 //! caller, sends steps, and words what they return. `docs/https.md` is the manual.
 
+mod admins;
 mod connection;
+mod console;
 mod credentials;
 mod health;
 mod identity;
@@ -14,6 +16,7 @@ mod tokens;
 mod visit;
 
 pub use connection::Door;
+pub use console::Console;
 
 use std::sync::Arc;
 
@@ -28,4 +31,5 @@ pub struct Web {
     pub repository: Arc<Repository>,
     pub admission: Arc<Admission>,
     pub acceptor: Arc<RwLock<Acceptor>>,
+    pub console: Console,
 }

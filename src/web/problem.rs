@@ -3,6 +3,7 @@
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
 
+use crate::admin::AdminError;
 use crate::pki::PkiError;
 use crate::protocol::ProtocolError;
 use crate::repository::Refusal;
@@ -101,6 +102,19 @@ impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
         tracing::error!("HTTPS: {error}");
         Refusal::from(error).into()
+    }
+}
+
+impl From<AdminError> for Problem {
+    fn from(error: AdminError) -> Self {
+        match error {
+            AdminError::Store(error) => error.into(),
+            AdminError::Overtaken(_) => Self::new(StatusCode::CONFLICT, "conflict", error),
+            _ => {
+                tracing::error!("HTTPS: {error}");
+                Refusal::internal(error).into()
+            }
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 
 use super::problem::Problem;
 use super::visit::{Answer, Visit, attend};
-use super::{credentials, health, proxies, tokens};
+use super::{console, credentials, health, proxies, tokens};
 
 const OPENAPI: &str = include_str!("../../proto-spec/openapi.json");
 
@@ -29,6 +29,7 @@ macro_rules! routes {
         }),*]
     };
 }
+pub(super) use routes;
 
 /// The routes that the OpenAPI document describes.
 fn documented() -> Vec<Route> {
@@ -48,7 +49,7 @@ fn documented() -> Vec<Route> {
 }
 
 fn all() -> impl Iterator<Item = Route> {
-    documented().into_iter()
+    documented().into_iter().chain(console::pages())
 }
 
 pub(super) fn install(app: &mut ServiceConfig) {

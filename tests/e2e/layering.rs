@@ -8,10 +8,10 @@ use crate::support::site::files_under;
 /// Top row first. A new top-level module must be given its row here.
 const ROWS: &[&[&str]] = &[
     &["cli", "fuzz"],
-    &["demo", "check"],
+    &["demo"],
     &["server", "agent"],
     &["web", "client"],
-    &["portals", "hosts", "admission"],
+    &["portals", "hosts", "admission", "check"],
     &["repository", "admin"],
     &["store", "gsi", "audit", "callout"],
     &["config"],

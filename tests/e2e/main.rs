@@ -20,6 +20,7 @@ mod check;
 mod client;
 mod cluster;
 mod commands;
+mod console;
 mod crash;
 mod directives;
 mod explain;

@@ -3,6 +3,7 @@
 mod audit;
 mod backup;
 pub mod change_pass;
+mod console;
 mod explain;
 mod explanation;
 pub mod load;
@@ -38,6 +39,8 @@ pub struct AdminCommand {
 enum Task {
     /// List credentials
     Query(query::Conditions),
+    /// Print a one-time link to the running server's web console
+    Console(console::Console),
     /// Show which rule decides a request, without making it
     Explain(Box<explain::Explain>),
     /// Search or verify the audit trail
@@ -51,7 +54,7 @@ enum Task {
         #[command(flatten)]
         targets: query::Targets,
         /// What callers are told
-        #[arg(short, long, default_value = "Locked by the server's administrator.")]
+        #[arg(short, long, default_value = Action::USUAL_LOCK_MESSAGE)]
         message: Text,
     },
     /// Let locked credentials be used again
@@ -91,6 +94,7 @@ impl AdminCommand {
         block_on(async {
             match self.task {
                 Task::Query(conditions) => query::list(&context, &conditions.filter()).await,
+                Task::Console(console) => console.run(&context).await,
                 Task::Explain(explain) => explain.run(&context).await,
                 Task::Audit(audit) => audit.run(&context),
                 Task::Load(load) => load.run(&context).await,

@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use tokio_postgres::Error;
 
 use super::StoreError;
-use super::backend::{Backend, Change, Page, RowKey, Snapshot};
+use super::backend::{Backend, Change, Page, Revision, RowKey, Snapshot};
 use pool::Pool;
 use statements::Statements;
 
@@ -59,7 +59,21 @@ impl Backend for Postgres {
 
     async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError> {
         let limit = limit.try_into().unwrap_or(i64::MAX);
-        self.run(READ_TIME, |client, sql| Box::pin(page(client, sql, prefix, after, limit))).await
+        self.run(READ_TIME, |client, sql| Box::pin(page(client, &sql.scan, prefix, after, limit)))
+            .await
+    }
+
+    async fn revisions(
+        &self,
+        prefix: RowKey,
+        after: RowKey,
+        limit: usize,
+    ) -> Result<Vec<(RowKey, Revision)>, StoreError> {
+        let limit = limit.try_into().unwrap_or(i64::MAX);
+        let starts = self.run(READ_TIME, |client, sql| {
+            Box::pin(page(client, &sql.revisions, prefix, after, limit))
+        });
+        Ok(starts.await?.into_iter().map(|(key, start)| (key, Revision::of(&start))).collect())
     }
 
     async fn commit(&self, mut changes: Vec<Change>) -> Result<bool, StoreError> {
@@ -113,14 +127,14 @@ async fn apply(
 
 async fn page(
     client: &ClientWrapper,
-    sql: &Statements,
+    statement: &str,
     prefix: RowKey,
     after: RowKey,
     limit: i64,
 ) -> Result<Page, Error> {
     let (first, beyond) = bounds(prefix, after);
     let rows =
-        client.query(&client.prepare_cached(&sql.scan).await?, &[&first, &beyond, &limit]).await?;
+        client.query(&client.prepare_cached(statement).await?, &[&first, &beyond, &limit]).await?;
     rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
 }
 
@@ -143,8 +157,13 @@ struct Reader {
 #[async_trait]
 impl Snapshot for Reader {
     async fn next_page(&mut self) -> Result<Page, StoreError> {
-        let next =
-            page(&self.client, &self.sql, RowKey::new(), self.after.clone(), SNAPSHOT_PAGE_ROWS);
+        let next = page(
+            &self.client,
+            &self.sql.scan,
+            RowKey::new(),
+            self.after.clone(),
+            SNAPSHOT_PAGE_ROWS,
+        );
         let rows = pool::patiently(next).await?;
         if let Some((last, _)) = rows.last() {
             self.after.clone_from(last);

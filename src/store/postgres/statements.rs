@@ -9,6 +9,7 @@ use crate::store::{Revision, SealKey, StoreError};
 pub struct Statements {
     pub get: String,
     pub scan: String,
+    pub revisions: String,
     pub insert: String,
     pub update: String,
     pub delete: String,
@@ -33,12 +34,13 @@ pub fn create(table: &str) -> String {
 
 impl Statements {
     pub fn for_table(table: &str) -> Self {
-        let as_expected = format!("key = $1 AND substring(sealed FOR {}) = $2", Revision::LEN);
+        let revision = format!("substring(sealed FOR {})", Revision::LEN);
+        let as_expected = format!("key = $1 AND {revision} = $2");
+        let page = format!("FROM {table} WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3");
         Self {
             get: format!("SELECT sealed FROM {table} WHERE key = $1"),
-            scan: format!(
-                "SELECT key, sealed FROM {table} WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3"
-            ),
+            scan: format!("SELECT key, sealed {page}"),
+            revisions: format!("SELECT key, {revision} {page}"),
             insert: format!("INSERT INTO {table} VALUES ($1, $2) ON CONFLICT DO NOTHING"),
             update: format!("UPDATE {table} SET sealed = $3 WHERE {as_expected}"),
             delete: format!("DELETE FROM {table} WHERE {as_expected}"),

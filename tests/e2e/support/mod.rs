@@ -1,6 +1,7 @@
 //! What the tests stand on: a throw-away PKI, the server as a process, and clients to talk to it.
 //! Nothing here shares code with the product, so a mistake cannot cancel itself out.
 
+pub mod browser;
 pub mod client;
 pub mod credential;
 pub mod draft;

@@ -29,6 +29,7 @@ pub enum Peer {
     OpenSsl,
     /// With `jq` and `openssl`.
     Curl,
+    Chromium,
     Pam,
     ConfigManual,
     IgtfRoots,
@@ -64,6 +65,7 @@ impl Peer {
             Self::Python => python().exists(),
             Self::OpenSsl => on_path("openssl"),
             Self::Curl => ["curl", "jq", "openssl"].into_iter().all(on_path),
+            Self::Chromium => on_path("chromium"),
             Self::Pam => Path::new("/etc/pam.d").exists(),
             Self::ConfigManual => config_manual().exists(),
             Self::Packaging => ["dpkg-shlibdeps", "systemd-analyze", "groff", "zsh", "fish"]

@@ -1,0 +1,77 @@
+//! An admin's request: the gate before it, the token in its form, and the page that answers it.
+
+use actix_web::http::{Method, StatusCode};
+use maud::{Markup, html};
+use subtle::ConstantTimeEq;
+
+use super::{Console, layout};
+use crate::admin::Admin;
+use crate::admission::USUAL_MESSAGE;
+use crate::web::admins::Administrator;
+use crate::web::problem::Problem;
+use crate::web::visit::{Answer, Visit};
+
+const TOKEN_FIELD: &str = "csrf";
+
+pub struct Desk {
+    pub visit: Visit,
+    pub admin: Administrator,
+    /// What was posted.
+    fields: Vec<(String, String)>,
+}
+
+/// Runs `handler` for an admin, and makes a page of any problem.
+pub async fn admit(mut visit: Visit, handler: impl AsyncFnOnce(Desk) -> Answer) -> Answer {
+    let admin = match visit.admin().await {
+        Ok(admin) => admin,
+        Err(problem) => return Ok(layout::turn_away(&visit, &problem)),
+    };
+    let desk = Desk { visit, admin: admin.clone(), fields: Vec::new() };
+    let answer = async { handler(desk.with_form().await?).await };
+    Ok(answer.await.unwrap_or_else(|problem| layout::apologise(&admin, &problem)))
+}
+
+impl Desk {
+    async fn with_form(mut self) -> Result<Self, Problem> {
+        if self.visit.request.method() == Method::GET {
+            return Ok(self);
+        }
+        let body = self.visit.body(USUAL_MESSAGE).await?;
+        self.fields = url::form_urlencoded::parse(body.expose()).into_owned().collect();
+        if self.field(TOKEN_FIELD).as_bytes().ct_eq(self.admin.form_token().as_bytes()).into() {
+            return Ok(self);
+        }
+        let cause = "This form is out of date, or is not the console's. Nothing was changed.";
+        self.visit.record(self.admin.operator.entry("ADMIN").unauthenticated(cause)).await;
+        Err(Problem::new(StatusCode::FORBIDDEN, "cross_site", cause))
+    }
+
+    /// Empty if it was not posted.
+    pub fn field(&self, name: &str) -> &str {
+        self.fields.iter().find(|(field, _)| field == name).map_or("", |(_, value)| value)
+    }
+
+    pub fn console(&self) -> &Console {
+        &self.visit.web().console
+    }
+
+    /// The store, as `procura admin` has it.
+    pub fn tools(&self) -> Admin {
+        let trust_directory = self.console().installation.trust_directory.clone();
+        Admin::new(self.visit.store().clone(), self.admin.operator.clone(), trust_directory)
+    }
+
+    pub fn page(&self, title: &str, content: Markup) -> Answer {
+        Ok(layout::page(StatusCode::OK, &self.admin, self.visit.request.path(), title, content))
+    }
+}
+
+/// Every form that changes anything is one of these.
+pub fn form(admin: &Administrator, action: &str, fields: Markup) -> Markup {
+    html! {
+        form method="post" action=(action) {
+            input type="hidden" name=(TOKEN_FIELD) value=(admin.form_token());
+            (fields)
+        }
+    }
+}
