@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use crate::load::{Latencies, in_parallel, timed};
 use crate::originals::{Guard, repack, sites_with, username};
-use crate::report::{Report, grouped};
+use crate::report::Report;
 use crate::support::process::poll;
 use crate::support::{Proxy, Refused, Request};
 use crate::usage::{PATIENCE, Usage};
@@ -13,13 +13,13 @@ use crate::world::World;
 
 const GUESSERS: usize = 200;
 /// Enough that the throttle stops none of the guesses, and each costs a key derivation.
-const GUESSING_ADDRESSES: usize = 1000;
+const GUESSING_ADDRESSES: usize = 400;
 const VICTIM: &str = "victim";
 const WRONG: &str = "a wrong guess";
 
 /// Each honest GET is the first for its credential, so it must queue for a key derivation too.
 pub fn flood(world: &World, report: &mut Report) {
-    let gets = world.scaled(50);
+    let gets = world.scaled(25);
     let names: Vec<_> = (0..gets).map(username).collect();
     let others = names.iter().map(|name| (name.as_str(), None));
     let victims = names.iter().map(|name| (VICTIM, Some(name.as_str())));
@@ -45,11 +45,12 @@ pub fn flood(world: &World, report: &mut Report) {
         (Latencies(names.iter().map(get).collect()), usage.resident())
     };
     let [other, same] = while_repeating(guess, || {
-        let in_full_flow = || (refused.load(Ordering::Relaxed) >= GUESSERS).then_some(());
+        // An address's first guess cannot be told from the owner's request.
+        let in_full_flow = || (refused.load(Ordering::Relaxed) > GUESSING_ADDRESSES).then_some(());
         poll(PATIENCE, in_full_flow).unwrap();
         [honestly(Request::get), honestly(|name| Request::get(VICTIM).named(name))]
     });
-    let row = format!("{GUESSERS} guesses at once from {} addresses", grouped(GUESSING_ADDRESSES));
+    let row = format!("{GUESSERS} guesses at once from {GUESSING_ADDRESSES} addresses");
     report.under_pressure(&format!("{row}, at another username"), &other.0, other.1);
     report.under_pressure(&format!("{row}, at the same username"), &same.0, same.1);
 }

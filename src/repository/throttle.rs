@@ -23,6 +23,9 @@ use crate::text::Text;
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 /// Enough to put a guesser behind a full queue.
 const MAX_SUSPICION: u64 = 4096;
+/// A username under attack makes its owner suspect too. Sources that have already been wrong
+/// about it are this many times more so, and the owner passes most of them in the queue.
+const REPEAT_FACTOR: u64 = 16;
 
 pub(super) struct Throttle {
     /// Keys are keyed hashes, so a long username costs nothing and cannot be made to collide.
@@ -120,15 +123,15 @@ fn remember<V>(cache: &mut LruCache<u64, V>, key: u64, fresh: impl FnOnce() -> V
 }
 
 impl Attempt {
-    /// How many wrong guesses have lately come from this source, or for this username.
+    /// Grows with the wrong guesses that have lately come from this source, or for this username.
     pub fn suspicion(&self) -> u64 {
         let state = self.throttle.state.lock();
-        let recent = self
-            .totals
-            .iter()
-            .filter_map(|key| state.totals.peek(key))
-            .filter(|(_, last)| last.elapsed() < self.window);
-        recent.map(|(count, _)| count).sum::<u64>().min(MAX_SUSPICION)
+        let [from_source, for_username] = self.totals.map(|key| {
+            let recent = state.totals.peek(&key).filter(|(_, last)| last.elapsed() < self.window);
+            recent.map_or(0, |(count, _)| MAX_SUSPICION.min(*count))
+        });
+        let repeats = state.pairs.peek(&self.pair).map_or(0, |pair| pair.wrong.len() as u64);
+        from_source + for_username * (1 + REPEAT_FACTOR * repeats)
     }
 
     pub fn was_wrong(&self) -> bool {
@@ -215,8 +218,18 @@ mod tests {
     }
 
     #[tokio::test]
+    async fn an_owner_under_attack_is_far_less_suspect_than_any_who_have_guessed() {
+        let throttle = Throttle::new();
+        for source in 1..=100 {
+            begin(&throttle, source, "u").await.unwrap().record(None, false);
+        }
+        let owner = begin(&throttle, 200, "u").await.unwrap().suspicion();
+        assert!(begin(&throttle, 1, "u").await.unwrap().suspicion() > 10 * owner);
+    }
+
+    #[tokio::test]
     async fn only_the_same_owners_credential_excuses_a_miss() {
-        for (opened, suspicion) in [("owner", 0), ("guesser", 2)] {
+        for (opened, suspicion) in [("owner", 0), ("guesser", 2 + REPEAT_FACTOR)] {
             let throttle = Throttle::new();
             let attempt = begin(&throttle, 1, "u").await.unwrap();
             attempt.record(Some(&"owner".into()), false);
