@@ -1,10 +1,11 @@
 //! Sending and receiving whole messages over one TLS connection.
 
 use std::io;
+use std::pin::Pin;
 use std::time::Duration;
 
 use openssl::ssl::SslVersion;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 
 use super::{Stream, tls};
@@ -19,7 +20,7 @@ const SILENCE: Duration = Duration::from_millis(250);
 const BRIEF_SILENCE: Duration = Duration::from_millis(10);
 /// How long to wait for the peer to close too.
 const LINGER: Duration = Duration::from_secs(1);
-/// Small, because every idle connection holds one.
+/// Holds most messages. Small, because it is wiped after every read.
 const READ_BYTES: usize = 2048;
 const FULL_RECORD: usize = 16 * 1024;
 
@@ -92,18 +93,22 @@ impl Channel {
     }
 
     async fn read_more(&mut self) -> Result<(), ChannelError> {
-        let mut chunk = Secret::zeroed(READ_BYTES);
-        match self.stream.read(chunk.expose_mut()).await {
+        // The buffer lasts for one poll, so that an idle connection holds none.
+        let read = std::future::poll_fn(|context| {
+            let mut chunk = Secret::zeroed(READ_BYTES);
+            let mut buffer = ReadBuf::new(chunk.expose_mut());
+            Pin::new(&mut self.stream).poll_read(context, &mut buffer).map_ok(|()| {
+                self.unread.push(buffer.filled());
+                buffer.filled().len()
+            })
+        });
+        match read.await {
             // Many peers close without close_notify. Nothing is lost by that,
             // since the end of the stream never ends a message.
             Ok(0) => Err(ChannelError::Closed),
             Err(error) if error.to_string().contains("unexpected eof") => Err(ChannelError::Closed),
             Err(error) => Err(error.into()),
-            Ok(count) => {
-                chunk.truncate(count);
-                self.unread.push(chunk.expose());
-                Ok(())
-            }
+            Ok(_) => Ok(()),
         }
     }
 

@@ -98,6 +98,8 @@ fn context(method: SslMethod, own: Option<&Signer>) -> Result<SslContextBuilder,
     context.set_cipher_list(TLS_1_2_CIPHERS)?;
     context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION | CLEANSE_PLAINTEXT);
     context.set_session_cache_mode(SslSessionCacheMode::OFF);
+    // One system call for a flight of records, instead of two for each.
+    context.set_read_ahead(true);
     context.set_mode(
         SslMode::RELEASE_BUFFERS
             | SslMode::NO_AUTO_CHAIN

@@ -5,6 +5,7 @@ use std::fmt;
 
 use openssl::asn1::Asn1Object;
 use openssl::nid::Nid;
+use x509_parser::asn1_rs::Oid;
 use x509_parser::x509::X509Name;
 
 use super::PkiError;
@@ -36,7 +37,7 @@ impl Name {
         for rdn in name.iter_rdn() {
             for (position, attribute) in rdn.iter().enumerate() {
                 let separator = if position == 0 { '/' } else { '+' };
-                let label = short_name(attribute.attr_type().to_id_string());
+                let label = label(attribute.attr_type());
                 attributes.push((separator, label, attribute.attr_value().data));
             }
         }
@@ -119,6 +120,20 @@ impl fmt::Display for Name {
     }
 }
 
+/// By the DER of their OIDs. Asking OpenSSL for these is much of the cost of reading a certificate.
+const COMMON_LABELS: [(&[u8], &str); 5] = [
+    (&[0x55, 4, 3], "CN"),
+    (&[0x55, 4, 6], "C"),
+    (&[0x55, 4, 10], "O"),
+    (&[0x55, 4, 11], "OU"),
+    (&[0x09, 0x92, 0x26, 0x89, 0x93, 0xf2, 0x2c, 100, 1, 25], "DC"),
+];
+
+fn label(oid: &Oid<'_>) -> String {
+    let common = COMMON_LABELS.iter().find(|(der, _)| *der == oid.as_bytes());
+    common.map_or_else(|| short_name(oid.to_id_string()), |(_, label)| (*label).into())
+}
+
 fn short_name(oid: String) -> String {
     let nid = Asn1Object::from_str(&oid).map_or(Nid::UNDEF, |object| object.nid());
     match nid.short_name() {
@@ -159,6 +174,13 @@ mod tests {
     fn prints_as_openssl_3_does() {
         let name = Name::of(&[("O", "Café"), ("CN", "host/a+b")]);
         assert_eq!(name.as_str(), r"/O=Caf\xC3\xA9/CN=host\/a\+b");
+    }
+
+    #[test]
+    fn the_common_labels_are_those_of_openssl() {
+        for (der, label) in COMMON_LABELS {
+            assert_eq!(short_name(Oid::new(der.into()).to_id_string()), label);
+        }
     }
 
     #[test]

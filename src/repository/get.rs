@@ -170,8 +170,8 @@ impl Step for Issue {
 /// revocation or a new policy in that time must still count.
 async fn confirm(job: &Job, opened: Opened, claim: &Claim) -> Result<Opened, Refusal> {
     let id = &opened.stored.record.id;
-    let current =
-        job.repository.store.credential(id).await?.ok_or_else(|| job.absence(id, Wanted::Proxy))?;
+    let current = job.repository.store.reread(&opened.stored).await?;
+    let current = current.ok_or_else(|| job.absence(id, Wanted::Proxy))?;
     if current.revision == opened.stored.revision
         && job.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
     {

@@ -23,6 +23,17 @@ impl Store {
         row.map(|row| decode(Row { name: Some(name), ..row })).transpose()
     }
 
+    /// The credential as it is now. It is parsed again only if it has changed.
+    pub async fn reread(&self, known: &Stored) -> Result<Option<Stored>, StoreError> {
+        let name = row_name(&known.record.id);
+        match self.read(&name).await? {
+            Some(row) if row.revision == known.revision && row.value.is_some() => {
+                Ok(Some(known.clone()))
+            }
+            row => row.map(|row| decode(Row { name: Some(name), ..row })).transpose(),
+        }
+    }
+
     /// Visits the credentials under `username`, or all of them, in no useful
     /// order. A damaged one is passed on as an error, and the rest follow.
     pub async fn each_credential(
