@@ -20,6 +20,11 @@ use crate::files::AtPath;
 
 /// sled's default is 1 GiB. The kernel caches the file as well.
 const CACHE_BYTES: u64 = 8 << 20;
+/// sled evicts from each of its cache's 256 shards only at every 64th use of that shard, so
+/// scattered reads would leave hundreds of megabytes behind. Each read counts as this many more.
+const EXTRA_USES: usize = 15;
+/// The fewest rows in a page that has been split.
+const ROWS_IN_A_PAGE: usize = 8;
 /// After one failed write sled takes no more, so writes stop while there is still room.
 const RESERVE_FOR_NEW_ROWS: u64 = 64 << 20;
 /// Locking, destroying and renewing go on for longer. The rest is left for the audit log.
@@ -86,7 +91,13 @@ impl Sled {
 
 impl Open {
     fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
-        self.database.get(key).map_err(|error| self.unreadable(&error))
+        let row = self.database.get(key).map_err(|error| self.unreadable(&error))?;
+        self.hasten_eviction(key);
+        Ok(row)
+    }
+
+    fn hasten_eviction(&self, key: &[u8]) {
+        (0..EXTRA_USES).for_each(|_| drop(self.database.contains_key(key)));
     }
 
     /// The pages that a failed write touched are neither on the disk nor kept in memory.
@@ -123,8 +134,11 @@ impl Open {
         &self,
         start: Bound<RowKey>,
     ) -> impl Iterator<Item = Result<(RowKey, Vec<u8>), StoreError>> {
-        self.database.range((start, Bound::Unbounded)).map(|row| {
+        self.database.range((start, Bound::Unbounded)).enumerate().map(|(position, row)| {
             let (key, sealed) = row.map_err(|error| self.unreadable(&error))?;
+            if position % ROWS_IN_A_PAGE == 0 {
+                self.hasten_eviction(&key);
+            }
             Ok((key.to_vec(), sealed.to_vec()))
         })
     }
