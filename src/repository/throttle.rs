@@ -24,8 +24,8 @@ const REMEMBERED: NonZeroUsize = NonZeroUsize::new(65_536).unwrap();
 /// Enough to put a guesser behind a full queue.
 const MAX_SUSPICION: u64 = 4096;
 /// A username under attack makes its owner suspect too. Sources that have already been wrong
-/// about it are this many times more so, and the owner passes most of them in the queue.
-const REPEAT_FACTOR: u64 = 16;
+/// about it are this many times more so, so that the owner passes them in the queue.
+const REPEAT_FACTOR: u64 = 1024;
 
 pub(super) struct Throttle {
     /// Keys are keyed hashes, so a long username costs nothing and cannot be made to collide.
@@ -131,7 +131,9 @@ impl Attempt {
             recent.map_or(0, |(count, _)| MAX_SUSPICION.min(*count))
         });
         let repeats = state.pairs.peek(&self.pair).map_or(0, |pair| pair.wrong.len() as u64);
-        from_source + for_username * (1 + REPEAT_FACTOR * repeats)
+        // Somebody who alone has mistyped is not part of an attack.
+        let from_others = for_username.saturating_sub(repeats);
+        from_source + for_username + REPEAT_FACTOR * repeats * from_others
     }
 
     pub fn was_wrong(&self) -> bool {
@@ -224,12 +226,12 @@ mod tests {
             begin(&throttle, source, "u").await.unwrap().record(None, false);
         }
         let owner = begin(&throttle, 200, "u").await.unwrap().suspicion();
-        assert!(begin(&throttle, 1, "u").await.unwrap().suspicion() > 10 * owner);
+        assert!(begin(&throttle, 1, "u").await.unwrap().suspicion() > 1000 * owner);
     }
 
     #[tokio::test]
     async fn only_the_same_owners_credential_excuses_a_miss() {
-        for (opened, suspicion) in [("owner", 0), ("guesser", 2 + REPEAT_FACTOR)] {
+        for (opened, suspicion) in [("owner", 0), ("guesser", 2)] {
             let throttle = Throttle::new();
             let attempt = begin(&throttle, 1, "u").await.unwrap();
             attempt.record(Some(&"owner".into()), false);
