@@ -71,6 +71,7 @@ async fn a_snapshot_through_the_socket_sees_no_later_commit() {
         trust_directory: PathBuf::new(),
         host_certificate: PathBuf::new(),
         host_key: PathBuf::new(),
+        https_origin: None,
     };
     tokio::spawn(AdminSocket::bind(&path, &store).unwrap().serve(paths, || ()));
     let (lent, _) = StorageDirectory::borrow_from_server(&path).await.unwrap().unwrap();

@@ -57,6 +57,17 @@ fn only_a_full_certificate_that_is_listed_gets_in() {
 }
 
 #[test]
+fn a_star_draws_a_warning_and_still_needs_a_certificate() {
+    only_procura!("has no console");
+    require!(Curl);
+    let site = Site::new();
+    let server = site.serve(&format!("{OPEN}{HTTPS}admin_clients \"*\"\n"));
+    server.await_log("makes an admin of anybody");
+    admin(&server).get("/console").is(200);
+    server.https().get("/console").is(403);
+}
+
+#[test]
 fn a_link_works_once_and_a_preview_does_not_spend_it() {
     only_procura!("has no console");
     require!(Curl);
