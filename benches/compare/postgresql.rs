@@ -15,6 +15,9 @@ pub fn beside_sled(world: &World, report: &mut Report) {
     let sites =
         sites_with(world, |originals| originals.add_distinct(stored, Guard::FirstPassphrase));
     let url = format!("storage_url {}\n", database.url());
+    sites[1].admin("backup copy").succeeds();
+    sites[1].configure(&url);
+    sites[1].admin("-c server.config restore copy").succeeds();
     let servers = [world.procura(&sites[0]), world.procura_with(&sites[1], &url)];
     let size: f64 = database
         .sql("SELECT pg_total_relation_size('procura_rows_' || key_id) FROM procura_store")
