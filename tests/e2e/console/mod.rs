@@ -22,7 +22,7 @@ fn admin<'a>(server: &Server<'a>) -> Curl<'a> {
 /// The path of a new link.
 fn link(site: &Site) -> String {
     let url = site.admin("console").succeeds();
-    url[url.find("/console").unwrap()..].trim_end().into()
+    found(r"(/console/\S+)", &url).remove(0)
 }
 
 /// The first group of each match.
