@@ -6,7 +6,7 @@
 use sha2::{Digest, Sha256};
 
 use crate::harness::Parser;
-use crate::{client, config, pki, policy, protocol, repository, store};
+use crate::{client, config, hosts, pki, policy, protocol, repository, store};
 
 /// Each has a file of its name in `fuzz/fuzz_targets`.
 const TARGETS: &[(&str, &[&[Parser]])] = &[
@@ -15,6 +15,7 @@ const TARGETS: &[(&str, &[&[Parser]])] = &[
     ("certificates", &[pki::fuzz::CERTIFICATES]),
     ("pki_files", &[pki::fuzz::FILES, repository::fuzz::PARSERS]),
     ("store", &[store::fuzz::PARSERS, store::fuzz::MYPROXY]),
+    ("hosts", &[hosts::fuzz::PARSERS]),
 ];
 
 /// The most that one DER value of the protocol can hold.

@@ -4,6 +4,7 @@
 
 mod admin;
 mod admission;
+mod agent;
 mod audit;
 mod callout;
 mod check;
@@ -19,6 +20,7 @@ pub mod fuzz;
 mod gsi;
 #[cfg(any(test, fuzzing))]
 mod harness;
+mod hosts;
 mod pam;
 mod pki;
 mod policy;

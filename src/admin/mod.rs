@@ -70,6 +70,15 @@ impl Admin {
         Self { store, operator, trust_directory }
     }
 
+    /// For the front doors' own state, such as hosts.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub fn operator(&self) -> &Operator {
+        &self.operator
+    }
+
     /// With no CA at all every credential would look invalid, and might be removed.
     fn trust(&self) -> Result<TrustStore, FileError> {
         let trust = TrustStore::load(&self.trust_directory)?;

@@ -1,6 +1,7 @@
 //! Arguments, prompts and printing. No rules.
 
 mod admin;
+mod agent;
 mod check;
 mod credential_flags;
 mod daemon;
@@ -41,6 +42,8 @@ enum Procura {
     Check(check::Check),
     /// Look after the store, whether or not a server is running on it
     Admin(admin::AdminCommand),
+    /// Enrol this host with a token, and keep its proxy files fresh
+    Agent(agent::Agent),
     /// Make a ticket with which a portal vouches for a user, or a portal's key
     Ticket(ticket::Ticket),
     /// Write man pages, shell completions and MyProxy's names into an installation
@@ -71,6 +74,7 @@ pub fn main() -> ExitCode {
         Procura::Demo(demo) => demo.run(),
         Procura::Check(check) => Ok(check.run()),
         Procura::Admin(admin) => admin.run(),
+        Procura::Agent(agent) => agent.run(),
         Procura::Ticket(ticket) => ticket.run(),
         Procura::Furnish(furnish) => furnish.run(),
         Procura::Inspect(inspect) => inspect.run(),

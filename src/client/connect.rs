@@ -8,7 +8,7 @@ use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::timeout;
 
 use super::{Address, Client, Error};
-use crate::gsi::{Channel, ChannelError};
+use crate::gsi::{Channel, ChannelError, Stream, peer_chain};
 use crate::pki::Chain;
 
 /// A finished handshake with a server that is not yet trusted.
@@ -16,6 +16,14 @@ pub(super) struct Reached {
     pub server: Address,
     pub channel: Channel,
     pub chain: Chain,
+}
+
+fn shown_by(server: &Address, chain: Result<Option<Chain>, impl ToString>) -> Result<Chain, Error> {
+    let unreadable = |cause: String| {
+        Error::UntrustedServer(format!("the server {server} is not trusted: {cause}"))
+    };
+    let chain = chain.map_err(|error| unreadable(error.to_string()))?;
+    chain.ok_or_else(|| unreadable("it has no certificate".into()))
 }
 
 impl Client {
@@ -45,12 +53,21 @@ impl Client {
             .connect(socket, &server.host)
             .await
             .map_err(|error| self.blame(error))?;
-        let unreadable = |cause: String| {
-            Error::UntrustedServer(format!("the server {server} is not trusted: {cause}"))
-        };
-        let chain = channel.peer_chain().map_err(|error| unreadable(error.to_string()))?;
-        let chain = chain.ok_or_else(|| unreadable("it has no certificate".into()))?;
+        let chain = shown_by(server, channel.peer_chain())?;
         Ok(Reached { server: server.clone(), channel, chain })
+    }
+
+    /// Plain TLS to the first server, through `tunnel` if there is one. Waits for the disk.
+    pub(crate) async fn verified_stream(&self, tunnel: Option<TcpStream>) -> Result<Stream, Error> {
+        let server = self.servers.first().ok_or(Error::Invalid("no server is named".into()))?;
+        let unreachable = |error| Error::Connection(format!("cannot connect to {server}: {error}"));
+        let socket = match tunnel {
+            Some(socket) => socket,
+            None => self.dial(server).await.map_err(unreachable)?,
+        };
+        let stream = self.connector.handshake(socket, &server.host).await?;
+        self.check_server(server, &shown_by(server, peer_chain(stream.ssl()))?)?;
+        Ok(stream)
     }
 
     /// The C server refuses a client's certificate with a bare TLS alert.

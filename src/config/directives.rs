@@ -89,6 +89,10 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("portal", Add(|config, line| config.https.add_portal(line))),
     ("max_ticket_lifetime", set!(https.max_ticket_lifetime = |line| line.optional_seconds()?)),
 
+    ("agent_registration_lifetime", set!(hosts.registration_lifetime = |line| line.seconds()?)),
+    ("agent_simple_registration", set!(hosts.simple_registration = |line| line.boolean()?)),
+    ("agent_unsigned_reports", set!(hosts.unsigned_reports = |line| line.boolean()?)),
+
     ("pam", set!(policy.pam = |line| line.pam()?)),
     ("pam_id", set!(pam.name = |line| CString::new(line.word()?).map_err(|error| error.to_string())?)),
     ("pam_config_dir", set!(pam.directory = |line| Some(line.directory()?))),

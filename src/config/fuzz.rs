@@ -8,7 +8,7 @@ use tempfile::TempDir;
 
 use super::directives::{self, DIRECTIVES, Effect};
 use super::line::words;
-use super::{Config, MapFile};
+use super::{AgentConfig, Config, MapFile};
 use crate::harness::{Parser, accepted, assert_fit_to_show, seeds};
 use crate::pki;
 use crate::text::{self, Text};
@@ -17,6 +17,11 @@ pub const PARSERS: &[Parser] = &[
     Parser { name: "config", seeds: configs, check: config },
     Parser { name: "map-file", seeds: || seeds([MAP]), check: map_file },
     Parser { name: "saved-text", seeds: saved_texts, check: saved_text },
+    Parser {
+        name: "agent-config",
+        seeds: || seeds(["server https://[::1]:8443\nproxy p \"/CN=a b\" n\nheartbeat_interval 1"]),
+        check: |input| accepted(AgentConfig::parse(Path::new("config"), input)).map(drop),
+    },
 ];
 
 const MAP: &str = "# users\n\"/CN=Café \\\"x\\\" \\\\\" y\" u, b\n/CN=caf\\xc3 u,\n";

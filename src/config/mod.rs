@@ -2,18 +2,22 @@
 //!
 //! `docs/configuration.md` is the reference.
 
+mod agent;
 mod authority;
 mod database;
 mod directives;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod hosts;
 mod https;
 mod line;
 mod map_file;
 mod syslog;
 
+pub use agent::{AgentConfig, ProxyFile};
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
 pub use database::{Database, DatabaseTls};
+pub use hosts::Hosts;
 pub use https::{Https, Portal, TicketKey};
 pub use map_file::MapFile;
 pub use syslog::Syslog;
@@ -46,6 +50,7 @@ pub struct Config {
     pub database: Option<Database>,
     pub tls_max_version: TlsVersion,
     pub https: Https,
+    pub hosts: Hosts,
     pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
     pub warnings: Vec<Remark>,

@@ -75,15 +75,20 @@ impl Connector {
         Ok(Self(context(SslMethod::tls_client(), own)?.build()))
     }
 
-    /// The peer is not yet trusted: see [`Channel::peer_chain`].
-    pub async fn connect(&self, socket: TcpStream, host: &str) -> Result<Channel, ChannelError> {
+    /// Plain TLS. The peer is not yet trusted: see [`peer_chain`].
+    pub async fn handshake(&self, socket: TcpStream, host: &str) -> Result<Stream, ChannelError> {
         let mut ssl = Ssl::new(&self.0)?;
         if host.parse::<IpAddr>().is_err() {
             ssl.set_hostname(host)?;
         }
         let mut stream = SslStream::new(ssl, socket)?;
         Pin::new(&mut stream).connect().await.map_err(ChannelError::Handshake)?;
-        let mut channel = Channel::new(Stream(stream));
+        Ok(Stream(stream))
+    }
+
+    /// The peer is not yet trusted: see [`Channel::peer_chain`].
+    pub async fn connect(&self, socket: TcpStream, host: &str) -> Result<Channel, ChannelError> {
+        let mut channel = Channel::new(self.handshake(socket, host).await?);
         if channel.is_tls_1_3() {
             channel.receive(Shape::Byte, 1).await?;
         }

@@ -4,9 +4,11 @@
 //! caller, sends steps, and words what they return. `docs/https.md` is the manual.
 
 mod admins;
+mod agents;
 mod connection;
 mod console;
 mod credentials;
+mod glpi;
 mod health;
 mod identity;
 mod problem;

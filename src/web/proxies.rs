@@ -7,7 +7,8 @@ use serde::Deserialize;
 use zeroize::Zeroizing;
 
 use super::problem::Problem;
-use super::visit::{Answer, Visit};
+use super::visit::{Answer, Visit, parse_json};
+use crate::hosts::Purpose;
 use crate::pki::CertificateRequest;
 use crate::protocol::{Command, CredentialId, Request, Terms};
 use crate::repository::{Authorization, Claim, get};
@@ -16,6 +17,8 @@ use crate::secret::Secret;
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Draw {
+    /// Of the host that signs the request.
+    id: Option<String>,
     username: String,
     name: Option<String>,
     passphrase: Option<Zeroizing<String>>,
@@ -24,7 +27,8 @@ struct Draw {
 }
 
 pub(super) async fn draw(mut visit: Visit) -> Answer {
-    let Draw { username, name, passphrase, lifetime, csr } = visit.json().await?;
+    let body = visit.body(usize::MAX).await?;
+    let Draw { id: host, username, name, passphrase, lifetime, csr } = parse_json(body.expose())?;
     let Request { id, passphrase, terms, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
         passphrase: secret(passphrase),
@@ -37,7 +41,11 @@ pub(super) async fn draw(mut visit: Visit) -> Answer {
     .checked()?;
     // First, so that a typing mistake uses up neither a guess nor a single-use connection.
     let request = CertificateRequest::from_pem(csr.as_bytes())?;
-    visit.identify(Command::Get, Some(&id)).await?;
+    if host.is_some() || visit.has_signature() {
+        visit.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?;
+    } else {
+        visit.identify(Command::Get, Some(&id)).await?;
+    }
 
     let (commands, call) = (visit.commands(), &visit.call);
     let Authorization::Granted(release) =

@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 
 use super::problem::Problem;
 use super::visit::{Answer, Visit, attend};
-use super::{console, credentials, health, proxies, tokens};
+use super::{agents, console, credentials, glpi, health, proxies, tokens};
 
 const OPENAPI: &str = include_str!("../../proto-spec/openapi.json");
 
@@ -43,6 +43,14 @@ fn documented() -> Vec<Route> {
         GET "/api/v1/openapi.json" => openapi,
         POST "/api/tokens" => tokens::create,
         DELETE "/api/tokens/{token}" => tokens::delete,
+        POST "/glpi" => glpi::register,
+        POST "/api/heartbeat" => agents::heartbeat,
+        POST "/api/sysinfo" => agents::facts,
+        POST "/api/unattended-password" => agents::password,
+        POST "/api/agent/exec-result" => agents::order_result,
+        POST "/api/agent/login-event" => agents::logins,
+        POST "/api/agent/metrics" => agents::metrics,
+        POST "/api/agent/perf-events" => agents::events,
         GET "/healthz" => health::check,
         GET "/metrics" => health::metrics,
     ]

@@ -25,6 +25,7 @@ mod crash;
 mod directives;
 mod explain;
 mod framing;
+mod hosts;
 mod https;
 mod import;
 mod java_client;

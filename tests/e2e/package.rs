@@ -84,10 +84,14 @@ impl Machine {
         self.sh(
             "cp -rn /lib/systemd/system root/usr/lib/systemd; install -D /bin/kill root/bin/kill",
         );
-        let verify = "systemd-analyze verify --root \"$PWD/root\" --man=no myproxy-server.service";
-        assert_eq!(self.sh(verify), "");
-        // Exposure is out of 100, and Debian's unit has over 90.
-        self.sh(&format!("systemd-analyze security --offline=yes --threshold=15 root/{UNIT}"));
+        for (name, threshold) in [("myproxy-server.service", 15), ("procura-agent.service", 20)] {
+            let verify = format!("systemd-analyze verify --root \"$PWD/root\" --man=no {name}");
+            assert_eq!(self.sh(&verify), "");
+            // Exposure is out of 100, and Debian's unit has over 90.
+            let security =
+                format!("systemd-analyze security --offline=yes --threshold={threshold}");
+            self.sh(&format!("{security} root/usr/lib/systemd/system/{name}"));
+        }
     }
 
     fn check_pages(&self) {

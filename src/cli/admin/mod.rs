@@ -6,6 +6,7 @@ pub mod change_pass;
 mod console;
 mod explain;
 mod explanation;
+mod hosts;
 pub mod load;
 pub mod query;
 mod transfer;
@@ -63,6 +64,12 @@ enum Task {
     Remove(query::Targets),
     /// Remove the credentials that have expired or been revoked
     Purge(query::Purge),
+    /// Make, list and revoke the tokens with which worker hosts enrol
+    #[command(subcommand)]
+    Token(hosts::TokenTask),
+    /// List, approve, order and revoke worker hosts
+    #[command(subcommand)]
+    Agent(hosts::AgentTask),
     /// Write a sealed copy of the store as it is at one instant
     Backup {
         /// A new file, or an earlier backup to replace
@@ -109,6 +116,8 @@ impl AdminCommand {
                     query::act(&context, targets.filter()?, Action::Remove).await
                 }
                 Task::Purge(purge) => purge.run(&context).await,
+                Task::Token(task) => task.run(&context).await,
+                Task::Agent(task) => task.run(&context).await,
                 Task::Backup { file } => backup::back_up(&context, &file).await,
                 Task::Restore(restore) => restore.run(&context).await,
                 Task::Verify(verify) => verify.run(&context).await,

@@ -17,6 +17,7 @@ pub mod server;
 pub mod site;
 pub mod trust_dir;
 pub mod wire;
+pub mod worker;
 
 pub use client::Client;
 pub use credential::Credential;

@@ -139,6 +139,10 @@ impl Background {
         self.child.id()
     }
 
+    pub fn wait(&mut self) -> ExitStatus {
+        wait(&mut self.child)
+    }
+
     pub fn stop(mut self, signal: Signal) -> ExitStatus {
         kill(Pid::from_raw(self.child.id().try_into().unwrap()), signal).unwrap();
         wait(&mut self.child)

@@ -1,0 +1,120 @@
+//! An HTTPS client for one server, which it verifies as the MyProxy client does.
+
+use std::io::Cursor;
+use std::time::{Duration, Instant};
+
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::{HeaderMap, Method, Request};
+use hyper_util::rt::TokioIo;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
+use super::AgentError;
+use super::tunnel::Tunnel;
+use crate::client::Client;
+use crate::config::AgentConfig;
+
+const REQUEST_TIME: Duration = Duration::from_secs(30);
+const MAX_REPLY_BYTES: usize = 1 << 20;
+/// The server is verified when a connection is made, so a CRL counts within this time.
+const CONNECTION_LIFE: Duration = Duration::from_secs(3600);
+
+type Sender = SendRequest<Full<Cursor<Vec<u8>>>>;
+
+pub(super) struct Https {
+    client: Client,
+    /// `HOST:PORT`.
+    authority: String,
+    tunnel: Option<Tunnel>,
+    connection: Option<(Sender, Instant)>,
+}
+
+/// From the server itself: nothing that a proxy or an impostor says becomes one of these.
+pub(super) struct Response {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Https {
+    pub fn new(config: &AgentConfig) -> Result<Self, AgentError> {
+        let authority = format!("{}:{}", config.host, config.port);
+        let mut builder = Client::builder(&authority);
+        if let Some(directory) = &config.cert_dir {
+            builder = builder.trust_directory(directory);
+        }
+        if let Some(name) = std::env::var("MYPROXY_SERVER_DN").ok().filter(|name| !name.is_empty())
+        {
+            builder = builder.server_name(name);
+        }
+        let tunnel = Tunnel::from_environment(&config.host, config.port)?;
+        Ok(Self { client: builder.build()?, authority, tunnel, connection: None })
+    }
+
+    /// Never sends a request twice.
+    pub async fn send(
+        &mut self,
+        method: Method,
+        path: &str,
+        headers: &[(&str, String)],
+        body: Vec<u8>,
+    ) -> Result<Response, AgentError> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("Host", &self.authority)
+            .header("Content-Type", "application/json")
+            .header("User-Agent", concat!("procura-agent/", env!("CARGO_PKG_VERSION")));
+        for (name, value) in headers {
+            request = request.header(*name, value);
+        }
+        let request = request.body(Full::new(Cursor::new(body)));
+        let request = request.map_err(|error| AgentError::Setup(error.to_string()))?;
+        let exchange = async {
+            let (mut sender, since) = self.connection().await?;
+            let response = sender.send_request(request).await.map_err(AgentError::unreachable)?;
+            let (head, body) = response.into_parts();
+            let body = Limited::new(body, MAX_REPLY_BYTES).collect().await;
+            let body = body.map_err(AgentError::unreachable)?.to_bytes().into();
+            self.connection = Some((sender, since));
+            Ok(Response { status: head.status.as_u16(), headers: head.headers, body })
+        };
+        let late = |_| AgentError::Unreachable(format!("no answer within {REQUEST_TIME:?}"));
+        tokio::time::timeout(REQUEST_TIME, exchange).await.map_err(late)?
+    }
+
+    async fn connection(&mut self) -> Result<(Sender, Instant), AgentError> {
+        if let Some((mut sender, since)) = self.connection.take()
+            && since.elapsed() < CONNECTION_LIFE
+            && sender.ready().await.is_ok()
+        {
+            return Ok((sender, since));
+        }
+        let socket = match &self.tunnel {
+            Some(tunnel) => Some(tunnel.open(&self.authority).await?),
+            None => None,
+        };
+        let stream = TokioIo::new(self.client.verified_stream(socket).await?);
+        let (sender, driver) = http1::handshake(stream).await.map_err(AgentError::unreachable)?;
+        tokio::spawn(driver);
+        Ok((sender, Instant::now()))
+    }
+}
+
+#[derive(Default, Deserialize)]
+struct Problem {
+    error: String,
+    message: String,
+}
+
+impl Response {
+    /// The body of a success, or else the server's error.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, AgentError> {
+        if (200..300).contains(&self.status) {
+            return serde_json::from_slice(&self.body).map_err(AgentError::bad_reply);
+        }
+        let Problem { error, message } = serde_json::from_slice(&self.body).unwrap_or_default();
+        Err(AgentError::Problem { status: self.status, code: error, message: message.into() })
+    }
+}

@@ -1,0 +1,61 @@
+//! `procura agent`: the daemon that keeps a host's proxy files fresh.
+//!
+//! `https`, `proxies` and `pace` know nothing of how the host proves itself. `enrolment`,
+//! `identity` and `worker` do that with a token and signatures.
+
+mod enrolment;
+mod https;
+mod identity;
+pub mod pace;
+mod proxies;
+mod tunnel;
+mod worker;
+
+pub use enrolment::Progress;
+pub use worker::Worker;
+
+use std::time::Duration;
+
+use crate::client;
+use crate::files::FileError;
+use crate::pki::PkiError;
+use crate::text::Text;
+
+#[derive(Debug, thiserror::Error)]
+pub enum AgentError {
+    #[error("{0}")]
+    Setup(String),
+    #[error("cannot reach the server: {0}")]
+    Unreachable(String),
+    #[error("the server's reply makes no sense: {0}")]
+    BadReply(String),
+    /// An error from the API, with its stable code.
+    #[error("the server answers {status}: {message}")]
+    Problem { status: u16, code: String, message: Text },
+    #[error("the server refuses to register this host: {message}")]
+    NotRegistered { message: Text, wait: Duration },
+    #[error("this host is revoked")]
+    Revoked,
+    #[error(transparent)]
+    Client(#[from] client::Error),
+    #[error(transparent)]
+    File(#[from] FileError),
+    #[error(transparent)]
+    Pki(#[from] PkiError),
+    #[error("OpenSSL failed: {0}")]
+    Crypto(#[from] openssl::error::ErrorStack),
+}
+
+impl AgentError {
+    fn unreachable(cause: impl ToString) -> Self {
+        Self::Unreachable(cause.to_string())
+    }
+
+    fn bad_reply(cause: impl ToString) -> Self {
+        Self::BadReply(Text::from(cause.to_string()).to_string())
+    }
+
+    fn has_code(&self, wanted: &str) -> bool {
+        matches!(self, Self::Problem { code, .. } if code == wanted)
+    }
+}

@@ -1,0 +1,121 @@
+//! Keeping the configured proxy files fresh, however a request for one is authorised.
+
+use std::time::Duration;
+use std::{fs, io};
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::AgentError;
+use super::https::Response;
+use super::pace::{random_fraction, until_renewal, until_retry};
+use crate::clock::Timestamp;
+use crate::config::{AgentConfig, ProxyFile};
+use crate::files::{self, AtPath};
+use crate::pki::{Chain, Signer, key, pem, proxy};
+use crate::secret::Secret;
+
+pub(super) const ROUTE: &str = "/api/v1/proxies";
+
+pub(super) struct Proxies {
+    kept: Vec<Kept>,
+    lifetime: Duration,
+}
+
+struct Kept {
+    file: ProxyFile,
+    due: Timestamp,
+    /// Of the proxy that was last written.
+    ends: Timestamp,
+    failures: u32,
+}
+
+#[derive(Deserialize)]
+struct Drawn {
+    chain: String,
+}
+
+impl Proxies {
+    pub fn new(config: &AgentConfig) -> Self {
+        let never = Timestamp::default();
+        let keep =
+            |file: &ProxyFile| Kept { file: file.clone(), due: never, ends: never, failures: 0 };
+        Self { kept: config.proxies.iter().map(keep).collect(), lifetime: config.proxy_lifetime }
+    }
+
+    pub fn next_due(&self) -> Timestamp {
+        self.kept.iter().map(|kept| kept.due).min().unwrap_or(Timestamp::NEVER)
+    }
+
+    pub fn make_all_due(&mut self) {
+        self.kept.iter_mut().for_each(|kept| kept.due = Timestamp::default());
+    }
+
+    /// Draws each that is due or has gone. `post` sends a body to [`ROUTE`], with its proof.
+    /// A failure is logged and returned, and leaves the old file in place.
+    pub async fn refresh(
+        &mut self,
+        mut post: impl AsyncFnMut(Value) -> Result<Response, AgentError>,
+    ) -> Vec<AgentError> {
+        let mut errors = Vec::new();
+        for kept in &mut self.kept {
+            let has_gone = kept.failures == 0 && !kept.file.path.exists();
+            if kept.due > Timestamp::now() && !has_gone {
+                continue;
+            }
+            let drawn = draw(&kept.file, self.lifetime, &mut post).await;
+            let (path, now) = (kept.file.path.display(), Timestamp::now());
+            let wait = match drawn {
+                Ok(ends) => {
+                    tracing::info!("{path} has a proxy until {ends}");
+                    (kept.ends, kept.failures) = (ends, 0);
+                    until_renewal(ends.since(now), random_fraction())
+                }
+                Err(error) => {
+                    let wait = until_retry(kept.failures, kept.ends.since(now), random_fraction());
+                    tracing::warn!("{path}: {error}; trying again in {} s", wait.as_secs());
+                    kept.failures = kept.failures.saturating_add(1);
+                    errors.push(error);
+                    wait
+                }
+            };
+            kept.due = now + wait;
+        }
+        errors
+    }
+
+    /// One that cannot be deleted does not save the others.
+    pub fn delete(&self) -> Vec<AgentError> {
+        let delete = |Kept { file, .. }: &Kept| match fs::remove_file(&file.path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            outcome => {
+                let deleted = outcome.at(&file.path);
+                deleted.map(|()| tracing::info!("{} is deleted", file.path.display())).err()
+            }
+        };
+        self.kept.iter().filter_map(delete).map(Into::into).collect()
+    }
+}
+
+/// Returns the proxy's end.
+async fn draw(
+    file: &ProxyFile,
+    lifetime: Duration,
+    post: &mut impl AsyncFnMut(Value) -> Result<Response, AgentError>,
+) -> Result<Timestamp, AgentError> {
+    // First, so that no proxy is issued that has nowhere to go.
+    drop(files::stage_beside(&file.path)?);
+    let key = key::generate_rsa(key::RSA_BITS)?;
+    let csr = pem::public(pem::CERTIFICATE_REQUEST, [proxy::request(&key)?.as_slice()]);
+    let body = json!({
+        "username": file.username,
+        "name": file.name,
+        "lifetime": lifetime.as_secs(),
+        "csr": csr,
+    });
+    let Drawn { chain } = post(body).await?.json()?;
+    let signer = Chain::from_pem(chain.as_bytes()).and_then(|chain| Signer::new(chain, key));
+    let signer = signer.map_err(AgentError::bad_reply)?;
+    files::replace_private(&file.path, signer.pack(&Secret::default())?.pem().expose())?;
+    Ok(signer.chain().not_after())
+}

@@ -1,0 +1,83 @@
+//! Worker hosts, which enrol with a token and then sign every request.
+//!
+//! `proto-spec/enrolment.md` and `proto-spec/signed-requests.md` describe the two protocols.
+//! All state is in the store, so it holds on every server and across restarts.
+
+mod activity;
+mod attempts;
+mod binding;
+mod cipher;
+mod fleet;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+mod gate;
+mod host;
+mod json;
+mod message;
+mod packing;
+mod registrar;
+mod replay;
+mod reports;
+mod signature;
+mod summary;
+mod tokens;
+
+pub use activity::{Order, OrderKind};
+pub use binding::handover;
+pub use cipher::{Key, parse_uuid};
+pub use fleet::{Act, Fleet};
+pub use gate::{Admitted, Gate, Purpose, Submission};
+pub use message::{Contact, Message, Reply, Span, Status};
+pub use packing::Packing;
+pub use registrar::{Outcome, Registrar};
+pub use reports::ReportKind;
+pub use signature::{DEVICE_HEADER, Envelope, SIGNATURE_HEADER, SigningKey};
+pub use summary::{Details, Summary};
+pub use tokens::TokenTerms;
+
+use openssl::error::ErrorStack;
+
+use crate::audit::AuditError;
+use crate::clock::Timestamp;
+use crate::store::StoreError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum HostError {
+    #[error("{0}")]
+    Malformed(String),
+    #[error("{0} is too large: the limit is {1} bytes")]
+    TooLarge(&'static str, usize),
+    /// The cause is for the audit trail only, so that a stranger learns nothing about an id.
+    #[error("{0}")]
+    Unproven(&'static str),
+    #[error("the signature's time is more than five minutes from the server's, which is {0}")]
+    Skewed(Timestamp),
+    #[error("the request was seen before, or is older than those that are remembered")]
+    Replayed,
+    #[error("the host sends too many requests in one second")]
+    TooFast,
+    #[error("the host is revoked")]
+    Revoked,
+    #[error("the host's registration has expired")]
+    Expired,
+    #[error("{cause}")]
+    ChallengeFailed { cause: &'static str, has_other_token: bool },
+    #[error("{0}")]
+    Refused(&'static str),
+    #[error("{0}")]
+    Conflict(&'static str),
+    #[error("there is no such {0}")]
+    NoSuch(&'static str),
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Audit(#[from] AuditError),
+    #[error("OpenSSL failed: {0}")]
+    Crypto(#[from] ErrorStack),
+}
+
+impl HostError {
+    fn malformed(cause: impl ToString) -> Self {
+        Self::Malformed(cause.to_string())
+    }
+}
