@@ -27,13 +27,14 @@ pub use binding::handover;
 pub use cipher::{Key, parse_uuid};
 pub use fleet::{Act, Fleet};
 pub use gate::{Admitted, Gate, Purpose, Submission};
+pub use host::Standing;
 pub use message::{Contact, Message, Reply, Span, Status};
 pub use packing::Packing;
 pub use registrar::{Outcome, Registrar};
-pub use reports::ReportKind;
+pub use reports::{Report, ReportKind};
 pub use signature::{DEVICE_HEADER, Envelope, SIGNATURE_HEADER, SigningKey};
 pub use summary::{Details, Summary};
-pub use tokens::TokenTerms;
+pub use tokens::{TokenFacts, TokenTerms};
 
 use openssl::error::ErrorStack;
 

@@ -11,6 +11,7 @@ mod credentials;
 mod glpi;
 mod health;
 mod identity;
+mod peers;
 mod problem;
 mod proxies;
 mod routes;

@@ -9,7 +9,7 @@ use futures_util::future::LocalBoxFuture;
 
 use super::problem::Problem;
 use super::visit::{Answer, Visit, attend};
-use super::{agents, console, credentials, glpi, health, proxies, tokens};
+use super::{agents, console, credentials, glpi, health, peers, proxies, tokens};
 
 const OPENAPI: &str = include_str!("../../proto-spec/openapi.json");
 
@@ -51,6 +51,7 @@ fn documented() -> Vec<Route> {
         POST "/api/agent/login-event" => agents::logins,
         POST "/api/agent/metrics" => agents::metrics,
         POST "/api/agent/perf-events" => agents::events,
+        PUT "/api/peers/{id}/managed" => peers::set_managed,
         GET "/healthz" => health::check,
         GET "/metrics" => health::metrics,
     ]

@@ -10,6 +10,8 @@ mod checkup;
 mod credential;
 mod desk;
 mod entrance;
+mod host;
+mod hosts;
 mod index;
 mod layout;
 mod list;
@@ -81,6 +83,10 @@ pub(super) fn pages() -> impl Iterator<Item = Route> {
         GET "/console/credentials" => list::show,
         GET "/console/credentials/{handle}" => credential::show,
         POST "/console/credentials/{handle}" => credential::act,
+        GET "/console/hosts" => hosts::show,
+        POST "/console/hosts" => hosts::revoke_token,
+        GET "/console/hosts/{id}" => host::show,
+        POST "/console/hosts/{id}" => host::act,
         GET "/console/audit" => trail::show,
         POST "/console/sign-out" => entrance::sign_out,
     ])

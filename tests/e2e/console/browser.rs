@@ -84,6 +84,37 @@ fn an_admin_finds_locks_and_removes_a_credential_with_a_hostile_name() {
 }
 
 #[test]
+fn an_admin_approves_and_revokes_a_host_with_a_hostile_name() {
+    only_procura!("has no console");
+    require!(Chromium);
+    let site = Site::new();
+    let server = site.serve(&config());
+    let mut host = hosts::new_worker(&server, "workers --needs-approval");
+    let mut hello = host.hello();
+    hello["deviceid"] = json!(HOSTILE);
+    let answer = host.answer_to(&host.tell(&hello).is(200));
+    host.finish(&answer).is(200);
+
+    let mut browser = Browser::start(&site);
+    let phone = json!({"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": false});
+    browser.call("Emulation.setDeviceMetricsOverride", phone);
+    browser.open(site.admin("console").succeeds().trim_end());
+    browser.follow("nav a[href$=hosts]");
+    assert_sound(&mut browser);
+    browser.follow(CARD);
+    assert_eq!(browser.text("h1 bdi"), HOSTILE);
+    browser.follow("#approve");
+    host.finish(&answer).is(200);
+    host.bind().is(200);
+    host.post("/api/sysinfo", json!({ HOSTILE: "W".repeat(300) })).is(200);
+    browser.tab_to(".actions summary");
+    browser.enter();
+    browser.follow("#revoke");
+    assert_sound(&mut browser);
+    host.heartbeat().fails(401, "revoked");
+}
+
+#[test]
 fn another_sites_page_can_neither_spend_a_link_nor_submit_a_form() {
     only_procura!("has no console");
     require!(Chromium);

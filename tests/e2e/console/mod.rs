@@ -2,6 +2,7 @@
 
 mod access;
 mod browser;
+mod hosts;
 mod pages;
 
 use regex::Regex;

@@ -1,0 +1,31 @@
+//! The admins' route for a host's `managed` flag.
+//!
+//! It needs no form token: no form can send a PUT, and the gate refuses another site's script.
+
+use actix_web::HttpResponse;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use super::problem::Problem;
+use super::visit::{Answer, Visit};
+use crate::hosts::{Act, Fleet, HostError, parse_uuid};
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Flag {
+    managed: bool,
+}
+
+pub(super) async fn set_managed(mut visit: Visit) -> Answer {
+    let admin = visit.admin().await?;
+    let flag: Flag = visit.json().await?;
+    let fleet = Fleet { store: visit.store(), operator: &admin.operator };
+    fleet.apply(visit.host_in_path()?, Act::SetManaged(flag.managed)).await?;
+    Ok(HttpResponse::Ok().json(flag))
+}
+
+impl Visit {
+    pub(super) fn host_in_path(&self) -> Result<Uuid, Problem> {
+        Ok(parse_uuid(self.segment("id")).ok_or(HostError::NoSuch("host"))?)
+    }
+}
