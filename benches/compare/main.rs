@@ -13,6 +13,7 @@ mod support;
 mod caller;
 mod connections;
 mod console;
+mod heartbeats;
 mod load;
 mod originals;
 mod postgresql;
@@ -47,6 +48,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("console", console::large_list),
     ("connections", connections::memory_of_each),
     ("idle", connections::idle_crowd),
+    ("heartbeats", heartbeats::fleet),
     ("flood", staying_up::flood),
     ("soak", staying_up::soak),
 ];

@@ -40,6 +40,7 @@ enum Table {
     Transfer,
     Database,
     Console,
+    Heartbeats,
 }
 
 impl Table {
@@ -56,6 +57,10 @@ impl Table {
             Self::Pressure => (
                 "An honest GET under pressure",
                 "Pressure | p50, ms | Slowest, ms | Within a second | Resident, MiB",
+            ),
+            Self::Heartbeats => (
+                "Signed heartbeats",
+                "Hosts | After, s | Per second | p50, ms | p99, ms | CPU, ms | Resident, MiB",
             ),
             Self::Database => ("PostgreSQL", "Cost | Figure"),
             Self::Console => ("The console", "Stored | Measure | Figure"),
@@ -123,6 +128,22 @@ impl Report {
 
     pub fn console(&mut self, row: &str, what: &str, unit: &str, figure: f64) {
         self.add(Table::Console, &[row.into(), what.into(), format!("{} {unit}", rounded(figure))]);
+    }
+
+    pub fn heartbeats(
+        &mut self,
+        hosts: usize,
+        seconds: u32,
+        latencies: &Latencies,
+        elapsed_and_cpu: [Duration; 2],
+        resident_kib: f64,
+    ) {
+        let count = latencies.0.len() as f64;
+        let [elapsed, cpu] = elapsed_and_cpu.map(|time| time.as_secs_f64());
+        let [p50, p99] = [50, 99].map(|percent| latencies.percentile(percent));
+        let figures = [count / elapsed, p50, p99, cpu * 1e3 / count, resident_kib / 1024.0];
+        let labels = [grouped(hosts), seconds.to_string()];
+        self.add(Table::Heartbeats, &[&labels[..], &figures.map(rounded)].concat());
     }
 
     fn add(&mut self, table: Table, cells: &[String]) {
