@@ -101,7 +101,7 @@ impl Order {
     pub const MAX_OUTPUT_BYTES: usize = 1024;
 
     /// Nothing has to run for an order to time out.
-    pub(super) fn as_of(self, now: Timestamp) -> Self {
+    pub(super) fn seen_at(self, now: Timestamp) -> Self {
         let is_late = self.is_open() && self.deadline <= now;
         Self { status: if is_late { Progress::TimedOut } else { self.status }, ..self }
     }

@@ -69,7 +69,8 @@ impl Key {
         // OpenSSL wants room for a block more than it writes.
         let mut output = Zeroizing::new([[0; 16]; 2]);
         aes.update(input, output.as_flattened_mut())?;
-        Ok(Uuid::from_bytes(output[0]))
+        let [block, _] = *output;
+        Ok(Uuid::from_bytes(block))
     }
 
     /// `nonce | ciphertext | tag`, which opens only for the same agent.

@@ -63,7 +63,7 @@ impl Summary {
             expires: known.host.expires,
             last_seen: last_seen.map(|(time, _)| time),
             source: last_seen.map_or(known.host.source, |(_, source)| source),
-            order: order.map(|order| order.as_of(now)),
+            order: order.map(|order| order.seen_at(now)),
         }
     }
 }
