@@ -60,11 +60,16 @@ impl Admin {
         discard: Discard,
     ) -> Result<Census, AdminError> {
         let (backup, key) = (BackupFile::open(path)?, key_file.map(SealKey::load).transpose()?);
-        let directory = location.directory()?;
+        if StorageDirectory::paths_of_server(&location.storage()).await?.is_some() {
+            return Err(AdminError::MustStop(location.storage()));
+        }
+        let (directory, config) = (location.directory()?, location.config_file()?);
         let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;
         let census =
             directory.restore(&backup, key.as_ref(), discard).await.map_err(ask_to_stop)?;
+        // Or the next command would act on the sled that was left behind, and might replace its key.
+        config.map_or(Ok(()), |config| directory.note_config(&config))?;
         operator.did("RESTORE", |entry| entry.with_detail(path.display())).await;
         Ok(census)
     }

@@ -39,16 +39,20 @@ impl Location {
         self.storage.clone().unwrap_or_else(locations::default_storage)
     }
 
-    /// The config is read only for `seal_key_file` and `storage_url`. The default one may be
-    /// another store's, so a key beside the store comes first.
+    /// The config is read only for `seal_key_file` and `storage_url`.
     pub(super) fn directory(&self) -> Result<StorageDirectory, AdminError> {
+        Ok(match self.config_file()? {
+            Some(config) => StorageDirectory::configured(&self.storage(), &Config::load(&config)?),
+            None => StorageDirectory::new(&self.storage(), None),
+        })
+    }
+
+    /// The default config may be another store's, so a key beside the store comes first.
+    pub(super) fn config_file(&self) -> Result<Option<PathBuf>, FileError> {
         let beside = StorageDirectory::new(&self.storage(), None);
         let usual = Some(locations::default_config())
             .filter(|usual| usual.exists() && !beside.key_file().exists());
-        Ok(match self.config.clone().or(beside.noted_config()?).or(usual) {
-            Some(config) => StorageDirectory::configured(beside.path(), &Config::load(&config)?),
-            None => beside,
-        })
+        Ok(self.config.clone().or(beside.noted_config()?).or(usual))
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod entry;
 mod line;
+mod ration;
 mod search;
 mod segment;
 mod verify;
@@ -27,6 +28,7 @@ use nix::unistd::{geteuid, setfsgid, setfsuid};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
+use ration::Ration;
 use writer::Writer;
 
 /// Everybody who appends waits for the answer, so only a stuck disk fills the queue.
@@ -131,11 +133,14 @@ impl Audit {
 }
 
 fn write_all(mut writer: Writer, pending: &Receiver<Box<Pending>>) {
+    let mut ration = Ration::new(Instant::now());
     while let Ok(first) = pending.recv() {
         let batch: Vec<_> = [first].into_iter().chain(pending.try_iter()).take(MAX_BATCH).collect();
         let flush = batch.iter().any(|each| each.depth == Depth::Durable);
+        let summary = ration.renew(Instant::now());
+        let entries = batch.iter().map(|each| &each.entry).filter(|entry| ration.admits(entry));
         let outcome = writer
-            .append(batch.iter().map(|each| &each.entry), flush)
+            .append(summary.iter().chain(entries), flush)
             .map_err(|error| AuditError(error.to_string()));
         for each in batch {
             let _ = each.done.send(outcome.clone());

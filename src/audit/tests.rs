@@ -88,6 +88,35 @@ fn a_damaged_end_is_reported_and_stops_nothing() {
 }
 
 #[test]
+fn a_line_cut_off_behind_a_running_writer_leaves_a_gap() {
+    let directory = TempDir::new().unwrap();
+    let (mut running, path) = (writer(&directory, 99), segment::path(directory.path(), 1));
+    write(&mut running, 1);
+    let before = fs::read(&path).unwrap();
+    write(&mut running, 1);
+    fs::write(&path, before).unwrap();
+    write(&mut running, 1);
+    assert!(faults(&directory).contains("00000002.jsonl:1: lines before this one are missing"));
+}
+
+#[test]
+fn only_anonymous_refusals_are_rationed_and_those_left_out_are_counted() {
+    let start = Instant::now();
+    let (mut ration, anonymous) = (Ration::new(start), Entry::granted("<anonymous>", "GET"));
+    let refusal = anonymous.clone().refused("no");
+    let admitted = (0..ration::ANONYMOUS_REFUSALS + 7).filter(|_| ration.admits(&refusal)).count();
+    assert_eq!(admitted, ration::ANONYMOUS_REFUSALS);
+    assert!(
+        ration.admits(&anonymous) && ration.admits(&Entry::granted("/CN=a", "GET").refused("no"))
+    );
+    let mut after = |seconds| ration.renew(start + Duration::from_secs(seconds));
+    assert_eq!(after(59), None);
+    assert!(after(60).unwrap().detail.unwrap().starts_with("7 more refusals"));
+    assert_eq!(after(120), None);
+    assert!(ration.admits(&refusal));
+}
+
+#[test]
 fn every_changed_byte_is_noticed() {
     let directory = TempDir::new().unwrap();
     write(&mut writer(&directory, 99), 2);

@@ -77,6 +77,11 @@ impl Writer {
             found => found,
         };
         match last.map(|text| Line::parse(&text)) {
+            // Going on from what is left would mend the chain, and hide the loss.
+            Some(Some(line)) if line.seq <= known_link.seq && line.link() != known_link => {
+                tracing::error!("{}: lines have been removed or rewritten", end.path.display());
+                return self.begin_file(newest + 1, known_link);
+            }
             Some(Some(line)) => end.link = line.link(),
             None => end.link = known_link,
             // Refusing to go on would turn one bad sector into an outage. Verifying shows the break.

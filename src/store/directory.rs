@@ -123,6 +123,9 @@ impl StorageDirectory {
     pub(super) async fn open_in(&self, home: &dyn Home) -> Result<Store, StoreError> {
         let existing = home.key_ids().await?;
         match self.database {
+            Some(_) if existing.is_empty() && self.noted_config()?.is_some() => {
+                return Err(StoreError::Vanished(self.path.join(POSTGRESQL_NOTE)));
+            }
             Some(_) if existing.is_empty() && self.holds_sled()? => {
                 return Err(StoreError::NotMoved(self.path.join(DATABASES)));
             }

@@ -79,7 +79,7 @@ pub enum StoreError {
     #[error("the store has format {0}, which only a newer Procura can read")]
     NewerFormat(u8),
     #[error(
-        "the seal key {0} is missing, and the store cannot be read without it; restore it or set seal_key_file"
+        "the seal key {0} is missing, and the store cannot be read without it; restore it, or set seal_key_file and name the config with -c"
     )]
     KeyMissing(PathBuf),
     #[error(
@@ -96,6 +96,10 @@ pub enum StoreError {
         "this server last used PostgreSQL; set storage_url again, or move back with procura admin backup and restore, or remove {0}"
     )]
     NotMovedBack(PathBuf),
+    #[error(
+        "the database is empty, though this server has used one before; check storage_url, or restore a backup, or remove {0} to start afresh"
+    )]
+    Vanished(PathBuf),
     #[error("the server reports: {0}")]
     Reported(String),
     #[error(transparent)]

@@ -37,7 +37,7 @@ impl Administrator {
 impl Visit {
     /// A session comes first, since a browser may offer a certificate that is meant for elsewhere.
     pub async fn admin(&mut self) -> Result<Administrator, Problem> {
-        self.check_same_origin()?;
+        self.or_record(COMMAND, self.check_same_origin()).await?;
         let session = self.cookie(SESSION_COOKIE);
         if let Some(token) = &session {
             let passes = Passes::open(self.store()).await?;

@@ -19,12 +19,12 @@ impl Visit {
         command: Command,
         id: Option<&CredentialId>,
     ) -> Result<(), Problem> {
+        // A token is never sent unasked, as a browser's certificate is.
+        let is_own = |token: Option<_>| token.map_or_else(|| self.check_same_origin(), |_| Ok(()));
+        self.or_record(command.name(), self.bearer_token().and_then(is_own)).await?;
         let proved = match self.bearer_token()? {
             Some(token) => self.bearer(token, id.filter(|_| command == Command::Get)).await?,
-            None => {
-                self.check_same_origin()?;
-                self.certificate_holder(command)
-            }
+            None => self.certificate_holder(command),
         };
         match proved {
             Ok(caller) => {
@@ -37,6 +37,18 @@ impl Visit {
                 Err(Problem::unauthenticated(cause))
             }
         }
+    }
+
+    /// For a check that refuses before any proof has been looked at.
+    pub async fn or_record(
+        &self,
+        command: &str,
+        checked: Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        if let Err(problem) = &checked {
+            self.record(self.call.entry(command).unauthenticated(&problem.message)).await;
+        }
+        checked
     }
 
     pub fn sessions(&self) -> Sessions<'_> {

@@ -53,6 +53,7 @@ fn documented() -> Vec<Route> {
         POST "/api/agent/perf-events" => agents::events,
         PUT "/api/peers/{id}/managed" => peers::set_managed,
         GET "/healthz" => health::check,
+        HEAD "/healthz" => health::check,
         GET "/metrics" => health::metrics,
     ]
 }

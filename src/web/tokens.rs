@@ -25,7 +25,7 @@ pub(super) async fn create(mut visit: Visit) -> Answer {
     let data = data.map_or_else(Secret::default, |(_, data)| data.into_owned().into());
     match visit.sessions().exchange(&data, visit.call.source).await {
         Ok((token, bearer)) => {
-            visit.record(entry(&visit, "TICKET", &bearer)).await;
+            visit.record_release(entry(&visit, "TICKET", &bearer)).await?;
             Ok(HttpResponse::Ok().json(json!({
                 "authToken": *token.text(),
                 "username": bearer.username,

@@ -147,13 +147,26 @@ impl Visit {
         parse_json(self.body(usize::MAX).await?.expose())
     }
 
-    /// For a decision that no command's actor makes. A grant that hands anything out must
-    /// use the trail's `append` instead, and fail with it.
+    /// For a grant that hands something out, which must wait for this and fail with it.
+    pub async fn record_release(&self, entry: Entry) -> Result<(), Problem> {
+        let audit = self.web().repository.audit();
+        let outcome = audit.append(entry.clone(), Depth::Durable).await;
+        self.count_and_log(&match &outcome {
+            Ok(()) => entry,
+            Err(error) => entry.failed(error),
+        });
+        outcome.map_err(|error| crate::repository::Refusal::from(error).into())
+    }
+
+    /// For any other decision that no command's actor makes.
     pub async fn record(&self, entry: Entry) {
-        let repository = &self.web().repository;
-        repository.metrics().count(&entry, Instant::now() - self.call.began);
+        self.count_and_log(&entry);
+        self.web().repository.audit().note(entry, Depth::Written).await;
+    }
+
+    fn count_and_log(&self, entry: &Entry) {
+        self.web().repository.metrics().count(entry, Instant::now() - self.call.began);
         tracing::info!("request {:016x}: {entry}", self.call.id);
-        repository.audit().note(entry, Depth::Written).await;
     }
 }
 

@@ -228,7 +228,9 @@ fn a_site_moves_from_sled_to_postgresql_and_back_and_changes_its_key_there() {
     let config = format!("{OPEN}storage_url {url}?password_file=password\n");
     assert!(site.fail_to_serve(&config).contains("backup and restore"));
     site.admin("-c server.config restore first").succeeds();
-    site.admin("-c server.config restore first").fails_with("--replace");
+    site.admin("restore first").fails_with("--replace");
+    // With no config named and no server started yet, this must not go to the sled that is left.
+    site.admin("rotate-key").succeeds();
     let server = site.serve(&config);
     server.anonymous().get(Request::get("moved")).unwrap();
     server.caller("owner").put(Request::put("added")).unwrap();
@@ -263,6 +265,9 @@ fn a_site_moves_from_sled_to_postgresql_and_back_and_changes_its_key_there() {
 
     database.sql("UPDATE procura_store SET version = 2");
     assert!(Site::new().fail_to_serve(&other_config).contains("newer Procura"));
+    drop(renewed);
+    database.sql("DROP TABLE procura_store");
+    assert!(other.fail_to_serve(&other_config).contains("has used one before"));
 }
 
 #[test]

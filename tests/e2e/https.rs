@@ -104,6 +104,7 @@ fn a_proxy_needs_the_same_proof_as_on_the_myproxy_port() {
         .draw(with_passphrase(PASSPHRASE))
         .fails(403, "Suspended");
     assert_eq!(site.admin("audit --command GET --outcome granted").succeeds().lines().count(), 3);
+    assert!(site.admin("audit --outcome refused").succeeds().contains("another site"));
 }
 
 #[test]

@@ -265,3 +265,15 @@ fn a_portal_line_that_is_unsafe_or_mistyped_stops_the_server() {
         assert!(log.contains(cause) && !log.contains(KEY), "{log}");
     }
 }
+
+#[test]
+fn no_token_is_issued_while_the_audit_trail_cannot_be_written() {
+    only_procura!("has no tickets");
+    require!(Curl);
+    let site = Site::new();
+    let server = site.serve(&config(&site));
+    std::fs::rename(site.path("store/audit"), site.path("aside")).unwrap();
+    site.write("store/audit", "");
+    exchange(&server.https(), &ticket(&site, json!({}))).fails(503, "audit trail");
+    server.https().get("/healthz").is(503);
+}

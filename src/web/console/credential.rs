@@ -201,7 +201,8 @@ fn policies(record: &Record, policy: &Policy) -> Markup {
                                 @if let Some(own) = own {
                                     code.pattern { (text(own.clone())) }
                                 } @else {
-                                    (patterns(&access.default, "No condition"))
+                                    @let is_trusted = list == List::TrustedRetrievers;
+                                    (patterns(&access.default, if is_trusted { "Any certificate, but no service" } else { "No condition" }))
                                     span.muted { " by default" }
                                 }
                             }
