@@ -6,7 +6,7 @@
 use sha2::{Digest, Sha256};
 
 use crate::harness::Parser;
-use crate::{client, config, hosts, pki, policy, protocol, repository, store};
+use crate::{client, config, hosts, pki, policy, protocol, repository, store, tpm};
 
 /// Each has a file of its name in `fuzz/fuzz_targets`.
 const TARGETS: &[(&str, &[&[Parser]])] = &[
@@ -16,6 +16,7 @@ const TARGETS: &[(&str, &[&[Parser]])] = &[
     ("pki_files", &[pki::fuzz::FILES, repository::fuzz::PARSERS]),
     ("store", &[store::fuzz::PARSERS, store::fuzz::MYPROXY]),
     ("hosts", &[hosts::fuzz::PARSERS]),
+    ("tpm", &[tpm::fuzz::PARSERS, hosts::attested::fuzz::PARSERS]),
 ];
 
 /// The most that one DER value of the protocol can hold.

@@ -31,6 +31,7 @@ mod secret;
 mod server;
 mod store;
 mod text;
+mod tpm;
 mod web;
 
 #[doc(hidden)]

@@ -10,6 +10,7 @@
 #[path = "../../tests/e2e/support/mod.rs"]
 mod support;
 
+mod attestation;
 mod caller;
 mod connections;
 mod console;
@@ -46,6 +47,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("stored", stored::large_store),
     ("postgresql", postgresql::beside_sled),
     ("console", console::large_list),
+    ("attestation", attestation::beside_keylime),
     ("connections", connections::memory_of_each),
     ("idle", connections::idle_crowd),
     ("heartbeats", heartbeats::fleet),

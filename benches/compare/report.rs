@@ -39,6 +39,7 @@ enum Table {
     Soak,
     Transfer,
     Database,
+    Attestations,
     Console,
     Heartbeats,
 }
@@ -64,6 +65,9 @@ impl Table {
             ),
             Self::Database => ("PostgreSQL", "Cost | Figure"),
             Self::Console => ("The console", "Stored | Measure | Figure"),
+            Self::Attestations => {
+                ("Attestations", "Verifier | Count | Per second | p50, ms | p99, ms | CPU, ms")
+            }
             Self::Soak => ("Soak", "After requests | Resident, MiB | Descriptors"),
             Self::Transfer => {
                 ("Moving a store", "Work | Credentials | Elapsed, s | CPU, s | Per second")
@@ -120,6 +124,19 @@ impl Report {
         let [elapsed, cpu] = [elapsed, cpu].map(|time| time.as_secs_f64());
         let [elapsed, cpu, rate] = [elapsed, cpu, count as f64 / elapsed].map(rounded);
         self.add(Table::Transfer, &[row.into(), grouped(count), elapsed, cpu, rate]);
+    }
+
+    pub fn attestations(
+        &mut self,
+        server: &str,
+        latencies: &Latencies,
+        elapsed_and_cpu: [Duration; 2],
+    ) {
+        let (count, [elapsed, cpu]) =
+            (latencies.0.len(), elapsed_and_cpu.map(|time| time.as_secs_f64()));
+        let [p50, p99] = [50, 99].map(|percent| latencies.percentile(percent));
+        let figures = [count as f64 / elapsed, p50, p99, cpu * 1e3 / count as f64].map(rounded);
+        self.add(Table::Attestations, &[&[server.into(), grouped(count)][..], &figures].concat());
     }
 
     pub fn database(&mut self, row: &str, unit: &str, figure: f64) {

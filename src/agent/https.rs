@@ -1,6 +1,7 @@
 //! An HTTPS client for one server, which it verifies as the MyProxy client does.
 
 use std::io::Cursor;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use http_body_util::{BodyExt, Full, Limited};
@@ -9,10 +10,12 @@ use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
 
 use super::AgentError;
 use super::tunnel::Tunnel;
-use crate::client::Client;
+use crate::client::{Client, Credential};
 use crate::config::AgentConfig;
 
 const REQUEST_TIME: Duration = Duration::from_secs(30);
@@ -23,7 +26,9 @@ const CONNECTION_LIFE: Duration = Duration::from_secs(3600);
 type Sender = SendRequest<Full<Cursor<Vec<u8>>>>;
 
 pub(super) struct Https {
-    client: Client,
+    /// `None` is plain HTTP.
+    client: Option<Client>,
+    max_reply: usize,
     /// `HOST:PORT`.
     authority: String,
     tunnel: Option<Tunnel>,
@@ -39,17 +44,42 @@ pub(super) struct Response {
 
 impl Https {
     pub fn new(config: &AgentConfig) -> Result<Self, AgentError> {
-        let authority = format!("{}:{}", config.host, config.port);
-        let mut builder = Client::builder(&authority);
-        if let Some(directory) = &config.cert_dir {
+        Self::to(&config.host, config.port, config.cert_dir.as_deref(), None)
+    }
+
+    pub fn to(
+        host: &str,
+        port: u16,
+        trust_directory: Option<&Path>,
+        own: Option<&Credential>,
+    ) -> Result<Self, AgentError> {
+        let plain = Self::in_the_clear(host, port);
+        let mut builder = Client::builder(&plain.authority);
+        if let Some(directory) = trust_directory {
             builder = builder.trust_directory(directory);
+        }
+        if let Some(own) = own {
+            builder = builder.identity(own);
         }
         if let Some(name) = std::env::var("MYPROXY_SERVER_DN").ok().filter(|name| !name.is_empty())
         {
             builder = builder.server_name(name);
         }
-        let tunnel = Tunnel::from_environment(&config.host, config.port)?;
-        Ok(Self { client: builder.build()?, authority, tunnel, connection: None })
+        Ok(Self {
+            client: Some(builder.build()?),
+            tunnel: Tunnel::from_environment(host, port)?,
+            ..plain
+        })
+    }
+
+    /// Only for a loopback address, where nobody can come between.
+    pub fn in_the_clear(host: &str, port: u16) -> Self {
+        let authority = format!("{host}:{port}");
+        Self { client: None, max_reply: MAX_REPLY_BYTES, authority, tunnel: None, connection: None }
+    }
+
+    pub fn reading_up_to(self, max_reply: usize) -> Self {
+        Self { max_reply, ..self }
     }
 
     /// Never sends a request twice.
@@ -64,8 +94,10 @@ impl Https {
             .method(method)
             .uri(path)
             .header("Host", &self.authority)
-            .header("Content-Type", "application/json")
             .header("User-Agent", concat!("procura-agent/", env!("CARGO_PKG_VERSION")));
+        if headers.iter().all(|(name, _)| *name != "Content-Type") {
+            request = request.header("Content-Type", "application/json");
+        }
         for (name, value) in headers {
             request = request.header(*name, value);
         }
@@ -75,7 +107,7 @@ impl Https {
             let (mut sender, since) = self.connection().await?;
             let response = sender.send_request(request).await.map_err(AgentError::unreachable)?;
             let (head, body) = response.into_parts();
-            let body = Limited::new(body, MAX_REPLY_BYTES).collect().await;
+            let body = Limited::new(body, self.max_reply).collect().await;
             let body = body.map_err(AgentError::unreachable)?.to_bytes().into();
             self.connection = Some((sender, since));
             Ok(Response { status: head.status.as_u16(), headers: head.headers, body })
@@ -95,11 +127,24 @@ impl Https {
             Some(tunnel) => Some(tunnel.open(&self.authority).await?),
             None => None,
         };
-        let stream = TokioIo::new(self.client.verified_stream(socket).await?);
-        let (sender, driver) = http1::handshake(stream).await.map_err(AgentError::unreachable)?;
-        tokio::spawn(driver);
+        let sender = match &self.client {
+            Some(client) => speak(client.verified_stream(socket).await?).await?,
+            None => {
+                speak(TcpStream::connect(&self.authority).await.map_err(AgentError::unreachable)?)
+                    .await?
+            }
+        };
         Ok((sender, Instant::now()))
     }
+}
+
+async fn speak(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+) -> Result<Sender, AgentError> {
+    let (sender, driver) =
+        http1::handshake(TokioIo::new(stream)).await.map_err(AgentError::unreachable)?;
+    tokio::spawn(driver);
+    Ok(sender)
 }
 
 #[derive(Default, Deserialize)]

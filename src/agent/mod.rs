@@ -1,17 +1,22 @@
 //! `procura agent`: the daemon that keeps a host's proxy files fresh.
 //!
 //! `https`, `proxies` and `pace` know nothing of how the host proves itself. `enrolment`,
-//! `identity` and `worker` do that with a token and signatures.
+//! `identity` and `worker` do that with a token and signatures; `attester` and `platform` with a TPM.
 
+mod attester;
 mod enrolment;
 mod https;
 mod identity;
 pub mod pace;
+mod platform;
 mod proxies;
 mod tunnel;
+mod webhook;
 mod worker;
 
+pub use attester::Attester;
 pub use enrolment::Progress;
+pub use webhook::ask_webhook;
 pub use worker::Worker;
 
 use std::time::Duration;
@@ -20,6 +25,7 @@ use crate::client;
 use crate::files::FileError;
 use crate::pki::PkiError;
 use crate::text::Text;
+use crate::tpm::TpmError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum AgentError {
@@ -36,6 +42,12 @@ pub enum AgentError {
     NotRegistered { message: Text, wait: Duration },
     #[error("this host is revoked")]
     Revoked,
+    #[error("the verifier gives no token: this host is not enrolled; see procura admin node list")]
+    NotEnrolled,
+    #[error("the server asks for a pause of {} s", .0.as_secs())]
+    TooSoon(Duration),
+    #[error(transparent)]
+    Tpm(#[from] TpmError),
     #[error(transparent)]
     Client(#[from] client::Error),
     #[error(transparent)]

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{Failure, block_on, complain, logging};
-use crate::agent::{AgentError, Progress, Worker};
+use crate::agent::{AgentError, Attester, Progress, Worker};
 use crate::config::AgentConfig;
 
 /// The exit status after which the unit does not start it again.
@@ -21,6 +21,9 @@ pub struct Agent {
     /// Holds the token, which is needed once; - is standard input
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
+    /// Prove this host's boot state with its TPM, in place of a token
+    #[arg(long, conflicts_with = "token_file")]
+    tpm: bool,
     /// Only enrol, and print this host's id
     #[arg(long)]
     enrol: bool,
@@ -29,13 +32,21 @@ pub struct Agent {
 impl Agent {
     pub fn run(self) -> Result<ExitCode, Failure> {
         let mut config = AgentConfig::load(&self.config)?;
+        if self.tpm {
+            let attester = Attester::new(&config)?;
+            return if self.enrol {
+                block_on(register(attester))
+            } else {
+                block_on(serve(attester.run()))
+            };
+        }
         match self.token_file {
             Some(path) if path == Path::new("-") => config.token_file = Some("/dev/stdin".into()),
             Some(path) => config.token_file = Some(path),
             None => {}
         }
         let worker = Worker::new(&config)?;
-        if self.enrol { block_on(enrol(worker)) } else { block_on(serve(worker)) }
+        if self.enrol { block_on(enrol(worker)) } else { block_on(serve(worker.run())) }
     }
 }
 
@@ -49,12 +60,18 @@ async fn enrol(mut worker: Worker) -> Result<ExitCode, Failure> {
     Ok(ExitCode::SUCCESS)
 }
 
-async fn serve(worker: Worker) -> Result<ExitCode, Failure> {
+async fn register(mut attester: Attester) -> Result<ExitCode, Failure> {
+    attester.register().await?;
+    writeln!(io::stdout(), "{}", attester.id())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn serve(life: impl Future<Output = AgentError>) -> Result<ExitCode, Failure> {
     logging::to_stderr(logging::level(false));
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let end = tokio::select! {
-        end = worker.run() => end,
+        end = life => end,
         _ = terminate.recv() => return Ok(ExitCode::SUCCESS),
         _ = interrupt.recv() => return Ok(ExitCode::SUCCESS),
     };

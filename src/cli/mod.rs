@@ -42,7 +42,7 @@ enum Procura {
     Check(check::Check),
     /// Look after the store, whether or not a server is running on it
     Admin(admin::AdminCommand),
-    /// Enrol this host with a token, and keep its proxy files fresh
+    /// Enrol this host with a token or a TPM, and keep its proxy files fresh
     Agent(agent::Agent),
     /// Make a ticket with which a portal vouches for a user, or a portal's key
     Ticket(ticket::Ticket),

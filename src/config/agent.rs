@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use url::Url;
 
-use super::Remark;
 use super::line::Line;
+use super::{Remark, TpmConfig};
 use crate::{files, text};
 
 #[derive(Clone, Debug)]
@@ -19,6 +19,7 @@ pub struct AgentConfig {
     pub heartbeat_interval: Duration,
     pub proxy_lifetime: Duration,
     pub proxies: Vec<ProxyFile>,
+    pub tpm: TpmConfig,
 }
 
 #[derive(Clone, Debug)]
@@ -43,6 +44,7 @@ impl AgentConfig {
             heartbeat_interval: Duration::from_secs(10),
             proxy_lifetime: Duration::from_secs(12 * 3600),
             proxies: Vec::new(),
+            tpm: TpmConfig::default(),
         };
         let remark = |line, text| Remark { path: path.into(), line, text };
         for (number, text) in (1..).zip(text::lines(file)) {
@@ -65,6 +67,7 @@ impl AgentConfig {
             b"heartbeat_interval" => self.heartbeat_interval = line.seconds()?,
             b"proxy_lifetime" => self.proxy_lifetime = line.seconds()?,
             b"proxy" => self.add_proxy(line)?,
+            word if word.starts_with(b"tpm_") => self.tpm.apply(line)?,
             // The word is not shown: it may be a token that was pasted here.
             _ => {
                 return Err("the directives are server, cert_dir, state_dir, token_file, heartbeat_interval, proxy_lifetime and proxy".into());
@@ -92,11 +95,11 @@ impl AgentConfig {
     }
 }
 
-fn utf8(word: &[u8]) -> Result<String, String> {
+pub(super) fn utf8(word: &[u8]) -> Result<String, String> {
     String::from_utf8(word.into()).map_err(|_| "a value is not UTF-8".into())
 }
 
-fn server(text: &str) -> Result<(String, u16), &'static str> {
+pub(super) fn server(text: &str) -> Result<(String, u16), &'static str> {
     let is_bare = |url: &Url| {
         url.scheme() == "https"
             && url.as_str() == format!("{}/", url.origin().ascii_serialization())

@@ -92,6 +92,11 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("agent_registration_lifetime", set!(hosts.registration_lifetime = |line| line.seconds()?)),
     ("agent_simple_registration", set!(hosts.simple_registration = |line| line.boolean()?)),
     ("agent_unsigned_reports", set!(hosts.unsigned_reports = |line| line.boolean()?)),
+    ("tpm_trust_dir", set!(attestation.trust_dir = |line| Some(line.directory()?))),
+    ("tpm_webhook", set!(attestation.webhook = |line| Some(super::attestation::webhook(line)?))),
+    ("attestation_interval", set!(attestation.interval = |line| line.seconds()?)),
+    ("tpm_nonce_lifetime", set!(attestation.nonce_lifetime = |line| line.seconds()?)),
+    ("tpm_token_lifetime", set!(attestation.token_lifetime = |line| Some(line.seconds()?))),
 
     ("pam", set!(policy.pam = |line| line.pam()?)),
     ("pam_id", set!(pam.name = |line| CString::new(line.word()?).map_err(|error| error.to_string())?)),

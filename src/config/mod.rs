@@ -3,6 +3,7 @@
 //! `docs/configuration.md` is the reference.
 
 mod agent;
+mod attestation;
 mod authority;
 mod database;
 mod directives;
@@ -13,14 +14,17 @@ mod https;
 mod line;
 mod map_file;
 mod syslog;
+mod tpm;
 
 pub use agent::{AgentConfig, ProxyFile};
+pub use attestation::Attestation;
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
 pub use database::{Database, DatabaseTls};
 pub use hosts::Hosts;
 pub use https::{Https, Portal, TicketKey};
 pub use map_file::MapFile;
 pub use syslog::Syslog;
+pub use tpm::{DeviceKey, TpmConfig};
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -42,6 +46,7 @@ pub struct Config {
     pub passphrase_policy_program: Option<PathBuf>,
     pub accepted_credentials_mapfile: Option<PathBuf>,
     pub accepted_credentials_mapapp: Option<PathBuf>,
+    pub attestation: Attestation,
     pub ca: OnlineCa,
     pub pam: pam::Service,
     pub proxy_extensions: ExtensionSource,

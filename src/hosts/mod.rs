@@ -5,6 +5,7 @@
 
 mod activity;
 mod attempts;
+pub mod attested;
 mod binding;
 mod cipher;
 mod fleet;

@@ -10,6 +10,7 @@ mod chain;
 pub mod challenge;
 mod credential;
 mod crl;
+mod devices;
 mod error;
 mod extensions;
 #[cfg(any(test, fuzzing))]
@@ -34,6 +35,7 @@ pub use authority::{Authority, CertificateRequest, Profile};
 pub use certificate::{Certificate, ProxyKind};
 pub use chain::Chain;
 pub use credential::{Credential, Signer};
+pub use devices::DeviceTrust;
 pub use error::{PkiError, Untrusted};
 pub use extensions::Extensions;
 pub use held::Held;

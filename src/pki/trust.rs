@@ -72,8 +72,8 @@ impl TrustStore {
             };
             unreadable.extend(outcome.err());
         }
-        let anchors =
-            anchors(&authorities).map_err(|error| FileError::invalid(directory, error))?;
+        let anchors = anchors(&authorities, X509VerifyFlags::ALLOW_PROXY_CERTS)
+            .map_err(|error| FileError::invalid(directory, error))?;
         let verdicts = Mutex::new(LruCache::new(REMEMBERED_CHAINS));
         Ok(Self {
             anchors,
@@ -167,9 +167,12 @@ fn read_authorities(path: &Path, hash: u32) -> Result<Vec<Certificate>, FileErro
     read().map_err(|error: PkiError| FileError::invalid(path, error))
 }
 
-fn anchors(authorities: &[Certificate]) -> Result<X509Store, PkiError> {
+pub(super) fn anchors(
+    authorities: &[Certificate],
+    flags: X509VerifyFlags,
+) -> Result<X509Store, PkiError> {
     let mut rules = X509VerifyParam::new()?;
-    rules.set_flags(X509VerifyFlags::ALLOW_PROXY_CERTS)?;
+    rules.set_flags(flags)?;
     rules.set_auth_level(SECURITY_LEVEL);
     let mut anchors = X509StoreBuilder::new()?;
     anchors.set_param(&rules)?;

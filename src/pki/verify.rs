@@ -7,6 +7,7 @@
 use std::ops::{Deref, Range};
 
 use openssl::stack::Stack;
+use openssl::x509::store::X509Store;
 use openssl::x509::{X509StoreContext, X509StoreContextRef};
 
 use super::certificate::Role;
@@ -62,7 +63,8 @@ pub(super) fn judge(
     for certificate in chain.iter() {
         check_alone(certificate, now)?;
     }
-    let path = build_path(trust, chain, now).map_err(|error| invalid(chain.leaf(), error))??;
+    let path =
+        build_path(&trust.anchors, chain, now).map_err(|error| invalid(chain.leaf(), error))??;
     if path.issuers().is_empty() {
         return Err(invalid(path.leaf(), "it is a root CA's own certificate"));
     }
@@ -86,11 +88,11 @@ pub(super) fn judge(
     Ok(Verdict { holds: now..holds_until, expires })
 }
 
-fn invalid(certificate: &Certificate, cause: impl ToString) -> Untrusted {
+pub(super) fn invalid(certificate: &Certificate, cause: impl ToString) -> Untrusted {
     Untrusted::Invalid { subject: certificate.subject().clone(), cause: cause.to_string() }
 }
 
-fn check_alone(certificate: &Certificate, now: Timestamp) -> Result<(), Untrusted> {
+pub(super) fn check_alone(certificate: &Certificate, now: Timestamp) -> Result<(), Untrusted> {
     let subject = || certificate.subject().clone();
     match certificate.role() {
         Role::PreRfcProxy => return Err(Untrusted::PreRfcProxy { subject: subject() }),
@@ -119,8 +121,8 @@ fn check_dates(certificate: &Certificate, now: Timestamp) -> Result<(), Untruste
 }
 
 /// The outer error is a failure to ask; the inner one is OpenSSL's refusal.
-fn build_path(
-    trust: &TrustStore,
+pub(super) fn build_path(
+    anchors: &X509Store,
     chain: &Chain,
     now: Timestamp,
 ) -> Result<Result<Chain, Untrusted>, PkiError> {
@@ -128,7 +130,7 @@ fn build_path(
     for issuer in chain.issuers() {
         offered.push(issuer.openssl()?.clone())?;
     }
-    X509StoreContext::new()?.init(&trust.anchors, chain.leaf().openssl()?, &offered, |context| {
+    X509StoreContext::new()?.init(anchors, chain.leaf().openssl()?, &offered, |context| {
         Ok(if context.verify_cert()? {
             Chain::new(context.chain().into_iter().flatten().map(Certificate::from_openssl)).map(Ok)
         } else {

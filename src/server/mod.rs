@@ -19,10 +19,12 @@ use tokio::task::JoinSet;
 
 use crate::admin::Installation;
 use crate::admission::Admission;
+use crate::agent::ask_webhook;
 use crate::audit::{Audit, AuditError, Depth, Entry};
 use crate::config::Remark;
 use crate::files::FileError;
 use crate::gsi::locations::CredentialFiles;
+use crate::hosts::attested::Nodes;
 use crate::repository::Repository;
 use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
 use crate::web::{Console, Web};
@@ -162,7 +164,10 @@ impl Server {
             let Shared { repository, acceptor, admission } = Shared::clone(&shared);
             let console = Console::new(&repository, options.installation());
             chores.spawn(console.upkeep());
-            Arc::new(Web { repository, admission, acceptor, console })
+            let (nodes, trusted) = (Nodes::new(&repository), options.trust_directory.clone());
+            let post = async move |url: &url::Url, body| ask_webhook(url, &trusted, body).await;
+            chores.spawn_local(Arc::clone(&nodes).keep_deciding(post));
+            Arc::new(Web { repository, admission, acceptor, console, nodes })
         });
         let workers = Arc::new(Workers::start(&shared, web).await?);
         let watcher = Watcher::start(options, loaded, Arc::clone(&shared))?;

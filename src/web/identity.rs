@@ -6,6 +6,7 @@ use super::problem::Problem;
 use super::visit::Visit;
 use crate::audit::Entry;
 use crate::clock::Timestamp;
+use crate::hosts::attested::{self, Fault};
 use crate::pki::Untrusted;
 use crate::policy::Caller;
 use crate::portals::Sessions;
@@ -23,6 +24,7 @@ impl Visit {
         let is_own = |token: Option<_>| token.map_or_else(|| self.check_same_origin(), |_| Ok(()));
         self.or_record(command.name(), self.bearer_token().and_then(is_own)).await?;
         let proved = match self.bearer_token()? {
+            Some(token) if attested::is_token(token) => self.attested(token, command, id).await?,
             Some(token) => self.bearer(token, id.filter(|_| command == Command::Get)).await?,
             None => self.certificate_holder(command),
         };
@@ -85,6 +87,30 @@ impl Visit {
             };
         }
         Ok(caller.ok_or_else(|| "The token is unknown, or has expired.".into()))
+    }
+
+    /// A node's token says who it is at any time, but counts only while the node's state is good.
+    async fn attested(
+        &self,
+        token: &str,
+        command: Command,
+        id: Option<&CredentialId>,
+    ) -> Result<Result<Caller, String>, Problem> {
+        match self.web().nodes.caller(token).await {
+            Ok((caller, None)) => Ok(Ok(caller)),
+            Ok((caller, Some(objection))) => {
+                let entry = Entry {
+                    principal: caller.principal().to_string(),
+                    credential: id.cloned(),
+                    rule: Some("attestation".into()),
+                    ..self.call.entry(command.name())
+                };
+                self.record(entry.refused(objection)).await;
+                Err(Problem::new(StatusCode::FORBIDDEN, "unattested", objection))
+            }
+            Err(Fault::BadProof(cause)) => Ok(Err(cause)),
+            Err(fault) => Err(fault.into()),
+        }
     }
 
     /// As on the MyProxy port, a certificate from an unknown CA counts as none for a GET.

@@ -5,12 +5,14 @@
 
 mod admins;
 mod agents;
+mod attestations;
 mod connection;
 mod console;
 mod credentials;
 mod glpi;
 mod health;
 mod identity;
+mod keylime;
 mod peers;
 mod problem;
 mod proxies;
@@ -27,6 +29,7 @@ use parking_lot::RwLock;
 
 use crate::admission::Admission;
 use crate::gsi::Acceptor;
+use crate::hosts::attested::Nodes;
 use crate::repository::Repository;
 
 /// What the routes share, across all threads.
@@ -35,4 +38,5 @@ pub struct Web {
     pub admission: Arc<Admission>,
     pub acceptor: Arc<RwLock<Acceptor>>,
     pub console: Console,
+    pub nodes: Arc<Nodes>,
 }

@@ -46,6 +46,11 @@ impl Problem {
     }
 
     pub fn into_response(self) -> HttpResponse {
+        self.with_body(serde_json::json!({ "error": self.code, "message": self.message }))
+    }
+
+    /// For a protocol that words its errors in its own way.
+    pub fn with_body(&self, body: serde_json::Value) -> HttpResponse {
         let mut response = HttpResponse::build(self.status);
         if let Some(seconds) = self.retry_after {
             response.insert_header((header::RETRY_AFTER, seconds));
@@ -53,7 +58,7 @@ impl Problem {
         if self.status == StatusCode::UNAUTHORIZED {
             response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
         }
-        response.json(serde_json::json!({ "error": self.code, "message": self.message }))
+        response.json(body)
     }
 }
 

@@ -9,7 +9,9 @@ use futures_util::future::LocalBoxFuture;
 
 use super::problem::Problem;
 use super::visit::{Answer, Visit, attend};
-use super::{agents, console, credentials, glpi, health, peers, proxies, tokens};
+use super::{
+    agents, attestations, console, credentials, glpi, health, keylime, peers, proxies, tokens,
+};
 
 const OPENAPI: &str = include_str!("../../proto-spec/openapi.json");
 
@@ -52,6 +54,15 @@ fn documented() -> Vec<Route> {
         POST "/api/agent/metrics" => agents::metrics,
         POST "/api/agent/perf-events" => agents::events,
         PUT "/api/peers/{id}/managed" => peers::set_managed,
+        GET "/version" => keylime::version,
+        POST "/v2.{minor}/agents/{id}" => keylime::register,
+        PUT "/v2.{minor}/agents/{id}" => keylime::activate,
+        PUT "/v2.{minor}/agents/{id}/activate" => keylime::activate,
+        POST "/v2.{minor}/agents/{id}/activate" => keylime::activate,
+        POST "/v3.0/sessions" => keylime::open_session,
+        PATCH "/v3.0/sessions/{session}" => keylime::prove,
+        POST "/v3.0/agents/{id}/attestations" => attestations::begin,
+        PATCH "/v3.0/agents/{id}/attestations/{index}" => attestations::finish,
         GET "/healthz" => health::check,
         HEAD "/healthz" => health::check,
         GET "/metrics" => health::metrics,

@@ -9,7 +9,8 @@ use crate::support::site::files_under;
 const ROWS: &[&[&str]] = &[
     &["cli", "fuzz"],
     &["demo"],
-    &["server", "agent"],
+    &["server"],
+    &["agent"],
     &["web", "client"],
     &["portals", "hosts", "admission", "check"],
     &["repository", "admin"],

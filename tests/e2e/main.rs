@@ -10,6 +10,7 @@
 mod support;
 
 mod admin;
+mod attestation;
 mod audit;
 mod backup;
 mod bad_disk;

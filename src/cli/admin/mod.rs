@@ -8,6 +8,7 @@ mod explain;
 mod explanation;
 mod hosts;
 pub mod load;
+mod node;
 pub mod query;
 mod transfer;
 
@@ -70,6 +71,9 @@ enum Task {
     /// List, approve, order and revoke worker hosts
     #[command(subcommand)]
     Agent(hosts::AgentTask),
+    /// List, enrol and remove hosts that attest with a TPM
+    #[command(subcommand)]
+    Node(node::NodeTask),
     /// Write a sealed copy of the store as it is at one instant
     Backup {
         /// A new file, or an earlier backup to replace
@@ -118,6 +122,7 @@ impl AdminCommand {
                 Task::Purge(purge) => purge.run(&context).await,
                 Task::Token(task) => task.run(&context).await,
                 Task::Agent(task) => task.run(&context).await,
+                Task::Node(task) => task.run(&context).await,
                 Task::Backup { file } => backup::back_up(&context, &file).await,
                 Task::Restore(restore) => restore.run(&context).await,
                 Task::Verify(verify) => verify.run(&context).await,

@@ -5,13 +5,14 @@ use serde::Deserialize;
 
 use super::desk::{Desk, form};
 use super::layout::redirect;
+use super::nodes;
 use super::parts::{Tone, address, badge, heading, number, pager, relative, text};
 use crate::clock::Timestamp;
 use crate::hosts::{Fleet, Standing, Summary, TokenFacts};
 use crate::web::visit::Answer;
 
 pub const PATH: &str = "/console/hosts";
-const PAGE_ROWS: usize = 50;
+pub const PAGE_ROWS: usize = 50;
 const TOKENS_SHOWN: usize = 20;
 
 #[derive(Default, Deserialize)]
@@ -20,6 +21,8 @@ struct Choice {
     q: String,
     /// From 0.
     page: usize,
+    /// The page of attested nodes.
+    nodes: usize,
 }
 
 impl Desk {
@@ -49,6 +52,7 @@ pub async fn show(desk: Desk) -> Answer {
         format!("{tag}/{id} {} {status} {source}", about.deviceid).to_lowercase().contains(&wanted)
     });
     hosts.sort_by_key(|host| host.status != Standing::Waiting);
+    let nodes = nodes::section(&desk, &choice.q, choice.nodes).await?;
     let content = html! {
         (heading("Hosts", html! { (number(total)) " registered, " (number(waiting)) " waiting for approval" }))
         div.controls {
@@ -58,6 +62,7 @@ pub async fn show(desk: Desk) -> Answer {
                 button.primary { "Search" }
             }
         }
+        @if let Some(nodes) = nodes { (nodes) }
         section.card.flush {
             @if !hosts.is_empty() {
                 (table(&choice, &hosts))

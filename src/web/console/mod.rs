@@ -15,6 +15,7 @@ mod hosts;
 mod index;
 mod layout;
 mod list;
+mod nodes;
 mod overview;
 mod parts;
 mod trail;

@@ -38,11 +38,13 @@ impl<'a> Server<'a> {
     pub fn https(&self) -> Curl<'a> {
         let log = self.log();
         let address = log.split_once("serving https://").unwrap().1.lines().next().unwrap();
-        Curl {
-            site: self.site,
-            port: address.rsplit(':').next().unwrap().parse().unwrap(),
-            arguments: Vec::new(),
-        }
+        Curl::at(self.site, address.rsplit(':').next().unwrap().parse().unwrap())
+    }
+}
+
+impl<'a> Curl<'a> {
+    pub fn at(site: &'a Site, port: u16) -> Self {
+        Self { site, port, arguments: Vec::new() }
     }
 }
 

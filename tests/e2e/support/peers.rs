@@ -36,6 +36,10 @@ pub enum Peer {
     /// What builds a Debian package, and what reads its unit, pages and completions.
     Packaging,
     Voms,
+    /// swtpm and tpm2-tools, with curl.
+    Tpm,
+    /// With [`Peer::Tpm`].
+    Keylime,
     /// Built by a plain `cargo test`, but not by one with `--test`.
     Examples,
     Ipv6,
@@ -60,6 +64,8 @@ impl Peer {
                 .output()
                 .is_ok_and(|ran| ran.status.success()),
             Self::Voms => on_path("voms-proxy-init"),
+            Self::Tpm => ["swtpm_setup", "tpm2_quote", "curl", "openssl"].into_iter().all(on_path),
+            Self::Keylime => Self::Tpm.is_usable() && super::keylime::python().exists(),
             Self::Examples => example("portal").exists(),
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),
             Self::Python => python().exists(),

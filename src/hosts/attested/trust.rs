@@ -1,0 +1,164 @@
+//! Whether a TPM is genuine, and whether it is the one that a node's id stands for.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::NodeId;
+use super::identity::Certificates;
+use crate::clock::Timestamp;
+use crate::files::{self, Stamp};
+use crate::pki::{Chain, DeviceTrust};
+use crate::tpm::Public;
+
+/// What was decided about each root identity.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trust {
+    pub ek: Root,
+    /// With the IDevID.
+    pub iak: Option<Root>,
+    /// The certificate of the connection that activated the registration.
+    pub mtls: Option<Root>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Root {
+    pub has_certificate: bool,
+    /// Why its certificate is not trusted.
+    pub doubt: Option<String>,
+    pub is_bound: bool,
+}
+
+impl Root {
+    pub fn is_trusted(&self) -> bool {
+        self.doubt.is_none()
+    }
+
+    /// In the words of Keylime's enhancement 103. `name` is `EK`, `IAK` or `MTLS`.
+    pub fn details(&self, name: &str) -> [String; 3] {
+        let not = |holds| if holds { "" } else { "NOT_" };
+        [
+            format!("{name}_CERT_{}RECEIVED", not(self.has_certificate)),
+            format!("{name}_CERT_{}TRUSTED", not(self.is_trusted())),
+            format!("{name}_{}BOUND_TO_ID", not(self.is_bound)),
+        ]
+    }
+}
+
+impl Trust {
+    pub(super) fn decide(
+        anchors: Option<&DeviceTrust>,
+        id: &NodeId,
+        ek: &Public,
+        certificates: &Certificates,
+        client: Option<&Chain>,
+    ) -> Self {
+        let ek = Root {
+            has_certificate: certificates.endorsement.is_some(),
+            doubt: doubt_endorsement(anchors, certificates.endorsement.as_ref()),
+            is_bound: ek.keylime_hash().is_ok_and(|hash| hash.to_string() == id.as_str()),
+        };
+        let iak = certificates.iak.as_ref().map(|iak| {
+            // Anybody can show another device's IDevID, so the IAK must have the serial too.
+            let both = || [iak].into_iter().chain(&certificates.idevid);
+            let doubt = both().find_map(|chain| doubt(anchors, chain));
+            let is_named =
+                |chain: &Chain| chain.leaf().device_serial().as_deref() == Some(id.as_str());
+            let unmarked = || "its certificate is not marked as an attestation key's".into();
+            Root {
+                has_certificate: true,
+                is_bound: doubt.is_none() && both().all(is_named),
+                doubt: doubt.or_else(|| (!iak.leaf().is_for_an_attestation_key()).then(unmarked)),
+            }
+        });
+        Self { ek, iak, mtls: client.map(|chain| judge_client(anchors, id, chain)) }
+    }
+
+    pub fn roots(&self) -> impl Iterator<Item = (&'static str, &Root)> {
+        let all =
+            [("EK", Some(&self.ek)), ("IAK", self.iak.as_ref()), ("MTLS", self.mtls.as_ref())];
+        all.into_iter().filter_map(|(name, root)| Some((name, root?)))
+    }
+
+    /// Why the node may not be enrolled. A client certificate names a host, and says nothing of its TPM.
+    pub fn shortfall(&self) -> Option<String> {
+        let untrusted =
+            self.ek.doubt.as_ref().filter(|_| !self.iak.as_ref().is_some_and(Root::is_trusted));
+        let untrusted =
+            untrusted.map(|doubt| format!("its endorsement key is not trusted: {doubt}"));
+        let unbound = (!self.roots().any(|(_, root)| root.is_bound)).then(|| {
+            "its TPM is not bound to its id by the EK's hash, an IDevID, a client certificate or the webhook".into()
+        });
+        [untrusted, unbound]
+            .into_iter()
+            .flatten()
+            .reduce(|one, other| format!("{one}; and {other}"))
+    }
+}
+
+pub(super) fn judge_client(anchors: Option<&DeviceTrust>, id: &NodeId, chain: &Chain) -> Root {
+    let doubt = doubt(anchors, chain);
+    let is_bound = doubt.is_none() && chain.leaf().names_device(id.as_str());
+    Root { has_certificate: true, doubt, is_bound }
+}
+
+pub(super) fn doubt_endorsement(
+    anchors: Option<&DeviceTrust>,
+    chain: Option<&Chain>,
+) -> Option<String> {
+    match chain {
+        None => Some("it has no certificate".into()),
+        Some(chain) if !chain.leaf().is_for_an_endorsement_key() => {
+            Some("its certificate is not marked as an endorsement key's".into())
+        }
+        Some(chain) => doubt(anchors, chain),
+    }
+}
+
+fn doubt(anchors: Option<&DeviceTrust>, chain: &Chain) -> Option<String> {
+    /// A stranger chooses the names in it.
+    const MAX_CAUSE: usize = 300;
+
+    let Some(anchors) = anchors else {
+        return Some("the server has no usable tpm_trust_dir".into());
+    };
+    let mut cause = anchors.verify(chain, Timestamp::now()).err()?.to_string();
+    cause.truncate(cause.floor_char_boundary(MAX_CAUSE));
+    Some(cause)
+}
+
+/// `tpm_trust_dir`, loaded again whenever it changes.
+#[derive(Default)]
+pub(super) struct Anchors(Mutex<Option<Loaded>>);
+
+#[derive(Clone)]
+pub(super) struct Loaded {
+    pub stamp: Stamp,
+    /// A directory that cannot be read trusts nobody.
+    pub trust: Option<Arc<DeviceTrust>>,
+}
+
+impl Anchors {
+    pub fn refresh(&self, directory: Option<&Path>) -> Loaded {
+        let listed =
+            directory.and_then(|directory| files::list(directory).ok()).unwrap_or_default();
+        let stamp = Stamp::of(listed.iter().map(AsRef::as_ref).chain(directory));
+        let mut kept = self.0.lock();
+        let load = || {
+            let loaded = DeviceTrust::load(directory?);
+            let trust =
+                loaded.inspect_err(|error| tracing::error!("tpm_trust_dir: {error}")).ok()?;
+            trust.unreadable.iter().for_each(|error| tracing::warn!("tpm_trust_dir: {error}"));
+            Some(Arc::new(trust))
+        };
+        let current = kept.take().filter(|kept| kept.stamp == stamp);
+        kept.insert(current.unwrap_or_else(|| Loaded { stamp, trust: load() })).clone()
+    }
+
+    /// As of the last refresh, which is at most a second or so ago.
+    pub fn current(&self) -> Option<Arc<DeviceTrust>> {
+        self.0.lock().as_ref()?.trust.clone()
+    }
+}
