@@ -126,7 +126,8 @@ impl Worker {
             response.body = plain.expose().into();
         }
         let reply = serde_json::from_slice::<Reply>(&response.body).ok();
-        match reply.filter(|_| response.status < 500) {
+        let is_passing_trouble = matches!(response.status, 408 | 429 | 500..);
+        match reply.filter(|_| !is_passing_trouble) {
             Some(Reply { status: Status::Error, message, expiration, .. }) => {
                 match message.unwrap_or_default().as_str() {
                     "revoked" => Err(AgentError::Revoked),

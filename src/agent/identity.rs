@@ -118,6 +118,12 @@ impl StateDirectory {
 }
 
 fn read_token(path: &Path) -> Result<Key, FileError> {
+    if path.file_name().and_then(|name| Key::parse(name.to_str()?)).is_some() && !path.exists() {
+        return Err(FileError::invalid(
+            Path::new("token_file"),
+            "name a file that holds the token, and not the token",
+        ));
+    }
     let text = files::read_text(path)?;
     let token = str::from_utf8(text.expose()).ok().and_then(|text| Key::parse(text.trim()));
     let expected = "it must hold only the token that procura admin token create printed";

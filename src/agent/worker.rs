@@ -80,7 +80,10 @@ impl Worker {
                 }
                 Err(error) => {
                     let wait = match &error {
-                        AgentError::NotRegistered { wait, .. } => *wait,
+                        AgentError::NotRegistered { wait, .. } => {
+                            self.delete_proxies_if_unknown();
+                            *wait
+                        }
                         _ => until_retry(failures, PATIENCE, random_fraction()),
                     };
                     failures = failures.saturating_add(1);
@@ -89,6 +92,13 @@ impl Worker {
                 }
             };
             tokio::time::sleep(wait.max(SHORTEST_WAIT)).await;
+        }
+    }
+
+    /// A host that was removed, and whose token is refused too, is as good as revoked.
+    fn delete_proxies_if_unknown(&self) {
+        if self.identity.registration.is_none() {
+            self.proxies.delete().iter().for_each(|error| tracing::warn!("{error}"));
         }
     }
 

@@ -55,6 +55,17 @@ impl AgentConfig {
         if config.host.is_empty() {
             return Err(remark(None, "it needs a line such as: server https://HOST:8443".into()));
         }
+        let own = [
+            Some(config.state_dir.join("identity.json")),
+            config.token_file.clone(),
+            std::path::absolute(path).ok(),
+        ];
+        if config.proxies.iter().any(|proxy| own.contains(&Some(proxy.path.clone()))) {
+            return Err(remark(
+                None,
+                "a proxy would replace the agent's own keys, token or config".into(),
+            ));
+        }
         Ok(config)
     }
 

@@ -9,7 +9,7 @@ use super::activity::{Activity, Progress};
 use super::host::{Host, Known, Standing};
 use super::reports::{self, Password};
 use super::tokens::Token;
-use super::{HostError, Key, Order, OrderKind, TokenTerms, binding};
+use super::{HostError, Key, Order, OrderKind, TokenTerms, binding, registrar};
 use crate::admin::Operator;
 use crate::audit::Depth;
 use crate::clock::Timestamp;
@@ -94,6 +94,7 @@ impl Fleet<'_> {
         let host = self.store.update_document(id, take).await?;
         self.did("AGENT_REMOVE", id).await;
         binding::release(self.store, id, host.public_key.as_ref()).await?;
+        registrar::strike_from_roll(self.store, id).await?;
         reports::forget(self.store, id).await
     }
 
@@ -140,6 +141,7 @@ impl Fleet<'_> {
 
     /// Nothing is revealed unless the audit trail has it first.
     pub async fn reveal_password(&self, id: Uuid) -> Result<Zeroizing<String>, HostError> {
+        self.known(id).await?;
         let password = self.store.document::<Password>(id).await?;
         let password = password.ok_or(HostError::NoSuch("password"))?;
         let entry = self.operator.entry("REVEAL_PASSWORD").with_detail(id);

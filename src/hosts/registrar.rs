@@ -46,6 +46,14 @@ impl Document for Roll {
     const KIND: &'static str = "simple hosts";
 }
 
+pub(super) async fn strike_from_roll(store: &Store, id: Uuid) -> Result<(), HostError> {
+    let strike = |roll: &mut Option<Roll>| {
+        roll.iter_mut().for_each(|Roll(hosts)| hosts.retain(|(host, _)| *host != id));
+        Ok(())
+    };
+    store.update_document("", strike).await
+}
+
 impl Applicant {
     /// A token is shared, so by itself it never shows that an id is the applicant's.
     fn owns(&self, host: &Host) -> bool {
@@ -194,6 +202,7 @@ impl Registrar<'_> {
                 self.trusted_proxy(proxy).await?;
             }
             Token::spend(self.store, &token.facts.id).await?;
+            strike_from_roll(self.store, agent).await?;
             reports::forget(self.store, agent).await?;
         }
         let id = Some(token.facts.id.clone());

@@ -108,10 +108,8 @@ struct PasswordBody {
 struct ResultBody {
     cmd_id: String,
     exit_code: i64,
-    #[serde(default)]
-    stdout: String,
-    #[serde(default)]
-    stderr: String,
+    stdout: Option<String>,
+    stderr: Option<String>,
 }
 
 impl Gate<'_> {
@@ -166,7 +164,7 @@ impl Gate<'_> {
     /// Only the sender's own order can be found, and only once.
     pub async fn finish_order(&self, from: &Admitted, body: &[u8]) -> Result<Order, HostError> {
         let ResultBody { cmd_id, exit_code, stdout, stderr } = json::parse(body)?;
-        let mut output = stdout + &stderr;
+        let mut output = stdout.unwrap_or_default() + &stderr.unwrap_or_default();
         output.truncate(output.floor_char_boundary(Order::MAX_OUTPUT_BYTES));
         let finish = |activity: &mut Activity| {
             let order = activity.order.as_mut().filter(|order| order.cmd_id.to_string() == cmd_id);

@@ -19,6 +19,9 @@ use crate::secret::Secret;
 struct Draw {
     /// Of the host that signs the request.
     id: Option<String>,
+    /// Only makes one signed request differ from the next.
+    #[serde(rename = "nonce")]
+    _nonce: Option<serde::de::IgnoredAny>,
     username: String,
     name: Option<String>,
     passphrase: Option<Zeroizing<String>>,
@@ -28,7 +31,8 @@ struct Draw {
 
 pub(super) async fn draw(mut visit: Visit) -> Answer {
     let body = visit.body(usize::MAX).await?;
-    let Draw { id: host, username, name, passphrase, lifetime, csr } = parse_json(body.expose())?;
+    let Draw { id: host, username, name, passphrase, lifetime, csr, .. } =
+        parse_json(body.expose())?;
     let Request { id, passphrase, terms, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
         passphrase: secret(passphrase),

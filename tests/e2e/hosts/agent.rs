@@ -137,6 +137,30 @@ fn it_renews_its_keys_and_recovers_from_what_an_admin_does_to_them() {
 }
 
 #[test]
+fn a_host_that_is_removed_and_cannot_enrol_again_deletes_its_proxies() {
+    only_procura!("has no hosts");
+    let site = Site::new();
+    let server = site.serve(&config(""));
+    server.caller("owner").put(for_workers("u")).unwrap();
+    let id = enrol(&server, "workers --uses 1");
+    let _running = Background::start(&mut agent(&server, ""));
+    await_proxy(&site);
+    site.admin(&format!("agent remove {id}")).succeeds();
+    eventually("the proxy is gone", || proxy(&site).is_none());
+}
+
+#[test]
+fn a_slip_in_its_config_neither_shows_the_token_nor_loses_the_keys() {
+    only_procura!("has no hosts");
+    let site = Site::new();
+    let server = site.serve(&config(""));
+    let secret = token(&site, "workers");
+    let said = run(&mut agent(&server, &format!("token_file {secret}")), "").exits_with(1);
+    assert!(said.contains("not the token") && !said.contains(secret.trim()), "{said}");
+    run(&mut agent(&server, "proxy state/identity.json u"), "").fails_with("own keys");
+}
+
+#[test]
 fn it_names_what_is_wrong_and_tells_an_untrusted_server_nothing() {
     only_procura!("has no hosts");
     let site = Site::new();

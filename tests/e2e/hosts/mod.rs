@@ -37,7 +37,6 @@ fn for_workers(username: &str) -> Request {
 }
 
 fn draw(worker: &Worker, username: &str) -> Answer {
-    let lifetime = HOUR + i64::from(u16::from_be_bytes(*worker::random().first_chunk().unwrap()));
-    worker
-        .post("/api/v1/proxies", json!({"username": username, "csr": csr(), "lifetime": lifetime}))
+    let nonce = worker::text(worker::random());
+    worker.post("/api/v1/proxies", json!({"username": username, "csr": csr(), "nonce": nonce}))
 }
