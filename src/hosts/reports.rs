@@ -45,7 +45,7 @@ impl ReportKind {
     /// A body is one entry, unless it has a list of them.
     pub(super) fn entries(self, body: &[u8]) -> Result<Vec<Map<String, Value>>, HostError> {
         let mut fields: Map<String, Value> = json::parse(body)?;
-        fields.remove("id");
+        fields.retain(|name, _| name != "id" && name != "nonce");
         let list = if self == Self::Metrics { "samples" } else { "events" };
         let entries = match fields.get(list).filter(|_| self != Self::Facts) {
             Some(entries) => Vec::deserialize(entries)

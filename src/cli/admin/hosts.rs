@@ -12,7 +12,7 @@ use super::Context;
 use crate::admin::{Absent, Admin};
 use crate::cli::Failure;
 use crate::clock::Timestamp;
-use crate::hosts::{Act, Details, Fleet, Key, OrderKind, Span, Summary, TokenTerms};
+use crate::hosts::{Act, Details, Fleet, OrderKind, Span, Summary, TokenTerms};
 use crate::text::Text;
 
 #[derive(clap::Subcommand)]
@@ -136,10 +136,7 @@ impl TokenTask {
                     })
                 })?;
             }
-            // Whoever has only the token to hand is about to make it worthless.
-            Self::Revoke { id } => {
-                fleet.revoke_token(&Key::parse(&id).map_or(id, |token| token.id())).await?
-            }
+            Self::Revoke { id } => fleet.revoke_token(&id).await?,
         }
         Ok(ExitCode::SUCCESS)
     }
