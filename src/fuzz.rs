@@ -6,17 +6,18 @@
 use sha2::{Digest, Sha256};
 
 use crate::harness::Parser;
-use crate::{client, config, hosts, pki, policy, protocol, repository, store, tpm};
+use crate::{audit, client, config, hosts, pki, policy, portals, protocol, repository, store, tpm};
 
 /// Each has a file of its name in `fuzz/fuzz_targets`.
 const TARGETS: &[(&str, &[&[Parser]])] = &[
-    ("protocol", &[protocol::fuzz::PARSERS]),
+    ("protocol", &[protocol::fuzz::PARSERS, portals::fuzz::PARSERS]),
     ("config", &[config::fuzz::PARSERS, policy::fuzz::PARSERS, client::fuzz::PARSERS]),
     ("certificates", &[pki::fuzz::CERTIFICATES]),
     ("pki_files", &[pki::fuzz::FILES, repository::fuzz::PARSERS]),
     ("store", &[store::fuzz::PARSERS, store::fuzz::MYPROXY]),
     ("hosts", &[hosts::fuzz::PARSERS]),
     ("tpm", &[tpm::fuzz::PARSERS, hosts::attested::fuzz::PARSERS]),
+    ("archives", &[store::fuzz::BACKUPS, audit::fuzz::PARSERS]),
 ];
 
 /// The most that one DER value of the protocol can hold.

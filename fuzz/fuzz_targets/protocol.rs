@@ -1,4 +1,4 @@
-//! MyProxy's requests, replies and binary messages, and where each ends.
+//! MyProxy's messages and where each ends, and portals' tickets.
 #![no_main]
 
 use procura::fuzz::{run, sow};

@@ -3,6 +3,8 @@
 //! `docs/audit.md` has the format.
 
 mod entry;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod line;
 mod ration;
 mod search;

@@ -2,13 +2,15 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer learns of a fault")]
 
 use std::fs;
+use std::net::IpAddr;
 use std::path::Path;
 
 use tempfile::TempDir;
+use tokio_postgres::config::Host;
 
 use super::directives::{self, DIRECTIVES, Effect};
 use super::line::words;
-use super::{AgentConfig, Config, MapFile};
+use super::{AgentConfig, Config, Database, MapFile};
 use crate::harness::{Parser, accepted, assert_fit_to_show, seeds};
 use crate::pki;
 use crate::text::{self, Text};
@@ -22,9 +24,14 @@ pub const PARSERS: &[Parser] = &[
         seeds: || seeds(["server https://[::1]:8443\nproxy p \"/CN=a b\" n\nheartbeat_interval 1"]),
         check: |input| accepted(AgentConfig::parse(Path::new("config"), input)).map(drop),
     },
+    Parser { name: "database-url", seeds: || seeds(URLS), check: database_url },
 ];
 
 const MAP: &str = "# users\n\"/CN=Café \\\"x\\\" \\\\\" y\" u, b\n/CN=caf\\xc3 u,\n";
+const URLS: [&str; 2] = [
+    "postgres://u:p%40@localhost,[::1]:5/d?host=/run&hostaddr=127.0.0.1&password_file=p",
+    "postgresql://db.example/d?sslmode=verify-ca&sslrootcert=ca&sslcert=c&sslkey=k",
+];
 
 thread_local! {
     /// Holds every file that a fuzzed config can name.
@@ -34,6 +41,7 @@ thread_local! {
         fs::write(site.path().join("ca"), ca.pem().expose()).unwrap();
         fs::write(site.path().join("map"), MAP).unwrap();
         fs::write(site.path().join("ext"), "keyUsage = digitalSignature").unwrap();
+        fs::write(site.path().join("key"), [b'1'; 32]).unwrap();
         site
     };
 }
@@ -41,6 +49,7 @@ thread_local! {
 fn configs() -> Vec<Vec<u8>> {
     let whole = seeds([
         "accepted_credentials \"/CN=a b\" */CN=c # \"\n\tdefault_renewers\u{a0}none\nzzz 1",
+        "https_listen [::1]:8443\nportal p key 127.0.0.0/8,::1",
         "trusted_retrievers *\ndefault_trusted_retrievers none\nmax_proxy_lifetime 12\nsasl off",
         "certificate_issuer_cert ca\ncertificate_issuer_key ca\ncertificate_extfile ext\n\
          certificate_issuer_hashalg sha512\ncertificate_issuer_email_domain example.org",
@@ -56,10 +65,14 @@ fn configs() -> Vec<Vec<u8>> {
 
 fn names_a_file_elsewhere(line: &[u8]) -> bool {
     let words = words(line).unwrap_or_default();
-    words.split_first().is_some_and(|(directive, values)| {
-        matches!(directives::find(&(*directive).into()), Some((_, Effect::Set(_))))
-            && values.iter().any(|value| value.contains(&b'/') || *value == b"..")
-    })
+    let Some((directive, values)) = words.split_first() else { return false };
+    let paths = match directives::find(&(*directive).into()) {
+        None | Some((_, Effect::List(_))) => 0,
+        // Networks follow its key file.
+        Some(("portal", _)) => 2,
+        Some(_) => values.len(),
+    };
+    values.iter().take(paths).any(|value| value.contains(&b'/') || *value == b"..")
 }
 
 fn config(input: &[u8]) -> Option<()> {
@@ -87,6 +100,20 @@ fn map_file(input: &[u8]) -> Option<()> {
     // No line changes what another one means.
     let apart: Vec<_> = text::lines(input).flat_map(|line| names(line).unwrap()).collect();
     assert_eq!(whole, apart);
+    Some(())
+}
+
+/// Plain text to another machine has to be asked for. Nothing here connects.
+fn database_url(input: &[u8]) -> Option<()> {
+    let url = str::from_utf8(input).ok()?;
+    let Database { connection, tls, .. } = accepted(Database::parse(url, Path::new("/")))?;
+    if tls.is_none() && !url.contains("sslmode=") {
+        assert!(connection.get_hostaddrs().iter().all(IpAddr::is_loopback));
+        for host in connection.get_hosts() {
+            let Host::Tcp(name) = host else { continue };
+            assert!(name == "localhost" || name.parse::<IpAddr>().unwrap().is_loopback());
+        }
+    }
     Some(())
 }
 

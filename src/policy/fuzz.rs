@@ -1,9 +1,10 @@
 //! What must hold for any pattern that an owner uploads.
 #![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer learns of a fault")]
 
-use super::{Pattern, Principal};
+use super::{Pattern, Principal, Service};
 use crate::harness::{Parser, accepted, parts, seeds};
 use crate::pki::SubjectName;
+use crate::text;
 
 pub const PARSERS: &[Parser] = &[Parser { name: "pattern", seeds: patterns, check: pattern }];
 
@@ -13,6 +14,7 @@ const MAX_PATTERN: usize = 16 * 1024;
 fn patterns() -> Vec<Vec<u8>> {
     let patterns = [
         r"*/CN=robot ?|<anonymous>",
+        r"/CN=[a:|]|AGENT:a/*|tpm:(b|c)",
         r"^/O=Grid/CN=(host\\/)\?[[:alpha:]]+[^]a-c]\*.example$",
         r"subject:/O=Caf\\xC3\\xA9/\w{1,2}+=\<(a|b(c|)){,3}\.\(\)\'",
     ];
@@ -26,15 +28,28 @@ fn pattern(input: &[u8]) -> Option<()> {
     let pattern = accepted(Pattern::new(&source.into()))?;
     pattern.doubt();
 
-    // In a group it means the same, so it cannot reach beyond the anchors around it.
-    let has_prefix = source.get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"SUBJECT:"));
-    let body = source.split_at(if has_prefix { 8 } else { 0 }).1;
-    let grouped = Pattern::new(&[b"(", body, b")"].concat().into()).ok()?;
     let name = SubjectName::parse(&name.get(..256).unwrap_or(name).into()).ok();
     let named = name.map(|name| Principal::Certificate(name.name().clone()));
-    for principal in named.into_iter().chain([Principal::Anonymous]) {
-        assert_eq!(pattern.matches(&principal), grouped.matches(&principal));
+    let people: Vec<_> = named.into_iter().chain([Principal::Anonymous]).collect();
+    let verdicts = |pattern: &Pattern| {
+        let each: Vec<_> = people.iter().map(|person| pattern.matches(person)).collect();
+        (each, pattern.matches_anybody())
+    };
+    let around =
+        |before: &[u8], after: &[u8]| Pattern::new(&[before, source, after].concat().into()).ok();
+    let (upper, portal) =
+        (source.to_ascii_uppercase(), Principal::Service(Service::Portal, "p".into()));
+    let holds = |prefix: &str| text::contains(&upper, prefix.as_bytes());
+
+    // An alternative for one kind of caller never reaches another kind.
+    assert!(holds("PORTAL:") || !pattern.matches(&portal));
+    let widened = around(b"", b"|PORTAL:*")?;
+    assert!(widened.matches(&portal));
+    assert_eq!(verdicts(&widened), verdicts(&pattern));
+
+    // In a group it means the same, so it cannot reach beyond the anchors around it.
+    if !holds("SUBJECT:") && !Service::ALL.iter().any(|kind| holds(kind.prefix())) {
+        assert_eq!(verdicts(&around(b"(", b")")?), verdicts(&pattern));
     }
-    assert_eq!(pattern.matches_anybody(), grouped.matches_anybody());
     Some(())
 }

@@ -3,6 +3,8 @@
 //! `proto-spec/tickets.md` describes the format.
 
 mod envelope;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod session;
 mod ticket;
 

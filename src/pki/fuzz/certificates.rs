@@ -58,12 +58,14 @@ fn read(der: &[u8]) -> Option<Certificate> {
 fn assert_same_attributes(ours: &Name, theirs: &X509NameRef) {
     assert!(ours.as_str().bytes().all(|byte| matches!(byte, b' '..=b'~')), "{ours:?}");
     let unescaped = ours.as_str().replace("\\/", "_").replace("\\+", "_");
-    let mut ours: Vec<_> = unescaped.split(['/', '+']).skip(1).collect();
+    let ours: Vec<_> = unescaped.split(['/', '+']).skip(1).collect();
     assert_eq!(ours.len(), theirs.entries().count(), "{unescaped}");
-    for (attribute, entry) in ours.drain(..).zip(theirs.entries()) {
+    for (attribute, entry) in ours.into_iter().zip(theirs.entries()) {
         let label = attribute.split_once('=').unwrap().0;
         match entry.object().nid() {
-            Nid::UNDEF => assert!(label.starts_with(|c: char| c.is_ascii_digit()), "{label}"),
+            // The binding prints no more than this.
+            Nid::UNDEF if label.len() >= 80 => assert!(!label.contains(' '), "{label}"),
+            Nid::UNDEF => assert_eq!(label, entry.object().to_string()),
             known => assert_eq!(label, known.short_name().unwrap()),
         }
     }
