@@ -78,6 +78,7 @@ impl Command {
 
 /// What a credential is filed under. The unnamed one sorts first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct CredentialId {
     pub username: Text,
     /// Never empty: an empty name is no name.
@@ -99,6 +100,7 @@ impl fmt::Display for CredentialId {
 
 /// Whom a credential's owner lets use it. Where one is `None`, the server's default applies.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct Patterns {
     pub retrievers: Option<Text>,
     pub renewers: Option<Text>,

@@ -26,7 +26,7 @@ pub const PARSERS: &[Parser] = &[
     Parser { name: "row", seeds: || seeds([b"\x01\x1a\x01user\0job\0value"]), check: row },
 ];
 
-const HEADER: &str = r#"{"id":{"username":"u","name":[233]},"owner":"/CN=\u00e9","lifetime":60,
+pub(super) const HEADER: &str = r#"{"id":{"username":"u","name":[233]},"owner":"/CN=\u00e9","lifetime":60,
 "description":null,"patterns":{"retrievers":"*","renewers":null,"key_retrievers":"",
 "trusted_retrievers":null},"lock":"on leave","uploaded":-1,"passphrase_hash":"abJnggxhB/yWI"}"#;
 
@@ -37,7 +37,7 @@ pub(super) fn credential() -> Credential {
     Credential::from_pem(PEM.clone()).unwrap()
 }
 
-fn with_pem(header: &[u8]) -> Vec<u8> {
+pub(super) fn with_pem(header: &[u8]) -> Vec<u8> {
     [&(header.len() as u32).to_be_bytes(), header, PEM.expose()].concat()
 }
 

@@ -119,3 +119,21 @@ impl Record {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::fuzz::{HEADER, with_pem};
+
+    #[test]
+    fn an_unknown_field_at_any_depth_makes_a_record_damaged() {
+        let decodes = |header: &str| Record::decode(&with_pem(header.as_bytes())).is_some();
+        assert!(decodes(HEADER));
+        for known in [r#""lock""#, r#""renewers""#, r#""username""#] {
+            assert!(
+                !decodes(&HEADER.replace(known, &format!(r#""new":"none",{known}"#))),
+                "{known}"
+            );
+        }
+    }
+}
