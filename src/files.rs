@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
@@ -10,7 +11,7 @@ use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
 
 use crate::secret::Secret;
-use crate::text;
+use crate::text::{self, Text};
 
 /// Far above any config, map file or CRL, and small enough that naming the
 /// wrong file gives an error instead of exhausting memory.
@@ -18,7 +19,7 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// An I/O error that says which file it is about.
 #[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", path.display())]
+#[error("{}: {cause}", Text::from(path.as_os_str().as_bytes()))]
 pub struct FileError {
     pub path: PathBuf,
     pub cause: io::Error,
@@ -214,5 +215,11 @@ mod tests {
     fn an_endless_file_is_an_error() {
         let error = read(Path::new("/dev/zero")).unwrap_err();
         assert_eq!(error.to_string(), "/dev/zero: the file is larger than 64 MiB");
+    }
+
+    #[test]
+    fn an_error_escapes_the_name_of_its_file() {
+        let error = FileError::invalid(Path::new("a\n\x1b[2J"), "bad");
+        assert_eq!(error.to_string(), r"a\x0A\x1B[2J: bad");
     }
 }

@@ -127,7 +127,8 @@ impl fmt::Display for Remark {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.path.display())?;
         self.line.iter().try_for_each(|line| write!(f, ":{line}"))?;
-        write!(f, ": {}", self.text)
+        // It may quote a path from the file.
+        write!(f, ": {}", text::Text::from(self.text.as_str()))
     }
 }
 

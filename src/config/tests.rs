@@ -27,6 +27,7 @@ fn a_bad_line_is_named_with_its_cause() {
         ("max_proxy_lifetime 1 2", "one value"),
         ("allow_self_authorization ture", "is not one of"),
         ("passphrase_policy_program /nonexistent", "cannot run /nonexistent"),
+        ("cert_dir /a\x1b[2J", r"cannot read /a\x1B[2J"),
         ("sasl required", "sasl: SASL is not supported"),
         ("ocsp_policy aia", "ocsp_policy: OCSP is not supported"),
     ] {

@@ -8,7 +8,7 @@ use openssl::x509::{X509Builder, X509Extension};
 
 use super::key::PublicKey;
 use super::{Certificate, PkiError, policies};
-use crate::text;
+use crate::text::{self, Text};
 
 const MAIN_SECTION: &str = "default";
 
@@ -122,7 +122,7 @@ pub(super) fn append_all(
 }
 
 fn fault(line: usize, cause: impl std::fmt::Display) -> PkiError {
-    PkiError::BadExtensions(format!("line {line}: {cause}"))
+    PkiError::BadExtensions(format!("line {line}: {}", Text::from(cause.to_string())))
 }
 
 /// A line without its comment, quotes and escapes.
@@ -205,11 +205,15 @@ mod tests {
             "\na=@s",
             "\ncertificatePolicies=@s",
             "\ncertificatePolicies=@s\n[s]\npolicyIdentifier=7.7",
+            "\na=@\x1b[2J\\nb",
             "[s]\na=b",
             "a=@s\n[s\n",
         ] {
             let error = Extensions::parse(file.as_bytes()).unwrap_err().to_string();
-            assert!(error.contains("line 2"), "{file:?}: {error}");
+            assert!(
+                error.contains("line 2") && !error.contains(char::is_control),
+                "{file:?}: {error}"
+            );
         }
     }
 }
