@@ -5,7 +5,6 @@ use std::fmt;
 
 use openssl::asn1::Asn1Object;
 use openssl::nid::Nid;
-use x509_parser::asn1_rs::Oid;
 use x509_parser::x509::X509Name;
 
 use super::PkiError;
@@ -37,7 +36,9 @@ impl Name {
         for rdn in name.iter_rdn() {
             for (position, attribute) in rdn.iter().enumerate() {
                 let separator = if position == 0 { '/' } else { '+' };
-                let label = label(attribute.attr_type());
+                let label = label(attribute.attr_type().as_bytes()).ok_or_else(|| {
+                    PkiError::malformed("name", "an attribute's type is not a usable OID")
+                })?;
                 attributes.push((separator, label, attribute.attr_value().data));
             }
         }
@@ -129,9 +130,25 @@ const COMMON_LABELS: [(&[u8], &str); 5] = [
     (&[0x09, 0x92, 0x26, 0x89, 0x93, 0xf2, 0x2c, 100, 1, 25], "DC"),
 ];
 
-fn label(oid: &Oid<'_>) -> String {
-    let common = COMMON_LABELS.iter().find(|(der, _)| *der == oid.as_bytes());
-    common.map_or_else(|| short_name(oid.to_id_string()), |(_, label)| (*label).into())
+fn label(oid: &[u8]) -> Option<String> {
+    match COMMON_LABELS.iter().find(|(der, _)| *der == oid) {
+        Some((_, label)) => Some((*label).into()),
+        None => dotted(oid).map(short_name),
+    }
+}
+
+/// x509-parser misprints a first number over 2.39, and prints a UUID's OID in hexadecimal.
+fn dotted(oid: &[u8]) -> Option<String> {
+    let mut arcs = oid.split_inclusive(|byte| *byte < 0x80).map(|digits| match digits {
+        [0x80, ..] | [.., 0x80..=0xFF] => None,
+        _ => digits
+            .iter()
+            .try_fold(0_u128, |arc, digit| Some(arc.checked_mul(0x80)? | u128::from(digit & 0x7F))),
+    });
+    let joined = arcs.next()??;
+    let first = (joined / 40).min(2);
+    let all = [Some(first), Some(joined - 40 * first)].into_iter().chain(arcs);
+    Some(all.map(|arc| Some(arc?.to_string())).collect::<Option<Vec<_>>>()?.join("."))
 }
 
 fn short_name(oid: String) -> String {
@@ -179,7 +196,7 @@ mod tests {
     #[test]
     fn the_common_labels_are_those_of_openssl() {
         for (der, label) in COMMON_LABELS {
-            assert_eq!(short_name(Oid::new(der.into()).to_id_string()), label);
+            assert_eq!(short_name(dotted(der).unwrap()), label);
         }
     }
 
@@ -197,5 +214,22 @@ mod tests {
             assert!(matches!(read(value), Err(PkiError::AmbiguousName(_))), "{value}");
         }
         assert_eq!(read(r"DOMAIN\xuser").unwrap().as_str(), r"/CN=DOMAIN\xuser");
+    }
+
+    #[test]
+    fn an_unknown_attribute_is_labelled_as_openssl_labels_it() {
+        use x509_parser::prelude::FromDer;
+
+        for oid in ["0.39.1", "2.40.1", "2.999.1", "2.25.329800735698586629295641978511506172918"] {
+            let mut name = openssl::x509::X509NameBuilder::new().unwrap();
+            name.append_entry_by_text(oid, "a").unwrap();
+            let der = name.build().to_der().unwrap();
+            let name = Name::from_x509(&X509Name::from_der(&der).unwrap().1).unwrap();
+            assert_eq!(name.as_str(), format!("/{oid}=a"));
+        }
+        let too_large = [&[0x55][..], &[0xFF; 19], &[0]].concat();
+        for oid in [&b""[..], b"\x55\x04\x80\x03", b"\x55\x04\x83", &too_large] {
+            assert_eq!(dotted(oid), None, "{oid:?}");
+        }
     }
 }
