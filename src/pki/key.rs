@@ -5,6 +5,8 @@ use openssl::pkey::{HasPublic, Id, PKey, PKeyRef, Private, Public};
 use openssl::rsa::Rsa;
 use openssl::sign::Signer;
 use rcgen::SignatureAlgorithm;
+use x509_parser::asn1_rs::{Any, FromBer, Tag};
+use x509_parser::oid_registry::{OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION};
 
 use super::pkcs8::{self, Envelope};
 use super::{PkiError, pem};
@@ -20,6 +22,8 @@ pub const MAX_RSA_BITS: u32 = 8192;
 const MIN_EC_BITS: u32 = 256;
 /// Room for the largest RSA key, and none for absurd private components.
 const MAX_KEY_BYTES: usize = 6 * 1024;
+
+const OTHER_ALGORITHM: PkiError = PkiError::UnsupportedKey("only RSA and EC keys are accepted");
 
 pub(super) const ENCRYPTED_PKCS8: &str = "ENCRYPTED PRIVATE KEY";
 
@@ -51,7 +55,7 @@ pub fn check_strength(key: &PKeyRef<impl HasPublic>) -> Result<(), PkiError> {
         }
         Id::RSA => ("RSA", RSA_BITS),
         Id::EC => ("EC", MIN_EC_BITS),
-        _ => return Err(PkiError::UnsupportedKey("only RSA and EC keys are accepted")),
+        _ => return Err(OTHER_ALGORITHM),
     };
     if bits < minimum {
         return Err(PkiError::WeakKey { algorithm, bits, minimum });
@@ -140,8 +144,15 @@ impl PackedKey {
         if let Protection::Pkcs8(envelope) = &self.protection
             && let Some(plain) = envelope.decrypt(passphrase)
         {
-            return PKey::private_key_from_pkcs8(plain?.expose())
+            let plain = plain?;
+            check_algorithm(plain.expose(), || PkiError::WrongPassphrase)?;
+            return PKey::private_key_from_pkcs8(plain.expose())
                 .map_err(|_| PkiError::WrongPassphrase);
+        }
+        if !self.is_encrypted() {
+            for block in pem::blocks(self.pem.expose())? {
+                check_algorithm(block.decode()?.expose(), bad_der)?;
+            }
         }
         // A key labelled as plain gets no passphrase, whatever it holds inside.
         let offered = if self.is_encrypted() { passphrase.expose() } else { &[] };
@@ -155,10 +166,30 @@ impl PackedKey {
             }
         })
         .map_err(|_| match self.protection {
-            Protection::None => PkiError::malformed("private key", "it is not valid DER"),
+            Protection::None => bad_der(),
             _ => PkiError::WrongPassphrase,
         })
     }
+}
+
+fn bad_der() -> PkiError {
+    PkiError::malformed("private key", "it is not valid DER")
+}
+
+/// In reading a DSA or DH key OpenSSL computes its public half, which takes many
+/// seconds for the largest that fits. It reads PKCS#8 under any label.
+fn check_algorithm(der: &[u8], unreadable: fn() -> PkiError) -> Result<(), PkiError> {
+    // This parser borrows, and so leaves no copy of the key.
+    let element = |der| Any::from_ber(der).map_err(|_| unreadable());
+    let (after_version, _) = element(element(der)?.1.data)?;
+    let (_, second) = element(after_version)?;
+    // The traditional forms have a part of the key here.
+    if matches!(second.tag(), Tag::Integer | Tag::OctetString) {
+        return Ok(());
+    }
+    let (_, algorithm) = element(second.data)?;
+    let accepted = [OID_PKCS1_RSAENCRYPTION, OID_KEY_TYPE_EC_PUBLIC_KEY];
+    accepted.iter().any(|oid| oid.as_bytes() == algorithm.data).then_some(()).ok_or(OTHER_ALGORITHM)
 }
 
 /// Lets rcgen sign with an OpenSSL key, so that one library holds every key.

@@ -125,6 +125,20 @@ fn a_plain_key_labelled_as_encrypted_opens_for_no_passphrase() {
 }
 
 #[test]
+fn a_dsa_key_is_refused_before_openssl_reads_it() {
+    let owner = TestPki::new().user("owner");
+    let dsa = PKey::from_dsa(openssl::dsa::Dsa::generate(1024).unwrap()).unwrap();
+    let plain = String::from_utf8(dsa.private_key_to_pem_pkcs8().unwrap()).unwrap();
+    let sealed = key::to_pem(&dsa, &"correct".into()).unwrap();
+    for key_pem in
+        [plain.as_bytes(), plain.replace("PRIVATE", "RSA PRIVATE").as_bytes(), sealed.expose()]
+    {
+        let refusal = with_key_pem(&owner, key_pem).unwrap().open(&"correct".into());
+        assert!(matches!(refusal, Err(PkiError::UnsupportedKey(_))), "{refusal:?}");
+    }
+}
+
+#[test]
 fn a_key_copied_from_a_certificate_proves_nothing() {
     let owner = TestPki::new().ca.issue("owner", &[], key::generate_rsa(2048).unwrap()).unwrap();
     let (real, other) = (owner.key().rsa().unwrap(), Rsa::generate(2048).unwrap());
