@@ -35,6 +35,27 @@ pub(super) fn to_posix(mut pattern: &[u8]) -> Result<Vec<u8>, &'static str> {
     }
 }
 
+/// For each `|` in `pattern`, whether it divides the whole. This reads brackets with the
+/// translation's own code, so that the two cannot disagree about where one ends.
+pub(super) fn dividing_bars(pattern: &[u8]) -> Vec<bool> {
+    let posix = to_posix(pattern).unwrap_or_default();
+    let (mut bars, mut depth, mut rest) = (Vec::new(), 0_usize, posix.as_slice());
+    loop {
+        let after = match rest {
+            [] => return bars,
+            [b'[', members @ ..] => bracket(members, &mut String::new()).unwrap_or_default(),
+            [b'\\', _, after @ ..] | [_, after @ ..] => after,
+        };
+        match rest.split_at(rest.len() - after.len()).0 {
+            b"(" => depth += 1,
+            b")" => depth = depth.saturating_sub(1),
+            b"|" => bars.push(depth == 0),
+            atom => bars.extend(atom.iter().filter(|&&byte| byte == b'|').map(|_| false)),
+        }
+        rest = after;
+    }
+}
+
 fn from_posix(mut posix: &[u8]) -> Result<String, &'static str> {
     let mut regex = String::new();
     let mut open_groups = Vec::new();
