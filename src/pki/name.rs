@@ -175,11 +175,15 @@ fn imitates_an_escape(value: &[u8]) -> bool {
     })
 }
 
+/// How much of the start of `text` could be an attribute's label.
+pub(super) fn label_len(text: &[u8]) -> usize {
+    text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte)).count()
+}
+
 fn imitates_an_attribute(value: &[u8]) -> bool {
-    let in_label = |byte: &&u8| byte.is_ascii_alphanumeric() || b".-_".contains(byte);
     after_each(value, b"/+").any(|rest| {
-        let label_len = rest.iter().take_while(in_label).count();
-        label_len > 0 && rest.get(label_len) == Some(&b'=')
+        let len = label_len(rest);
+        len > 0 && rest.get(len) == Some(&b'=')
     })
 }
 

@@ -3,6 +3,7 @@
 use openssl::x509::{X509Name, X509NameBuilder};
 use x509_parser::prelude::FromDer;
 
+use super::name::label_len;
 use super::{Name, PkiError};
 use crate::text::Text;
 
@@ -73,7 +74,7 @@ fn attributes(mut rest: &[u8]) -> Option<Vec<(&str, Vec<u8>)>> {
 /// The `X` of a leading `/X=`, and what follows it.
 fn label(text: &[u8]) -> Option<(&str, &[u8])> {
     let text = text.strip_prefix(b"/")?;
-    let len = text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'.').count();
+    let len = label_len(text);
     let (label, rest) = text.split_at(len);
     Some((str::from_utf8(label).ok().filter(|_| len > 0)?, rest.strip_prefix(b"=")?))
 }
@@ -85,7 +86,9 @@ mod tests {
     #[test]
     fn a_name_prints_as_it_was_written() {
         let printed = |line: &str| SubjectName::parse(&line.into()).unwrap().name.to_string();
-        for line in [r"/DC=org/O=Caf\xC3\xA9/CN=host\/a\+b", r"/CN=me\/CN=other"] {
+        for line in
+            [r"/DC=org/O=Caf\xC3\xA9/CN=host\/a\+b", r"/CN=me\/CN=other", "/CN=a/id-pda-gender=F"]
+        {
             assert_eq!(printed(line), line);
         }
         assert_eq!(
