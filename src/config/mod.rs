@@ -89,6 +89,8 @@ pub struct Limits {
     pub audit_files: usize,
 }
 
+/// Finding the nearest directive is slow, and a file that is no config has thousands of unknown ones.
+const MAX_HINTS: usize = 20;
 const MAX_KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
 
 impl Default for Limits {
@@ -191,8 +193,10 @@ impl Config {
         settled: &mut Vec<&'static str>,
     ) -> Result<Option<String>, String> {
         let Some((name, effect)) = directives::find(&line.directive) else {
-            let hint =
-                directives::nearest(&line.directive).map(|name| format!("; did you mean {name}?"));
+            let hint = (self.warnings.len() < MAX_HINTS)
+                .then(|| directives::nearest(&line.directive))
+                .flatten()
+                .map(|name| format!("; did you mean {name}?"));
             return Ok(Some(format!(
                 "unknown directive {:?} is ignored{}",
                 line.directive,

@@ -49,6 +49,13 @@ fn an_unknown_directive_warns_and_suggests_the_nearest() {
 }
 
 #[test]
+fn only_the_first_of_many_unknown_directives_get_a_suggestion() {
+    let warnings = parse(&"cert_dirs x\n".repeat(1000)).unwrap().warnings;
+    let hints = warnings.iter().filter(|warning| warning.text.contains("did you mean"));
+    assert_eq!((warnings.len(), hints.count()), (1000, MAX_HINTS));
+}
+
+#[test]
 fn trusting_everybody_by_default_is_refused() {
     for default in ["", "default_trusted_retrievers *"] {
         assert!(
