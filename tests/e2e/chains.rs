@@ -221,9 +221,22 @@ fn a_bad_chain_on_the_connection_is_not_treated_as_anonymous() {
     let server = site.serve(OPEN);
     server.caller("owner").put(Request::put("u")).unwrap();
     server.anonymous().get(Request::get("u")).unwrap();
+    let expired = owner().valid(-DAY, -HOUR).signed_by(&site.ca);
+    for chain in [expired, site.user("owner").proxy(Proxy::Legacy)] {
+        server.client(&chain).get(Request::get("u")).refused_for("authentication failed");
+    }
+}
+
+#[test]
+fn a_certificate_from_an_unknown_ca_counts_as_none_for_a_get_and_its_name_for_nothing() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    server.caller("owner").put(Request::put("open")).unwrap();
+    server.caller("owner").put(Request::put("own").with("RETRIEVER", "*/CN=owner")).unwrap();
     let stranger = server.client(&owner().self_signed());
-    let outcome = stranger.get(Request::get("u"));
-    outcome.refused_for("authentication failed");
+    stranger.get(Request::get("open")).unwrap();
+    stranger.get(Request::get("own")).refused();
+    stranger.ask(Request::destroy("open")).refused_for("authentication failed");
 }
 
 #[test]
