@@ -27,6 +27,12 @@ impl Service {
             Self::Tpm => "TPM:",
         }
     }
+
+    /// Divides a principal such as `TPM:ID` into its kind and its name.
+    pub fn split(principal: &str) -> Option<(Self, &str)> {
+        let named = |kind: Self| Some((kind, principal.strip_prefix(kind.prefix())?));
+        Self::ALL.into_iter().find_map(named).filter(|(_, name)| !name.is_empty())
+    }
 }
 
 impl fmt::Display for Service {

@@ -188,3 +188,24 @@ fn it_shows_each_rule_and_the_credentials_state_with_no_server() {
     site.admin("explain get --caller CN=portal").fails_with("it must begin /NAME=");
     assert!(site.store_files() == before);
 }
+
+#[test]
+fn a_service_must_be_named_by_the_server_and_by_the_credential() {
+    only_procura!("has no explain");
+    let site = Site::new();
+    let server = site.serve(&format!("{CONFIG}trusted_retrievers \"TPM:*\"\n"));
+    let granted = Request::put("u").passphrase("").with("RETRIEVER_TRUSTED", "TPM:a|AGENT:t/*");
+    server.caller("owner").put(granted).unwrap();
+    let explain = |command: &str, principal: &str| {
+        site.admin(&format!("explain {command} -l u --service {principal}"))
+    };
+
+    let text = explain("get", "TPM:a").succeeds();
+    assert!(text.starts_with("Caller: TPM:a\n") && text.contains("Issues: a proxy"), "{text}");
+    explain("get", "TPM:b").fails_with("Refused by: credential's trusted_retrievers");
+    explain("get", "AGENT:t/1").fails_with("Refused by: server's trusted_retrievers");
+    for command in ["retrieve", "put", "destroy", "change-pass"] {
+        explain(command, "TPM:a").exits_with(3);
+    }
+    explain("get", "TPM:").fails_with("write PORTAL:NAME, AGENT:TAG/ID or TPM:ID");
+}

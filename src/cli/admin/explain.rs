@@ -12,7 +12,7 @@ use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::files::{self, FileError};
 use crate::pki::{Chain, Name, SubjectName, TrustStore, Untrusted};
-use crate::policy::Caller;
+use crate::policy::{Caller, Service};
 use crate::protocol::{Command, CredentialId};
 use crate::repository::Refusal;
 use crate::repository::explain::{Case, explain};
@@ -39,6 +39,10 @@ pub struct Explain {
     /// The caller has no certificate
     #[arg(long, group = "who")]
     anonymous: bool,
+    /// The caller is PORTAL:NAME, AGENT:TAG/ID or TPM:ID, and has proved it
+    #[arg(long, value_name = "PRINCIPAL", group = "who", value_parser = service)]
+    #[arg(conflicts_with_all = ["limited", "prover"])]
+    service: Option<Caller>,
     /// The caller holds a limited proxy
     #[arg(long, conflicts_with = "anonymous")]
     limited: bool,
@@ -60,6 +64,11 @@ pub struct Explain {
     /// The lifetime that the caller asks for [default: the longest]
     #[arg(short = 't', long, value_name = "HOURS", value_parser = values::hours)]
     lifetime: Option<Duration>,
+}
+
+fn service(principal: &str) -> Result<Caller, &'static str> {
+    let parts = Service::split(principal).ok_or("write PORTAL:NAME, AGENT:TAG/ID or TPM:ID");
+    parts.map(|(kind, name)| Caller::service(kind, name))
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -110,7 +119,8 @@ impl Explain {
         }
         let view = directory.view().await?;
 
-        let caller = caller.map_or(Ok(Caller::anonymous()), |party| party.as_caller(&trust));
+        let uncertified = self.service.unwrap_or_else(Caller::anonymous);
+        let caller = caller.map_or(Ok(uncertified), |party| party.as_caller(&trust));
         let account = match caller {
             Err(fault) => Account::of_untrusted(&fault),
             Ok(caller) => {
