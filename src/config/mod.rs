@@ -31,8 +31,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::files::{self, FileError};
+use crate::pam;
 use crate::policy::{Pattern, Policy};
-use crate::{pam, text};
+use crate::text::{self, Text};
 use directives::Effect;
 use line::Line;
 
@@ -91,6 +92,7 @@ pub struct Limits {
 
 /// Finding the nearest directive is slow, and a file that is no config has thousands of unknown ones.
 const MAX_HINTS: usize = 20;
+const ON_HTTPS_ONLY: [&str; 4] = ["admin_clients", "portal", "tpm_trust_dir", "tpm_webhook"];
 const MAX_KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
 
 impl Default for Limits {
@@ -177,6 +179,15 @@ impl Config {
             let place = places.iter().rfind(|(name, _)| name.as_bytes() == directive.as_bytes());
             let line = place.map(|(_, number)| *number);
             errors.push(Remark { path: path.into(), line, text: format!("{directive}: {cause}") });
+        }
+        let needs_https = |(name, _): &&(Text, _)| {
+            ON_HTTPS_ONLY.iter().any(|wanted| wanted.as_bytes() == name.as_bytes())
+        };
+        if config.https.listen.is_none()
+            && let Some((name, number)) = places.iter().find(needs_https)
+        {
+            let text = format!("{name} does nothing without https_listen");
+            config.warnings.push(Remark { path: path.into(), line: Some(*number), text });
         }
         let remark = |text: &str| Remark { path: path.into(), line: None, text: text.into() };
         match config.check_as_a_whole() {

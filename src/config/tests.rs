@@ -49,6 +49,15 @@ fn an_unknown_directive_warns_and_suggests_the_nearest() {
 }
 
 #[test]
+fn a_directive_for_a_port_that_is_off_warns() {
+    let webhook = "\ntpm_webhook https://example.org/\n";
+    let [warning] = &parse(webhook).unwrap().warnings[..] else { panic!("not one warning") };
+    assert_eq!(warning.line, Some(2));
+    assert_eq!(warning.text, "tpm_webhook does nothing without https_listen");
+    assert_eq!(parse(&format!("{webhook}https_listen [::1]:8443")).unwrap().warnings, []);
+}
+
+#[test]
 fn only_the_first_of_many_unknown_directives_get_a_suggestion() {
     let warnings = parse(&"cert_dirs x\n".repeat(1000)).unwrap().warnings;
     let hints = warnings.iter().filter(|warning| warning.text.contains("did you mean"));
