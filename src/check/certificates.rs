@@ -1,4 +1,4 @@
-//! The trust directory, and the server's own certificates.
+//! The trust directories, and the server's own certificates.
 
 use std::path::Path;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use crate::config::{Config, Issuer, TlsVersion};
 use crate::files::{self, FileError};
 use crate::gsi::Acceptor;
 use crate::gsi::locations::CredentialFiles;
-use crate::pki::{Chain, CrlState, Standing, TrustStore, Untrusted};
+use crate::pki::{Chain, CrlState, DeviceTrust, Standing, TrustStore, Untrusted};
 
 /// CRLs last for days and are fetched every few hours, so one this near its end has been missed.
 const CRL_NOTICE: Duration = Duration::from_secs(24 * 3600);
@@ -36,6 +36,11 @@ const CRL_FOREIGN: Kind =
 const CRL_EXPIRED: Kind =
     Kind(Error, "CAs with an expired CRL, whose certificates are all refused", FETCH);
 const CRL_EXPIRING: Kind = Kind(Warning, "CAs with a CRL that expires within a day", FETCH);
+const UNREADABLE_FOR_TPMS: Kind = Kind(
+    Warning,
+    "files that hold no usable certificate or CRL",
+    "Install them again in PEM or DER, or remove them.",
+);
 
 #[derive(Clone, Copy)]
 pub(super) struct Horizon {
@@ -63,6 +68,26 @@ pub(super) fn check_trust(
         check_authority(report, directory, &standing, horizon);
     }
     Some(trust)
+}
+
+pub(super) fn check_tpm_trust(report: &mut Report, config: &Config) {
+    const CURE: &str = "Install the certificates of the TPMs' makers there.";
+    let Some(directory) = &config.attestation.trust_dir else { return };
+    modes::check_writers(report, directory, "tpm_trust_dir");
+    let trust = match DeviceTrust::load(directory) {
+        Ok(trust) => trust,
+        Err(error) => return report.add_error(error, CURE),
+    };
+    for error in &trust.unreadable {
+        report.add_item(&UNREADABLE_FOR_TPMS, directory, error);
+    }
+    if trust.damaged_crl.is_some() {
+        let problem = "a CRL cannot be read, so no new TPM is trusted";
+        report.add(Error, directory, problem, "Fetch that CRL again.");
+    }
+    if trust.anchor_count == 0 && config.attestation.webhook.is_none() {
+        report.add(Warning, directory, "it holds no certificate, so no new TPM is trusted", CURE);
+    }
 }
 
 fn check_authority(report: &mut Report, directory: &Path, ca: &Standing<'_>, horizon: Horizon) {

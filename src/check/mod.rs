@@ -56,6 +56,7 @@ async fn inspect(
     let trust = certificates::check_trust(&mut report, &installation.trust_directory, horizon);
     certificates::check_host(&mut report, &installation.host, trust.as_ref(), horizon);
     certificates::check_issuer(&mut report, &installation.config, &config, horizon);
+    certificates::check_tpm_trust(&mut report, &config);
     let directory = installation.directory(&config);
     if store::check(&mut report, &directory).await && records == Records::Read {
         store::check_records(&mut report, &directory, trust.as_ref(), now).await;

@@ -29,10 +29,11 @@ const VERIFIED_RESTRICTED: &str = "2.23.133.11.1.3";
 
 pub struct DeviceTrust {
     anchors: X509Store,
+    pub anchor_count: usize,
     /// By the issuer's name, in DER.
     crls: HashMap<Vec<u8>, Crls>,
     /// A CRL that cannot be read might revoke anything.
-    damaged_crl: Option<String>,
+    pub damaged_crl: Option<String>,
     pub unreadable: Vec<FileError>,
 }
 
@@ -63,7 +64,7 @@ impl DeviceTrust {
         }
         let anchors = trust::anchors(&certificates, X509VerifyFlags::PARTIAL_CHAIN)
             .map_err(|error| FileError::invalid(directory, error))?;
-        Ok(Self { anchors, crls, damaged_crl, unreadable })
+        Ok(Self { anchors, anchor_count: certificates.len(), crls, damaged_crl, unreadable })
     }
 
     pub fn verify(&self, chain: &Chain, now: Timestamp) -> Result<(), Untrusted> {

@@ -197,3 +197,20 @@ fn the_stores_key_and_records_are_examined() {
     assert_finds(&site, 2, &[("error", &["is missing"])]);
     assert!(site.store_files() == before);
 }
+
+#[test]
+fn the_directory_of_tpm_makers_is_checked_too() {
+    only_procura!("has no check");
+    let site = Site::new();
+    site.serve(&node::distrustful(&site)).stop();
+    assert_finds(&site, 1, &[("warning", &["tpm", "holds no certificate"])]);
+    site.write("tpm/maker.pem", site.ca.cert.to_pem().unwrap());
+    findings(&site, 0);
+
+    site.write("tpm/notes.txt", "from the vendor");
+    assert_finds(&site, 1, &[("warning", &["no usable certificate", "notes.txt"])]);
+    site.write("tpm/maker.crl", "<html>");
+    chmod(&site.path("tpm"), 0o777);
+    let open: &[&str] = &["every account can write tpm_trust_dir"];
+    assert_finds(&site, 2, &[("error", &["a CRL cannot be read"]), ("error", open)]);
+}
