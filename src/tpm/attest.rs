@@ -20,6 +20,7 @@ const QUOTE: u16 = 0x8018;
 
 /// Tells one boot from the next, and one waking from sleep from the next.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(test, derive(Default))]
 pub struct Boot {
     resets: u32,
     restarts: u32,

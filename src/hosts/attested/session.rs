@@ -19,7 +19,7 @@ use crate::pki::Chain;
 use crate::policy::{Caller, Service};
 use crate::secret::Token;
 use crate::store::StoreError;
-use crate::tpm::{Attest, Digest};
+use crate::tpm::{Attest, Boot, Digest};
 
 /// A newer one ends the oldest. Only the node's TPM can open one.
 const SESSIONS_FOR_A_NODE: usize = 8;
@@ -58,6 +58,8 @@ struct Session {
     id: SessionId,
     token_hash: Digest,
     expires: Millis,
+    /// In which its bearer last showed that it can use the TPM.
+    boot: Boot,
 }
 
 impl Sessions {
@@ -75,9 +77,14 @@ impl Sessions {
         Ok(())
     }
 
-    pub fn extend(&mut self, token_hash: Digest, until: Millis) {
+    /// For a token whose bearer has sent a good quote of `boot`.
+    pub fn extend(&mut self, token_hash: Digest, until: Millis, boot: Boot) {
         let own = self.open.iter_mut().filter(|session| session.token_hash == token_hash);
-        own.for_each(|session| session.expires = until);
+        own.for_each(|session| (session.expires, session.boot) = (until, boot));
+    }
+
+    fn boot_of(&self, token_hash: Option<Digest>) -> Option<Boot> {
+        Some(self.open.iter().find(|session| Some(session.token_hash) == token_hash)?.boot)
     }
 }
 
@@ -166,10 +173,9 @@ impl Nodes {
             let current = current.as_mut().filter(|current| current.secret == node.secret);
             let current = current.ok_or_else(|| Fault::BadProof("the node has changed".into()))?;
             // What was proved of an earlier boot must not serve whatever runs now.
-            current.boot = Some(signed.boot());
-            current
-                .sessions
-                .add(Session { id: session, token_hash: Digest(token.hash()), expires }, now)
+            let (boot, token_hash) = (signed.boot(), Digest(token.hash()));
+            current.boot = Some(boot);
+            current.sessions.add(Session { id: session, token_hash, expires, boot }, now)
         };
         self.store().update_document(id, add).await?;
         let text = format!("{}.{}{}", session.0, *token.text(), hex::encode_upper(id));
@@ -219,8 +225,12 @@ impl Nodes {
     /// Whose token this is, and why it may not be used for a credential now, if it may not.
     pub async fn caller(&self, token: &str) -> Result<(Caller, Option<&'static str>), Fault> {
         self.config().map_err(|off| Fault::BadProof(off.to_string()))?;
-        let Authenticated { node, .. } = self.bearer(token).await?;
+        let Authenticated { node, token_hash } = self.bearer(token).await?;
         let objection = match node.standing(Millis::now()) {
+            // Whatever ran in that boot may have kept the token, and sent no quote.
+            Standing::Good if node.sessions.boot_of(token_hash) != node.boot => {
+                Some("The token is from another boot than the node's good quote.")
+            }
             Standing::Good => None,
             Standing::NotEnrolled => Some("The node is not enrolled."),
             Standing::Unproven => Some("The node has not yet proved its state with a good quote."),
@@ -238,7 +248,8 @@ mod tests {
     fn session(created: u64) -> Session {
         let id =
             SessionId(uuid::Builder::from_unix_timestamp_millis(created, &[7; 10]).into_uuid());
-        Session { id, token_hash: Digest::default(), expires: Millis(created + 100) }
+        let (token_hash, boot) = Default::default();
+        Session { id, token_hash, boot, expires: Millis(created + 100) }
     }
 
     #[test]

@@ -153,7 +153,7 @@ impl Nodes {
             if let Ok(proven) = &outcome {
                 node.boot = Some(proven.boot);
                 if let Some(hash) = *token_hash {
-                    node.sessions.extend(hash, received + config.token_lifetime());
+                    node.sessions.extend(hash, received + config.token_lifetime(), proven.boot);
                 }
                 let progress = match challenge.is_for_a_lesson {
                     true => node.lesson.as_mut().map(|lesson| &mut lesson.ima),

@@ -195,6 +195,25 @@ fn a_quote_from_before_a_reboot_does_not_serve_what_runs_after_it() {
 }
 
 #[test]
+fn a_token_from_a_boot_that_sent_no_quote_does_not_share_in_the_next_good_one() {
+    only_procura!("attests no hosts");
+    require!(Tpm);
+    let (site, mut tpm) = (Site::new(), Tpm::start(0));
+    let server = site.serve(&trusting(&site));
+    grant(&server, &tpm.id(RSA_EK));
+    tpm.extend([(7, "ee".repeat(32))]);
+    let node = enrolled(&server, &tpm);
+    let [kept, carried] = [(); 2].map(|()| server.https().bearing(&node.token().unwrap()));
+
+    tpm.reboot();
+    let [kept, carried] = [kept, carried].map(|curl| Node::new(curl, &tpm));
+    carried.attest();
+    carried.draw().is(200);
+    kept.draw().fails(403, "from another boot");
+    Node::new(server.https(), &tpm).authenticated().draw().is(200);
+}
+
+#[test]
 fn servers_that_share_a_database_share_every_step() {
     only_procura!("attests no hosts");
     require!(Tpm);
