@@ -109,7 +109,7 @@ impl Platform {
     pub fn ima_log(&self, offset: usize, count: Option<usize>) -> Result<String, FileError> {
         let (path, mut portion) = (&self.config.ima_log, String::new());
         for line in self.ima_lines().at(path)?.skip(offset).take(count.unwrap_or(usize::MAX)) {
-            portion.extend([&*String::from_utf8_lossy(&line.at(path)?), "\n"]);
+            portion.extend([&*ima::as_text(&line.at(path)?), "\n"]);
             if count.is_some() && portion.len() >= ima::PORTION_BYTES {
                 break;
             }

@@ -28,6 +28,27 @@ pub fn lines(log: &str) -> impl Iterator<Item = &str> {
     log.split_terminator('\n')
 }
 
+/// The log travels as JSON text, but a path is bytes. One that is not UTF-8 becomes a NUL,
+/// which no path holds, and two hex digits.
+pub fn as_text(line: &[u8]) -> String {
+    let mut text = String::with_capacity(line.len());
+    for chunk in line.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|byte| format!("\0{byte:02x}")));
+    }
+    text
+}
+
+fn as_bytes(name: &str) -> Option<Vec<u8>> {
+    let mut pieces = name.split('\0');
+    let mut bytes = Vec::from(pieces.next()?);
+    for piece in pieces {
+        let (digits, rest) = piece.split_at_checked(2)?;
+        bytes.extend(hex::decode(digits).ok()?.iter().chain(rest.as_bytes()));
+    }
+    Some(bytes)
+}
+
 impl<'a> Entry<'a> {
     pub fn parse(line: &'a str) -> Result<Self, TpmError> {
         let fault = |cause: &str| TpmError::malformed("IMA entry", cause);
@@ -70,7 +91,7 @@ impl<'a> Entry<'a> {
             parts.iter().for_each(|part| hashed.extend_from_slice(part));
         };
         field(&[algorithm.as_bytes(), b":\0", &value]);
-        field(&[name.as_bytes(), b"\0"]);
+        field(&[&as_bytes(name).ok_or_else(|| fault("its name has a stray NUL"))?, b"\0"]);
         if let Some(extra) = extra {
             field(&[&extra]);
         }

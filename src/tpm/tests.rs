@@ -85,3 +85,14 @@ fn ima_entries_keep_spaces_in_names_and_mark_violations() {
     let read: Vec<_> = entries.map(|entry| (entry.name, entry.digest.is_some())).collect();
     assert_eq!(read, [("/a b", true), ("/c", true), ("/d", false)]);
 }
+
+#[test]
+fn an_ima_name_that_is_not_utf8_is_measured_as_the_kernel_measures_it() {
+    let start = format!("10 11 ima-ng sha1:{} ", "00".repeat(20));
+    let line = ima::as_text(&[start.as_bytes(), b"/caf\xe9/\xc3\xa9"].concat());
+    let entry = ima::Entry::parse(&line).unwrap();
+    assert_eq!(entry.name, "/caf\0e9/é");
+    let fields = [&b"\x1a\0\0\0sha1:\0"[..], &[0; 20], b"\x09\0\0\0/caf\xe9/\xc3\xa9\0"];
+    assert_eq!(entry.measurement, Digest::of(&fields.concat()));
+    assert!(ima::Entry::parse(&format!("{start}/caf\0e")).is_err());
+}
