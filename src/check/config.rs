@@ -18,8 +18,11 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
         }
     };
     let policy = &config.policy;
-    if errors.is_empty() && policy.retrievers.server.is_empty() && policy.renewers.server.is_empty()
-    {
+    // Only a service is served for being trusted alone.
+    let admits_services =
+        config.https.listen.is_some() && !policy.trusted_retrievers.server.is_empty();
+    let admits_others = !policy.retrievers.server.is_empty() || !policy.renewers.server.is_empty();
+    if errors.is_empty() && !admits_services && !admits_others {
         let cure = "Set authorized_retrievers or authorized_renewers.";
         report.add(Severity::Note, path, "nobody may get a credential", cure);
     }

@@ -214,3 +214,14 @@ fn the_directory_of_tpm_makers_is_checked_too() {
     let open: &[&str] = &["every account can write tpm_trust_dir"];
     assert_finds(&site, 2, &[("error", &["a CRL cannot be read"]), ("error", open)]);
 }
+
+#[test]
+fn a_site_that_serves_only_services_is_not_said_to_serve_nobody() {
+    only_procura!("has no check");
+    let site = Site::new();
+    let serves_nobody = |config: &str| {
+        site.configure(&format!("trusted_retrievers \"TPM:*\"\n{config}"));
+        findings(&site, 1).concat().contains("nobody may get")
+    };
+    assert!(serves_nobody("") && !serves_nobody(https::HTTPS));
+}
