@@ -54,7 +54,7 @@ pub async fn show(desk: Desk) -> Answer {
     hosts.sort_by_key(|host| host.status != Standing::Waiting);
     let nodes = nodes::section(&desk, &choice.q, choice.nodes).await?;
     let content = html! {
-        (heading("Hosts", html! { (number(total)) " registered, " (number(waiting)) " waiting for approval" }))
+        (heading("Hosts", html! { "Enrolled by token: " (number(total)) ", with " (number(waiting)) " waiting for approval" }))
         div.controls {
             form.search action=(PATH) role="search" {
                 input type="search" name="q" value=(choice.q) aria-label="Search" accesskey="s"
@@ -68,8 +68,8 @@ pub async fn show(desk: Desk) -> Answer {
                 (table(&choice, &hosts))
             } @else if total == 0 {
                 div.empty {
-                    h2 { "No hosts yet" }
-                    p.muted { "They enrol with a token from " code { "procura admin token create" } "." }
+                    h2 { "No token has enrolled a host yet" }
+                    p.muted { "Make one with " code { "procura admin token create" } "." }
                 }
             } @else {
                 div.empty { h2 { "Nothing matches" } a.button href=(PATH) { "Show all" } }

@@ -53,9 +53,9 @@ fn row(node: &Summary) -> Markup {
         State::Failed => badge(Tone::Bad, "Failed"),
         State::Stale => badge(Tone::Warning, "Stale"),
         State::Unproven => badge(Tone::Warning, "Unproven"),
-        State::Registered => badge(Tone::Plain, "Not enrolled"),
+        State::Registered => badge(Tone::Plain, "Registered"),
         State::Undecided => badge(Tone::Plain, "Undecided"),
-        State::Untrusted => badge(Tone::Bad, "Refused"),
+        State::Untrusted => badge(Tone::Bad, "Untrusted"),
     };
     html! {
         tr {
@@ -64,7 +64,7 @@ fn row(node: &Summary) -> Markup {
                 @if let Some(cause) = &node.cause { p.muted { (text(cause.as_str())) } }
             }
             td data-label="TPM" title=(node.trust_details.join(" ")) {
-                @if node.trusted { "Trusted and bound" } @else { "Not trusted" }
+                @if node.trusted { "Trusted and bound" } @else { "Not trusted, or not bound" }
             }
             td data-label="Last quote" { (node.last_quote.map_or(html! { "Never" }, relative)) }
             td.status { (verdict) }

@@ -18,7 +18,7 @@ fn an_admin_lists_approves_orders_and_revokes_hosts() {
     let site = Site::new();
     let server = site.serve(&config());
     let curl = admin(&server);
-    assert!(page(&curl, HOSTS).contains("No hosts yet"));
+    assert!(page(&curl, HOSTS).contains("No token has enrolled a host yet"));
     let other = new_worker(&server, "workers").enrolled();
     let mut host = new_worker(&server, "workers --needs-approval --allow-orders");
     host.register().is(200);
