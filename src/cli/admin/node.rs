@@ -35,7 +35,10 @@ pub enum NodeTask {
 }
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("rules").required(true).multiple(true))]
+#[command(
+    group = clap::ArgGroup::new("rules").required(true).multiple(true),
+    override_usage = "procura admin node enroll <ID> <--pcr <N=HEX>...|--policy <FILE>|--learn>"
+)]
 pub struct Enroll {
     /// The id that it registered under
     id: NodeId,
@@ -54,7 +57,8 @@ pub struct Enroll {
 }
 
 fn pcr_value(text: &str) -> Result<(u8, Digest), &'static str> {
-    let (number, value) = text.split_once('=').ok_or("write the PCR's number, =, and its value")?;
+    let (number, value) =
+        text.split_once('=').ok_or("write N=HEX, and put the node's id before --pcr")?;
     Ok((number.parse().map_err(|_| "a PCR's number is from 0 to 23")?, value.parse()?))
 }
 
@@ -74,10 +78,15 @@ impl NodeTask {
             }
             Self::Enroll(Enroll { id, learn: true, wait, .. }) => {
                 let draft = learn(&nodes, &id, Duration::from_secs(wait)).await?;
+                draft
+                    .omissions()
+                    .chain(draft.caveats())
+                    .for_each(|doubt| tracing::warn!("{doubt}"));
                 json::write(&mut io::stdout().lock(), &draft)?;
             }
             Self::Enroll(Enroll { id, .. }) => {
                 let hash = nodes.enroll(&id, &policy).await?;
+                policy.caveats().for_each(|caveat| tracing::warn!("{caveat}"));
                 context.print(&serde_json::json!({ "id": id, "policy": hash }), |out| {
                     writeln!(
                         out,

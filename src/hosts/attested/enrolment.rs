@@ -44,7 +44,7 @@ pub struct Summary {
     pub trusted: bool,
     pub trust_details: Vec<String>,
     pub state: State,
-    /// Why it is not trusted, or the PCR or file that failed.
+    /// Why it is not trusted, the log that it lacks, or the PCR or file that failed.
     pub cause: Option<String>,
     pub last_quote: Option<Timestamp>,
     pub policy: Option<Digest>,
@@ -69,9 +69,9 @@ impl Summary {
     fn of(node: &Node) -> Self {
         let (state, cause) = match node.standing(Millis::now()) {
             Standing::NotEnrolled => (State::Registered, None),
-            Standing::Unproven => (State::Unproven, None),
+            Standing::Unproven => (State::Unproven, node.obstacle.clone()),
             Standing::Good => (State::Good, None),
-            Standing::Stale => (State::Stale, None),
+            Standing::Stale => (State::Stale, node.obstacle.clone()),
             Standing::Failed(cause) => (State::Failed, Some(cause.into())),
         };
         Self {
@@ -202,7 +202,7 @@ impl Enrolments<'_> {
     async fn change<T>(&self, id: &NodeId, change: impl Fn(&mut Node) -> T) -> Result<T, Fault> {
         let change = |node: &mut Option<Node>| {
             let node = node.as_mut().ok_or_else(|| unregistered(id))?;
-            (node.challenge, node.not_before) = (None, Millis::default());
+            (node.challenge, node.obstacle, node.not_before) = (None, None, Millis::default());
             Ok(change(node))
         };
         self.store.update_document(id, change).await

@@ -31,6 +31,8 @@ pub(super) struct Node {
     pub lesson: Option<Lesson>,
     /// The one nonce that it may answer.
     pub challenge: Option<Challenge>,
+    /// Why its latest request for a nonce could not be met, for the operator to see.
+    pub obstacle: Option<String>,
     pub attestations: u64,
     pub not_before: Millis,
     pub verdict: Option<Verdict>,
@@ -121,6 +123,7 @@ impl Node {
             enrolment: None,
             lesson: None,
             challenge: None,
+            obstacle: None,
             attestations: 0,
             not_before: Millis::default(),
             verdict: None,

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::appraisal::{FIRMWARE_PCRS, Proven};
 use super::node::Demands;
+use super::values::without_repeats;
 use crate::text::Text;
 use crate::tpm::{Digest, PCR_COUNT, ima};
 
@@ -19,6 +20,7 @@ const MAX_EXCLUDED: usize = 256;
 #[serde(default, deny_unknown_fields)]
 pub struct Policy {
     /// Each must have one of its values.
+    #[serde(deserialize_with = "without_repeats")]
     pub pcrs: BTreeMap<u8, BTreeSet<Digest>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) uefi: Option<UefiRules>,
@@ -31,6 +33,7 @@ pub struct Policy {
 pub(super) struct UefiRules {
     pub secure_boot: bool,
     /// Every event of such a PCR must have one of its digests.
+    #[serde(deserialize_with = "without_repeats")]
     pub allowed: BTreeMap<u8, BTreeSet<Digest>>,
     pub forbidden: BTreeSet<Digest>,
 }
@@ -42,6 +45,7 @@ pub(super) struct ImaRules {
     /// How the paths begin that are not checked.
     pub excluded: Vec<String>,
     /// The digests that each path may have.
+    #[serde(deserialize_with = "without_repeats")]
     pub allowed: BTreeMap<String, Vec<String>>,
 }
 
@@ -68,6 +72,9 @@ impl Policy {
                     "uefi.allowed names PCR {number}, but only 0 to 15 are logged"
                 ));
             }
+            if let Some((number, _)) = allowed.iter().find(|(_, digests)| digests.is_empty()) {
+                return Err(format!("uefi.allowed gives PCR {number} no digest"));
+            }
         }
         if let Some(ImaRules { allowed, excluded, .. }) = &self.ima {
             if allowed.is_empty() {
@@ -78,11 +85,20 @@ impl Policy {
                     "ima.excluded takes up to {MAX_EXCLUDED} prefixes, and not \"\" or \"/\""
                 ));
             }
-            let is_odd = |digest: &String| ima::split_digest(digest).is_none();
+            if let Some(glob) = excluded.iter().find(|start| start.contains('*')) {
+                return Err(format!("ima.excluded takes prefixes, but {} has a *", shown(glob)));
+            }
+            let is_odd = |digest: &String| match ima::split_digest(digest) {
+                Some(("sha1", value)) => value.len() != 20,
+                Some(("sha256", value)) => value.len() != 32,
+                Some(("sha384", value)) => value.len() != 48,
+                Some(("sha512", value)) => value.len() != 64,
+                other => other.is_none(),
+            };
             if let Some((path, _)) = allowed.iter().find(|(_, digests)| digests.iter().any(is_odd))
             {
                 return Err(format!(
-                    "a digest of {} is not like sha256:HEX, in lower case",
+                    "a digest of {} is not like sha256:HEX, whole and in lower case",
                     shown(path)
                 ));
             }
@@ -91,6 +107,35 @@ impl Policy {
             true => Err("it demands nothing; give PCR values, uefi or ima".into()),
             false => Ok(()),
         }
+    }
+
+    /// What an operator might wrongly take it to prove.
+    pub fn caveats(&self) -> impl Iterator<Item = &'static str> {
+        let is_resettable = |number: &u8| [16, 23].contains(number);
+        let is_unused = |values: &BTreeSet<Digest>| values.contains(&Digest::default());
+        let has_no_log = self.uefi.is_none() && self.ima.is_none();
+        [
+            (
+                self.pcrs.keys().any(is_resettable),
+                "software can reset PCRs 16 and 23, so they prove nothing",
+            ),
+            (
+                has_no_log && self.pcrs.values().all(is_unused),
+                "a host that measures nothing meets this policy",
+            ),
+        ]
+        .into_iter()
+        .filter_map(|(applies, caveat)| applies.then_some(caveat))
+    }
+
+    /// What a draft lacks, since the node did not supply it.
+    pub fn omissions(&self) -> impl Iterator<Item = &'static str> {
+        [
+            (self.uefi.is_none(), "the draft has no uefi rules: the node sent no UEFI log, or one that does not replay to its PCRs"),
+            (self.ima.is_none(), "the draft has no ima rules: the node sent no IMA log"),
+        ]
+        .into_iter()
+        .filter_map(|(applies, omission)| applies.then_some(omission))
     }
 
     pub(super) fn demands(&self) -> Demands {

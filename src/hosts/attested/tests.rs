@@ -64,6 +64,12 @@ fn a_policy_that_is_empty_or_misspelt_is_refused() {
         (r#"{"ima": {}}"#, "is empty"),
         (r#"{"ima": {"allowed": {"/a": ["00"]}}}"#, "sha256:HEX"),
         (r#"{"ima": {"allowed": {"/a": []}, "excluded": ["/"]}}"#, "prefixes"),
+        (r#"{"ima": {"allowed": {"/a": []}, "excluded": ["/var/*"]}}"#, "has a *"),
+        (r#"{"ima": {"allowed": {"/a": ["sha256:00112233445566778899aabbccddeeff"]}}}"#, "whole"),
+        (r#"{"uefi": {"allowed": {"4": []}}}"#, "PCR 4 no digest"),
+        (r#"{"pcrs": {"7": [], "7": []}}"#, "7 is repeated"),
+        (r#"{"uefi": {"allowed": {"4": [], "4": []}}}"#, "4 is repeated"),
+        (r#"{"ima": {"allowed": {"/a": [], "/a": []}}}"#, r#""/a" is repeated"#),
     ] {
         let error = Policy::parse(json.as_bytes()).and_then(|policy| policy.check()).unwrap_err();
         assert!(error.contains(words), "{json}: {error}");

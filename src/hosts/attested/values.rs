@@ -1,11 +1,13 @@
 //! Small values that the protocol and the stored documents share.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Add;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::clock::Timestamp;
@@ -107,4 +109,39 @@ impl Add<Duration> for Millis {
 
 pub fn random() -> Result<Token, StoreError> {
     Token::new().map_err(|error| StoreError::Unavailable(error.to_string()))
+}
+
+/// serde would keep the last of two equal keys, and so drop a rule without a word.
+pub(super) fn without_repeats<'de, D, K, V>(deserializer: D) -> Result<BTreeMap<K, V>, D::Error>
+where
+    D: serde::Deserializer<'de>,
+    K: Deserialize<'de> + Ord + fmt::Debug,
+    V: Deserialize<'de>,
+{
+    struct Entries<K, V>(BTreeMap<K, V>);
+
+    impl<'de, K, V> Visitor<'de> for Entries<K, V>
+    where
+        K: Deserialize<'de> + Ord + fmt::Debug,
+        V: Deserialize<'de>,
+    {
+        type Value = BTreeMap<K, V>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            f.write_str("a map")
+        }
+
+        fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self::Value, A::Error> {
+            while let Some(key) = map.next_key()? {
+                if self.0.contains_key(&key) {
+                    let cause = format!("{key:?} is repeated; put its values in one list");
+                    return Err(serde::de::Error::custom(cause));
+                }
+                self.0.insert(key, map.next_value()?);
+            }
+            Ok(self.0)
+        }
+    }
+
+    deserializer.deserialize_map(Entries(BTreeMap::new()))
 }

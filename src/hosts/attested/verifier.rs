@@ -95,7 +95,13 @@ impl Nodes {
                 let cause = "the attestation comes before its time";
                 return Err(Fault::TooSoon { cause, seconds: node.not_before.seconds_after(now) });
             }
-            let (demands, ima) = node.demands(offer)?;
+            let demanded = node.demands(offer);
+            node.obstacle = demanded.as_ref().err().map(Fault::to_string);
+            let (demands, ima) = match demanded {
+                Ok(demanded) => demanded,
+                // The obstacle must be stored, which an outer error would prevent.
+                Err(fault) => return Ok(Err(fault)),
+            };
             let challenge = Challenge {
                 index: node.attestations,
                 nonce: Bytes(nonce.expose().iter().take(NONCE_BYTES).copied().collect()),
@@ -106,9 +112,9 @@ impl Nodes {
                 is_for_a_lesson: node.is_learning(),
             };
             node.attestations += 1;
-            Ok(node.challenge.insert(challenge).clone())
+            Ok(Ok(node.challenge.insert(challenge).clone()))
         };
-        self.store().update_document(&from.node.id, issue).await
+        self.store().update_document(&from.node.id, issue).await?
     }
 
     /// With no `index` it is for the latest challenge.

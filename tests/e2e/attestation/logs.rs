@@ -23,7 +23,10 @@ fn learn(site: &Site, node: &Node) -> Value {
     let node = node.authenticated();
     loop {
         node.attest();
-        if let Ok(draft) = serde_json::from_str(ask().output()) {
+        // Warnings come with the draft, a line each.
+        let asked = ask();
+        let lines = asked.output().lines().filter(|line| line.starts_with(['{', ' ', '}']));
+        if let Ok(draft) = serde_json::from_str(&lines.collect::<String>()) {
             return draft;
         }
     }
@@ -215,4 +218,29 @@ fn a_long_ima_log_comes_in_portions_and_counts_only_when_it_is_whole() {
     policy["ima"]["allow_violations"] = json!(false);
     attest_twice(node.clone(), &policy);
     site.assert_failed(&node.id, "violation");
+}
+
+#[test]
+fn an_operator_is_told_what_a_draft_or_a_node_lacks() {
+    only_procura!("attests no hosts");
+    require!(Tpm);
+    let (site, tpm) = (Site::new(), Tpm::start(0));
+    let server = site.serve(&trusting(&site));
+    let node = Node::new(server.https(), &tpm);
+    node.register();
+    let enroll = |flags: &str| site.admin(&format!("node enroll {} {flags}", node.id));
+    enroll("--learn --wait 0").fails_with("no evidence yet");
+    node.authenticated().attest();
+    let said = enroll("--learn").succeeds();
+    for words in ["no uefi rules", "no ima rules", "a host that measures nothing meets"] {
+        assert_has(said.clone(), words);
+    }
+    assert_has(enroll(&format!("--pcr 16={}", digest(""))).succeeds(), "they prove nothing");
+    assert!(!enroll(&format!("--pcr 7={}", digest(""))).succeeds().contains("nothing"));
+
+    site.enroll(&node.id, &json!({"uefi": {"secure_boot": true}}));
+    node.authenticated().offer().is(400);
+    assert_has(site.node(&node.id)["cause"].to_string(), "the policy needs a uefi_log");
+    Node { uefi_log: Some(Vec::new()), ..node.authenticated() }.demand();
+    assert_eq!(site.node(&node.id)["cause"], Value::Null);
 }
