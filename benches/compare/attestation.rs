@@ -96,7 +96,8 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
         webhook.directive
     );
     let (keylime, procura) = (Keylime::start(&theirs), world.procura_with(&ours, &config));
-    let nodes = [keylime.verifier.clone(), procura.https()].map(|curl| Node::new(curl, &tpm));
+    let nodes = [keylime.verifier.clone(), procura.https()]
+        .map(|curl| Node::new(curl.header("Content-Type", "application/vnd.api+json"), &tpm));
     for id in ids.clone() {
         keylime.enroll(&id, &nodes[0].public(AK), ZEROS, None);
         nodes[1].named(&id).register();
