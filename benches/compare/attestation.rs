@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 use crate::load::{Latencies, in_parallel, timed};
 use crate::report::{Report, Target};
 use crate::support::keylime::Keylime;
-use crate::support::node::{Demand, Node, ZEROS, distrustful, document, quote_item};
+use crate::support::node::{Demand, Node, ZEROS, document, quote_item, trusting};
 use crate::support::peers::Peer;
 use crate::support::process::poll;
 use crate::support::tpm::{AK, Tpm};
@@ -85,14 +85,11 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
     let (pcr_values, ids) = (tpm.read("values"), (0..NODES).map(|number| format!("node-{number}")));
 
     let webhook = Webhook::start(None, |question| {
-        (
-            200,
-            json!({"node_id": question["node_id"], "decisions": ["EK_CERT_TRUSTED", "EK_BOUND_TO_ID"]}),
-        )
+        (200, json!({"node_id": question["node_id"], "decisions": ["EK_BOUND_TO_ID"]}))
     });
     let config = format!(
         "{}{}attestation_interval 1\ntpm_token_lifetime 3600\n",
-        distrustful(&ours),
+        trusting(&ours),
         webhook.directive
     );
     let (keylime, procura) = (Keylime::start(&theirs), world.procura_with(&ours, &config));

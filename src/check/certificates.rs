@@ -82,11 +82,11 @@ pub(super) fn check_tpm_trust(report: &mut Report, config: &Config) {
         report.add_item(&UNREADABLE_FOR_TPMS, directory, error);
     }
     if trust.damaged_crl.is_some() {
-        let problem = "a CRL cannot be read, so no new TPM is trusted";
+        let problem = "a CRL cannot be read, so it vouches for no TPM";
         report.add(Error, directory, problem, "Fetch that CRL again.");
     }
     if trust.anchor_count == 0 && config.attestation.webhook.is_none() {
-        report.add(Warning, directory, "it holds no certificate, so no new TPM is trusted", CURE);
+        report.add(Warning, directory, "it holds no certificate, so it vouches for no TPM", CURE);
     }
 }
 

@@ -70,7 +70,7 @@ impl Summary {
         let (state, cause) = match node.standing(Millis::now()) {
             Standing::NotEnrolled => (State::Registered, None),
             Standing::Unproven => (State::Unproven, node.obstacle.clone()),
-            Standing::Good => (State::Good, None),
+            Standing::Good => (State::Good, node.obstacle.clone()),
             Standing::Stale => (State::Stale, node.obstacle.clone()),
             Standing::Failed(cause) => (State::Failed, Some(cause.into())),
         };

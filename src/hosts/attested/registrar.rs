@@ -142,7 +142,9 @@ impl Nodes {
         }
         // An agent registers at each start, and the webhook has already vouched for these keys.
         let node = self.store().document::<Node>(id).await?;
-        if node.is_some_and(|node| node.ek == identity.ek_tpm && node.ak == identity.aik_tpm) {
+        let is_known = |node: &Node| node.ek == identity.ek_tpm && node.ak == identity.aik_tpm;
+        if node.filter(is_known).is_some_and(|node| node.trust.lapse(anchors.as_deref()).is_none())
+        {
             return Ok(());
         }
         let applicant = Applicant::new(id.clone(), identity, client.map(Chain::to_pem), trust);

@@ -187,13 +187,14 @@ impl Nodes {
         id: &NodeId,
         credentials: Credentials<'_>,
     ) -> Result<Authenticated, Fault> {
-        self.config()?;
+        let config = self.config()?;
         match credentials {
             Credentials::Token(token) => Some(self.bearer(token).await?)
                 .filter(|bearer| bearer.node.id == *id)
                 .ok_or_else(|| Fault::Refused("the token is another node's".into())),
             Credentials::Certificate(chain) => {
-                let shown = judge_client(self.anchors.current().as_deref(), id, chain);
+                let shown =
+                    judge_client(self.anchors.current(&config.attestation).as_deref(), id, chain);
                 if !shown.is_bound {
                     let cause = shown.doubt.unwrap_or_else(|| "it does not name this node".into());
                     return Err(Fault::BadProof(format!(
@@ -224,9 +225,13 @@ impl Nodes {
 
     /// Whose token this is, and why it may not be used for a credential now, if it may not.
     pub async fn caller(&self, token: &str) -> Result<(Caller, Option<&'static str>), Fault> {
-        self.config().map_err(|off| Fault::BadProof(off.to_string()))?;
+        let config = self.config().map_err(|off| Fault::BadProof(off.to_string()))?;
         let Authenticated { node, token_hash } = self.bearer(token).await?;
+        let anchors = self.anchors.current(&config.attestation);
         let objection = match node.standing(Millis::now()) {
+            _ if node.trust.lapse(anchors.as_deref()).is_some() => {
+                Some("The node's TPM is no longer trusted.")
+            }
             // Whatever ran in that boot may have kept the token, and sent no quote.
             Standing::Good if node.sessions.boot_of(token_hash) != node.boot => {
                 Some("The token is from another boot than the node's good quote.")

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::NodeId;
 use super::identity::Certificates;
 use crate::clock::Timestamp;
+use crate::config::Attestation;
 use crate::files::{self, Stamp};
 use crate::pki::{Chain, DeviceTrust};
 use crate::tpm::Public;
@@ -29,9 +30,16 @@ pub struct Root {
     /// Why its certificate is not trusted.
     pub doubt: Option<String>,
     pub is_bound: bool,
+    /// The chain, in PEM, if its trust rests on `tpm_trust_dir`, which can withdraw it.
+    pub vouched: Option<String>,
 }
 
 impl Root {
+    fn judged(chain: Option<&Chain>, doubt: Option<String>) -> Self {
+        let vouched = chain.filter(|_| doubt.is_none()).map(Chain::to_pem);
+        Self { has_certificate: chain.is_some(), doubt, is_bound: false, vouched }
+    }
+
     pub fn is_trusted(&self) -> bool {
         self.doubt.is_none()
     }
@@ -55,11 +63,8 @@ impl Trust {
         certificates: &Certificates,
         client: Option<&Chain>,
     ) -> Self {
-        let ek = Root {
-            has_certificate: certificates.endorsement.is_some(),
-            doubt: doubt_endorsement(anchors, certificates.endorsement.as_ref()),
-            is_bound: ek.keylime_hash().is_ok_and(|hash| hash.to_string() == id.as_str()),
-        };
+        let is_bound = ek.keylime_hash().is_ok_and(|hash| hash.to_string() == id.as_str());
+        let ek = Root { is_bound, ..judge_endorsement(anchors, certificates.endorsement.as_ref()) };
         let iak = certificates.iak.as_ref().map(|iak| {
             // Anybody can show another device's IDevID, so the IAK must have the serial too.
             let both = || [iak].into_iter().chain(&certificates.idevid);
@@ -67,11 +72,9 @@ impl Trust {
             let is_named =
                 |chain: &Chain| chain.leaf().device_serial().as_deref() == Some(id.as_str());
             let unmarked = || "its certificate is not marked as an attestation key's".into();
-            Root {
-                has_certificate: true,
-                is_bound: doubt.is_none() && both().all(is_named),
-                doubt: doubt.or_else(|| (!iak.leaf().is_for_an_attestation_key()).then(unmarked)),
-            }
+            let is_bound = doubt.is_none() && both().all(is_named);
+            let doubt = doubt.or_else(|| (!iak.leaf().is_for_an_attestation_key()).then(unmarked));
+            Root { is_bound, ..Root::judged(Some(iak), doubt) }
         });
         Self { ek, iak, mtls: client.map(|chain| judge_client(anchors, id, chain)) }
     }
@@ -80,6 +83,19 @@ impl Trust {
         let all =
             [("EK", Some(&self.ek)), ("IAK", self.iak.as_ref()), ("MTLS", self.mtls.as_ref())];
         all.into_iter().filter_map(|(name, root)| Some((name, root?)))
+    }
+
+    /// Why a TPM that was trusted no longer is: its maker has been dropped, or its certificate revoked.
+    pub(super) fn lapse(&self, anchors: Option<&DeviceTrust>) -> Option<String> {
+        let mut cause = None;
+        for root in [&self.ek].into_iter().chain(&self.iak).filter(|root| root.is_trusted()) {
+            // One root that still holds is enough, and the webhook's word always does.
+            cause = Some(match Chain::from_pem(root.vouched.as_ref()?.as_bytes()) {
+                Ok(chain) => doubt(anchors, &chain)?,
+                Err(error) => error.to_string(),
+            });
+        }
+        cause.map(|cause| format!("the node's TPM is no longer trusted: {cause}"))
     }
 
     /// Why the node may not be enrolled. A client certificate names a host, and says nothing of its TPM.
@@ -101,20 +117,19 @@ impl Trust {
 pub(super) fn judge_client(anchors: Option<&DeviceTrust>, id: &NodeId, chain: &Chain) -> Root {
     let doubt = doubt(anchors, chain);
     let is_bound = doubt.is_none() && chain.leaf().names_device(id.as_str());
-    Root { has_certificate: true, doubt, is_bound }
+    Root { has_certificate: true, doubt, is_bound, vouched: None }
 }
 
-pub(super) fn doubt_endorsement(
-    anchors: Option<&DeviceTrust>,
-    chain: Option<&Chain>,
-) -> Option<String> {
-    match chain {
+/// It is not yet bound.
+pub(super) fn judge_endorsement(anchors: Option<&DeviceTrust>, chain: Option<&Chain>) -> Root {
+    let doubt = match chain {
         None => Some("it has no certificate".into()),
         Some(chain) if !chain.leaf().is_for_an_endorsement_key() => {
             Some("its certificate is not marked as an endorsement key's".into())
         }
         Some(chain) => doubt(anchors, chain),
-    }
+    };
+    Root::judged(chain, doubt)
 }
 
 fn doubt(anchors: Option<&DeviceTrust>, chain: &Chain) -> Option<String> {
@@ -158,7 +173,8 @@ impl Anchors {
     }
 
     /// As of the last refresh, which is at most a second or so ago.
-    pub fn current(&self) -> Option<Arc<DeviceTrust>> {
-        self.0.lock().as_ref()?.trust.clone()
+    pub fn current(&self, config: &Attestation) -> Option<Arc<DeviceTrust>> {
+        let kept = self.0.lock().clone();
+        kept.unwrap_or_else(|| self.refresh(config.trust_dir.as_deref())).trust
     }
 }

@@ -10,7 +10,7 @@ use url::Url;
 
 use super::applicants::{Applicant, Room, Seat};
 use super::identity::{certifies, chain};
-use super::trust::{Root, Trust, doubt_endorsement};
+use super::trust::{Root, Trust, judge_endorsement};
 use super::values::Millis;
 use super::{Fault, Nodes};
 use crate::audit::Entry;
@@ -118,7 +118,7 @@ impl Nodes {
             let answer =
                 tokio::time::timeout(ANSWER_TIME, post(webhook, question(&applicant))).await;
             let answer = answer.unwrap_or_else(|_| Err("it did not answer in time".into()));
-            let anchors = self.anchors.current();
+            let anchors = self.anchors.current(&self.config()?.attestation);
             match answer
                 .and_then(|body| Answer::parse(&body)?.apply(&applicant, anchors.as_deref()))
             {
@@ -230,8 +230,8 @@ impl Answer {
                 let ek = Root { doubt, is_bound: false, ..trust.ek };
                 return Ok(Trust { ek, iak: None, mtls: None });
             }
-            trust.ek.has_certificate = true;
-            trust.ek.doubt = doubt_endorsement(anchors, Some(&chain));
+            trust.ek =
+                Root { is_bound: trust.ek.is_bound, ..judge_endorsement(anchors, Some(&chain)) };
         }
         // Where it says both, no comes last and wins.
         let mut decisions: Vec<_> = self.decisions.iter().collect();
@@ -246,7 +246,7 @@ impl Answer {
             };
             let root = root.ok_or_else(unknown)?;
             match finding {
-                "CERT_TRUSTED" => root.doubt = None,
+                "CERT_TRUSTED" => (root.doubt, root.vouched) = (None, None),
                 "CERT_NOT_TRUSTED" => root.doubt = Some("the webhook says so".into()),
                 "BOUND_TO_ID" => root.is_bound = true,
                 "NOT_BOUND_TO_ID" => root.is_bound = false,

@@ -53,6 +53,30 @@ fn only_a_tpm_that_is_trusted_and_bound_can_be_enrolled() {
 }
 
 #[test]
+fn dropping_a_maker_shuts_its_nodes_out_until_it_is_trusted_again() {
+    only_procura!("attests no hosts");
+    require!(Tpm);
+    let (site, tpm) = (Site::new(), Tpm::start(0));
+    let server = site.serve(&(trusting(&site) + "attestation_interval 1\n"));
+    let node = Node::new(server.https(), &tpm);
+    grant(&server, &node.id);
+    node.register();
+    enroll(&site, &node).succeeds();
+    let node = node.authenticated();
+    node.attest();
+
+    std::fs::remove_file(site.path("tpm/issuer.pem")).unwrap();
+    eventually("it gets no nonce", || node.offer().status == 403);
+    node.draw().fails(403, "no longer trusted");
+    assert!(site.node(&node.id)["cause"].to_string().contains("unknown CA"));
+
+    trusting(&site);
+    eventually("it gets a nonce", || node.offer().status == 201);
+    node.attest();
+    node.draw().is(200);
+}
+
+#[test]
 fn ecc_keys_and_pss_signatures_serve_too() {
     only_procura!("attests no hosts");
     require!(Tpm);
