@@ -40,7 +40,7 @@ pub enum AgentError {
     Problem { status: u16, code: String, message: Text },
     #[error("the server refuses to register this host: {message}")]
     NotRegistered { message: Text, wait: Duration },
-    #[error("this host is revoked")]
+    #[error("this host is revoked; to enrol it anew, remove identity.json from its state_dir")]
     Revoked,
     #[error("the verifier gives no token: this host is not enrolled; see procura admin node list")]
     NotEnrolled,

@@ -58,6 +58,18 @@ impl Worker {
         self.identity.id
     }
 
+    /// For `--enrol`. A host that has enrolled before asks whether that still holds.
+    pub async fn enrol_or_confirm(&mut self) -> Result<Progress, AgentError> {
+        let has_enrolled = self.identity.signing_key.is_some();
+        let progress = self.enrol().await?;
+        if has_enrolled && matches!(progress, Progress::Enrolled) {
+            let report = self.post::<Value>("/api/sysinfo", facts()).await;
+            report
+                .map_err(|error| if is_revocation(&error) { AgentError::Revoked } else { error })?;
+        }
+        Ok(progress)
+    }
+
     /// Ends only when the host is revoked, or is refused before it was ever enrolled.
     pub async fn run(mut self) -> AgentError {
         let mut failures = 0_u32;

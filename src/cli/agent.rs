@@ -25,7 +25,7 @@ pub struct Agent {
     #[arg(long, conflicts_with = "token_file")]
     tpm: bool,
     /// Only enrol, and print this host's id
-    #[arg(long)]
+    #[arg(long, alias = "enroll")]
     enrol: bool,
 }
 
@@ -51,7 +51,7 @@ impl Agent {
 }
 
 async fn enrol(mut worker: Worker) -> Result<ExitCode, Failure> {
-    if let Progress::Waiting(_) = worker.enrol().await? {
+    if let Progress::Waiting(_) = worker.enrol_or_confirm().await? {
         complain(
             "This host waits for an admin's approval. The agent finishes enrolling by itself.",
         );

@@ -82,6 +82,18 @@ fn it_keeps_a_proxy_fresh_through_a_restart_and_deletes_it_once_revoked() {
 }
 
 #[test]
+fn enrolling_again_succeeds_only_while_the_server_still_takes_the_host() {
+    only_procura!("has no hosts");
+    let site = Site::new();
+    let server = site.serve(&config(""));
+    let id = enrol(&server, "workers");
+    let again = || run(agent(&server, "").arg("--enrol"), "");
+    assert_eq!(again().succeeds().trim(), id);
+    site.admin(&format!("agent revoke {id}")).succeeds();
+    again().fails_with("remove identity.json");
+}
+
+#[test]
 fn it_waits_for_approval_and_obeys_orders_across_its_own_restart() {
     only_procura!("has no hosts");
     let site = Site::new();
