@@ -121,7 +121,9 @@ impl Fleet<'_> {
             return Err(HostError::Refused("only an active, managed host takes orders"));
         }
         if !known.allows_orders() {
-            return Err(HostError::Refused("orders are not allowed for this host"));
+            return Err(HostError::Refused(
+                "orders are not allowed for this host; see procura admin agent allow-orders",
+            ));
         }
         let order = Order {
             cmd_id: Key::random_block()?,

@@ -79,7 +79,7 @@ pub enum StoreError {
     #[error("the store has format {0}, which only a newer Procura can read")]
     NewerFormat(u8),
     #[error(
-        "the seal key {0} is missing, and the store cannot be read without it; restore it, or set seal_key_file and name the config with -c"
+        "the seal key {0} is missing, and the store cannot be read without it; restore it, or set seal_key_file and name the config with -c, before any task"
     )]
     KeyMissing(PathBuf),
     #[error(

@@ -27,7 +27,7 @@ pub struct AdminCommand {
     /// The server's storage directory [default: /var/lib/myproxy]
     #[arg(short, long, value_name = "DIR", global = true)]
     storage: Option<PathBuf>,
-    /// The server's config, if no server is running and it is not the default one
+    /// The server's config, for explain or if no server is running; give it before the task
     #[arg(short, long, value_name = "CONFIG")]
     config: Option<PathBuf>,
     /// Print JSON
