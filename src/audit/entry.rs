@@ -146,6 +146,8 @@ impl FromStr for Moment {
             .or_else(|_| midnight().map(|date| date.midnight().assume_utc()))
             .ok()
             .and_then(|time| time.checked_to_offset(UtcOffset::UTC))
+            // RFC 3339 has no way to write an earlier one.
+            .filter(|time| time.year() >= 0)
             .map(Self)
             .ok_or("give a date such as 2026-01-31, or a time such as 2026-01-31T12:00:00Z")
     }

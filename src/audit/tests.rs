@@ -153,3 +153,11 @@ proptest! {
         prop_assert_eq!(faults(&directory), "");
     }
 }
+
+#[test]
+fn a_time_that_could_not_be_written_is_not_read() {
+    for text in ["-2026-07-02", "0000-01-01T00:00:00+01:00", "9999-12-31T23:59:59-01:00"] {
+        assert!(text.parse::<Moment>().is_err(), "{text}");
+    }
+    assert_eq!("0000-01-01".parse::<Moment>().unwrap().to_string(), "0000-01-01T00:00:00.000Z");
+}
