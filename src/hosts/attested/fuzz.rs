@@ -12,7 +12,8 @@ use crate::tpm::fuzz::{AK, EK};
 
 const POLICY: &str = r#"{
     "pcrs": {"7": ["0x0000000000000000000000000000000000000000000000000000000000000001"]},
-    "uefi": {"secure_boot": true, "allowed": {"4": []}, "forbidden": []},
+    "uefi": {"secure_boot": true, "forbidden": [], "allowed":
+        {"4": ["0000000000000000000000000000000000000000000000000000000000000002"]}},
     "ima": {"allowed": {"/a": ["md5:0123456789abcdef0123456789abcdef"]}, "excluded": ["/var/"]}
 }"#;
 
