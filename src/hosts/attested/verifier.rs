@@ -87,7 +87,7 @@ impl Nodes {
     pub async fn challenge(&self, from: &Authenticated, offer: &Offer) -> Result<Challenge, Fault> {
         let (config, nonce) = (self.config()?, random()?);
         let config = &config.attestation;
-        let lapse = from.node.trust.lapse(self.anchors.current(config).as_deref());
+        let anchors = self.anchors.current(config);
         let issue = |node: &mut Option<Node>| {
             let (node, now) = (node.as_mut().ok_or_else(gone)?, Millis::now());
             node.check_not_failed(config)?;
@@ -96,9 +96,10 @@ impl Nodes {
                 let cause = "the attestation comes before its time";
                 return Err(Fault::TooSoon { cause, seconds: node.not_before.seconds_after(now) });
             }
-            let demanded = lapse
-                .clone()
-                .map_or_else(|| node.demands(offer), |cause| Err(Fault::Refused(cause)));
+            let demanded = match node.trust.lapse(anchors.as_deref()) {
+                Some(cause) => Err(Fault::Refused(cause)),
+                None => node.demands(offer),
+            };
             node.obstacle = demanded.as_ref().err().map(Fault::to_string);
             let (demands, ima) = match demanded {
                 Ok(demanded) => demanded,
