@@ -55,7 +55,7 @@ impl StateDirectory {
             return Err(FileError::invalid(path, rule));
         }
         match directory.try_lock() {
-            Ok(()) => Ok(Self { file: path.join("identity.json"), _lock: directory }),
+            Ok(()) => Ok(Self { file: path.join(AgentConfig::IDENTITY_FILE), _lock: directory }),
             Err(fs::TryLockError::WouldBlock) => {
                 Err(FileError::invalid(path, "another agent uses it"))
             }

@@ -63,8 +63,8 @@ impl Worker {
         let has_enrolled = self.identity.signing_key.is_some();
         let progress = self.enrol().await?;
         if has_enrolled && matches!(progress, Progress::Enrolled) {
-            let report = self.post::<Value>("/api/sysinfo", facts()).await;
-            report
+            self.send_facts()
+                .await
                 .map_err(|error| if is_revocation(&error) { AgentError::Revoked } else { error })?;
         }
         Ok(progress)
@@ -159,10 +159,15 @@ impl Worker {
         Err(error)
     }
 
+    async fn send_facts(&mut self) -> Result<(), AgentError> {
+        self.post::<Value>("/api/sysinfo", facts()).await?;
+        self.has_sent_facts = true;
+        Ok(())
+    }
+
     async fn keep_house(&mut self) -> Result<(), AgentError> {
         if !self.has_sent_facts {
-            self.post::<Value>("/api/sysinfo", facts()).await?;
-            self.has_sent_facts = true;
+            self.send_facts().await?;
         }
         self.enrol().await?;
         self.renew_if_due().await

@@ -30,6 +30,9 @@ pub struct ProxyFile {
 }
 
 impl AgentConfig {
+    /// Holds the host's keys, in `state_dir`.
+    pub const IDENTITY_FILE: &str = "identity.json";
+
     pub fn load(path: &Path) -> Result<Self, Remark> {
         Self::parse(path, files::read_text(path)?.expose())
     }
@@ -56,7 +59,7 @@ impl AgentConfig {
             return Err(remark(None, "it needs a line such as: server https://HOST:8443".into()));
         }
         let own = [
-            Some(config.state_dir.join("identity.json")),
+            Some(config.state_dir.join(Self::IDENTITY_FILE)),
             config.token_file.clone(),
             std::path::absolute(path).ok(),
         ];

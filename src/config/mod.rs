@@ -132,7 +132,7 @@ impl fmt::Display for Remark {
         write!(f, "{}", self.path.display())?;
         self.line.iter().try_for_each(|line| write!(f, ":{line}"))?;
         // It may quote a path from the file.
-        write!(f, ": {}", text::Text::from(self.text.as_str()))
+        write!(f, ": {}", Text::from(self.text.as_str()))
     }
 }
 

@@ -114,7 +114,7 @@ pub fn random() -> Result<Token, StoreError> {
 /// serde would keep the last of two equal keys, and so drop a rule without a word.
 pub(super) fn without_repeats<'de, D, K, V>(deserializer: D) -> Result<BTreeMap<K, V>, D::Error>
 where
-    D: serde::Deserializer<'de>,
+    D: Deserializer<'de>,
     K: Deserialize<'de> + Ord + fmt::Debug,
     V: Deserialize<'de>,
 {
