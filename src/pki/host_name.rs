@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use x509_parser::extensions::GeneralName;
 
-use super::{Certificate, VerifiedChain};
+use super::{Certificate, VerifiedChain, label_len};
 
 /// What grid CAs put before the host's name in a service's common name.
 const SERVICE_PREFIXES: [&str; 2] = ["host/", "myproxy/"];
@@ -39,6 +39,17 @@ impl Certificate {
         let mut hosts = preferred.iter().copied().chain(own).chain(common).filter(is_plain);
         hosts.find(|host| names(self, host) == Some(true)).map(String::from)
     }
+}
+
+/// Whether a common name is `service/host`, for which sites write `*/CN=service/*`. Without a
+/// known service or a dot in the host, it is as likely to be `Users/Guests`.
+pub(super) fn is_a_service(common_name: &[u8]) -> bool {
+    let is_word = |part: &[u8]| !part.is_empty() && label_len(part) == part.len();
+    let is_known = SERVICE_PREFIXES.iter().any(|known| common_name.starts_with(known.as_bytes()));
+    crate::text::split_once(common_name, b'/').is_some_and(|(service, host)| {
+        let domain = host.strip_prefix(b"*.").unwrap_or(host);
+        is_word(service) && is_word(domain) && (is_known || host.contains(&b'.'))
+    })
 }
 
 /// As in RFC 2818, the common name counts only where there is no DNS name.

@@ -39,7 +39,7 @@ pub use devices::DeviceTrust;
 pub use error::{PkiError, Untrusted};
 pub use extensions::Extensions;
 pub use held::Held;
-pub use name::Name;
+pub use name::{Name, label_len};
 pub use standing::{CrlState, Standing};
 pub use subject::SubjectName;
 pub use trust::TrustStore;

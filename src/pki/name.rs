@@ -8,6 +8,7 @@ use openssl::nid::Nid;
 use x509_parser::x509::X509Name;
 
 use super::PkiError;
+use super::host_name::is_a_service;
 
 /// A name such as `/DC=org/CN=host\/a.example`. Always printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -19,17 +20,20 @@ pub struct Name {
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 enum Twist {
-    /// How OpenSSL before 3.0 printed it: `/` and `+` in values unescaped.
-    AlsoSpelled(String),
-    /// A value holds `/X=`. The old spelling would be another name, and even in
+    /// How OpenSSL before 3.0 printed it: `/` and `+` in values unescaped. Patterns see `marked`,
+    /// which has [`Name::INNER_SLASH`], or else `/OU=Ops/*` would match the value `Ops/Guests`.
+    AlsoSpelled { old: String, marked: String },
+    /// A value holds `/X=` or `+X=`. The old spelling would be another name, and even in
     /// the new one `*/CN=victim` would match `/CN=me\/CN=victim`, so patterns
-    /// see [`Name::INNER_SLASH`] in place of each slash inside a value.
+    /// see [`Name::MASKED_SLASH`] and [`Name::MASKED_PLUS`] after the backslashes.
     Masked(String),
 }
 
 impl Name {
-    /// Unprintable, so that no name holds it by itself.
+    // These are unprintable, so that no name holds them by itself.
     pub const INNER_SLASH: char = '\x01';
+    pub const MASKED_SLASH: char = '\x02';
+    pub const MASKED_PLUS: char = '\x03';
 
     pub(super) fn from_x509(name: &X509Name<'_>) -> Result<Self, PkiError> {
         let mut attributes = Vec::new();
@@ -46,12 +50,17 @@ impl Name {
     }
 
     fn from_attributes(attributes: &[(char, String, &[u8])]) -> Result<Self, PkiError> {
-        let spell = |slash: &str, plus: &str| {
+        let service = attributes
+            .iter()
+            .rposition(|(_, label, _)| label == "CN")
+            .filter(|&last| attributes.get(last).is_some_and(|(.., value)| is_a_service(value)));
+        let spell = |slash: &str, plus: &str, service_slash: &str| {
             let mut text = String::new();
-            for (separator, label, value) in attributes {
+            for (position, (separator, label, value)) in attributes.iter().enumerate() {
                 text.extend([&separator.to_string(), label.as_str(), "="]);
                 for &byte in *value {
                     match byte {
+                        b'/' if service == Some(position) => text.push_str(service_slash),
                         b'/' => text.push_str(slash),
                         b'+' => text.push_str(plus),
                         b' '..=b'~' => text.push(byte.into()),
@@ -63,14 +72,17 @@ impl Name {
         };
         let any_value = |test: fn(&[u8]) -> bool| attributes.iter().any(|(.., value)| test(value));
 
-        let printed = spell("\\/", "\\+");
+        let printed = spell("\\/", "\\+", "\\/");
         if any_value(imitates_an_escape) {
             return Err(PkiError::AmbiguousName(printed));
         }
         let twist = if any_value(imitates_an_attribute) {
-            Some(Twist::Masked(spell(&format!("\\{}", Self::INNER_SLASH), "\\+")))
+            let [slash, plus] =
+                [Self::MASKED_SLASH, Self::MASKED_PLUS].map(|mask| format!("\\{mask}"));
+            Some(Twist::Masked(spell(&slash, &plus, &slash)))
         } else if printed.contains('\\') {
-            Some(Twist::AlsoSpelled(spell("/", "+")))
+            let marked = spell(&Self::INNER_SLASH.to_string(), "+", "/");
+            Some(Twist::AlsoSpelled { old: spell("/", "+", "/"), marked })
         } else {
             None
         };
@@ -84,7 +96,7 @@ impl Name {
     /// The texts that denote this name and no other, today's first.
     pub fn spellings(&self) -> impl Iterator<Item = &str> {
         let old = match &self.twist {
-            Some(Twist::AlsoSpelled(old)) => Some(old.as_str()),
+            Some(Twist::AlsoSpelled { old, .. }) => Some(old.as_str()),
             _ => None,
         };
         [self.as_str()].into_iter().chain(old)
@@ -98,7 +110,8 @@ impl Name {
     pub fn matches(&self, test: impl Fn(&str) -> bool) -> bool {
         match &self.twist {
             Some(Twist::Masked(masked)) => test(masked),
-            _ => self.spellings().any(test),
+            Some(Twist::AlsoSpelled { marked, .. }) => test(&self.printed) || test(marked),
+            None => test(&self.printed),
         }
     }
 
@@ -176,7 +189,7 @@ fn imitates_an_escape(value: &[u8]) -> bool {
 }
 
 /// How much of the start of `text` could be an attribute's label.
-pub(super) fn label_len(text: &[u8]) -> usize {
+pub fn label_len(text: &[u8]) -> usize {
     text.iter().take_while(|byte| byte.is_ascii_alphanumeric() || b".-_".contains(byte)).count()
 }
 

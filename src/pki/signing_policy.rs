@@ -1,6 +1,6 @@
 //! `HASH.signing_policy` files, which confine each CA to its own names.
 
-use super::Name;
+use super::{Name, label_len};
 use crate::text;
 
 /// The subjects that one CA may certify.
@@ -103,12 +103,20 @@ fn glob_matches(mut pattern: &[u8], mut name: &[u8]) -> bool {
         (pattern, name) = match (pattern, name, retry) {
             ([], [], _) => return true,
             ([b'*', rest @ ..], ..) => *retry.insert((rest, name)),
-            ([wanted, rest @ ..], [found, tail @ ..], _) if wanted == found || *wanted == b'?' => {
+            ([wanted, rest @ ..], [found, tail @ ..], _) if fits(*wanted, rest, *found) => {
                 (rest, tail)
             }
             (.., Some((rest, [_, tail @ ..]))) => *retry.insert((rest, tail)),
             _ => return false,
         };
+    }
+}
+
+/// A slash matches one inside a value only where `rest` shows that it begins no attribute.
+fn fits(wanted: u8, rest: &[u8], found: u8) -> bool {
+    match (wanted, found.into()) {
+        (b'/', Name::INNER_SLASH) => !matches!(rest.get(label_len(rest)), Some(b'*' | b'?' | b'=')),
+        _ => wanted == found || wanted == b'?',
     }
 }
 
@@ -129,6 +137,25 @@ mod tests {
         assert!(allows("GRID", "owner") && allows("Lab 1", "host/a.example"));
         assert!(!allows("Gridlock", "owner") && !allows("Lab 12", "a.example"));
         assert!(!allows("Lab 1", "a.example.org") && !allows("Grid/O=x", "owner"));
+    }
+
+    #[test]
+    fn a_slash_in_a_value_ends_no_attribute() {
+        for (subjects, organisation, name, expected) in [
+            ("/O=Lab/*", "Lab", "a/b", true),
+            ("/O=Lab/*", "Lab/Other", "x", false),
+            ("/O=Lab/O*", "Lab/Other", "x", false),
+            ("/O=Lab/?ther/*", "Lab/Other", "x", false),
+            ("*+CN=x", "Lab", "me+CN=x", false),
+            ("/O=A/S Lab/*", "A/S Lab", "x", true),
+            ("/O=R/D/CN=x", "R/D", "x", true),
+            (r"/O=Lab\/*", "Lab/Other", "x", true),
+            ("/O=Lab/CN=host/*", "Lab", "host/a.example", true),
+        ] {
+            let policy = SigningPolicy { ca: String::new(), subjects: vec![canonical(subjects)] };
+            let name = Name::of(&[("O", organisation), ("CN", name)]);
+            assert_eq!(policy.allows(&name), expected, "{subjects} {name}");
+        }
     }
 
     #[test]

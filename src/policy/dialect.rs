@@ -1,14 +1,17 @@
-//! Translating MyProxy's patterns for the `regex` crate, whose matching time is
-//! linear whatever a user writes.
+//! Translating MyProxy's patterns into the syntax of the `regex` crates.
 //!
 //! There are two steps, as in the reference: swap the meanings of `*`, `?` and
 //! `.` with and without a backslash, then read the result as a POSIX extended
 //! regular expression.
 
+use std::collections::HashSet;
 use std::fmt::Write;
 
-use crate::pki::Name;
+use crate::pki::{Name, label_len};
 use crate::text;
+
+/// The extensions that the reference gets from its C library, and that `regex` spells alike.
+const GNU_ESCAPES: &[u8] = b"wWsSbB<>";
 
 /// The pattern as `regex::bytes` syntax, unanchored.
 pub(super) fn translate(pattern: &[u8]) -> Result<String, &'static str> {
@@ -35,30 +38,69 @@ pub(super) fn to_posix(mut pattern: &[u8]) -> Result<Vec<u8>, &'static str> {
     }
 }
 
-/// For each `|` in `pattern`, whether it divides the whole. This reads brackets with the
+/// Each escape, each bracket expression, and each other byte. This reads brackets with the
 /// translation's own code, so that the two cannot disagree about where one ends.
-pub(super) fn dividing_bars(pattern: &[u8]) -> Vec<bool> {
-    let posix = to_posix(pattern).unwrap_or_default();
-    let (mut bars, mut depth, mut rest) = (Vec::new(), 0_usize, posix.as_slice());
-    loop {
-        let after = match rest {
-            [] => return bars,
+fn atoms(mut posix: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let rest = match posix {
+            [] => return None,
             [b'[', members @ ..] => bracket(members, &mut String::new()).unwrap_or_default(),
-            [b'\\', _, after @ ..] | [_, after @ ..] => after,
+            [b'\\', _, rest @ ..] | [_, rest @ ..] => rest,
         };
-        match rest.split_at(rest.len() - after.len()).0 {
+        posix.split_off(..posix.len() - rest.len())
+    })
+}
+
+/// For each `|` in `pattern`, whether it divides the whole.
+pub(super) fn dividing_bars(pattern: &[u8]) -> Vec<bool> {
+    let (mut bars, mut depth) = (Vec::new(), 0_usize);
+    for atom in atoms(&to_posix(pattern).unwrap_or_default()) {
+        match atom {
             b"(" => depth += 1,
             b")" => depth = depth.saturating_sub(1),
             b"|" => bars.push(depth == 0),
-            atom => bars.extend(atom.iter().filter(|&&byte| byte == b'|').map(|_| false)),
+            _ => bars.extend(atom.iter().filter(|&&byte| byte == b'|').map(|_| false)),
         }
-        rest = after;
     }
+    bars
+}
+
+/// The slashes that cannot begin an attribute, since no `LABEL=` can follow them. Only these
+/// spell out a value, as in `/O=A/S Lab/*`. Each is known by the number of bytes after it.
+fn slashes_in_values(posix: &[u8]) -> HashSet<usize> {
+    let (mut slashes, mut after_groups, mut bytes_after) = (HashSet::new(), Vec::new(), 0);
+    // Whether what follows may match the rest of a label and its `=`. In doubt, it may.
+    let (mut label_follows, mut is_repeated) = (false, false);
+    for atom in atoms(posix).collect::<Vec<_>>().into_iter().rev() {
+        if atom == b"/" && !label_follows {
+            slashes.insert(bytes_after);
+        }
+        let repeats = matches!(atom, b"*" | b"+" | b"?" | b"{");
+        label_follows = match atom {
+            b")" => {
+                after_groups.push(label_follows);
+                label_follows
+            }
+            b"|" => after_groups.last() == Some(&true),
+            b"(" => {
+                after_groups.pop();
+                true
+            }
+            _ if repeats || is_repeated => true,
+            b"." | b"^" | [b'[', ..] | [.., b'='] => true,
+            [b'\\', escaped] if GNU_ESCAPES.contains(escaped) => true,
+            [.., byte] if label_len(&[*byte]) == 1 => label_follows,
+            _ => false,
+        };
+        (is_repeated, bytes_after) = (repeats, bytes_after + atom.len());
+    }
+    slashes
 }
 
 fn from_posix(mut posix: &[u8]) -> Result<String, &'static str> {
     let mut regex = String::new();
     let mut open_groups = Vec::new();
+    let slashes_in_values = slashes_in_values(posix);
     // Where the last thing that can be repeated begins in `regex`.
     let mut last_atom = None;
     while let Some((&byte, mut rest)) = posix.split_first() {
@@ -91,6 +133,7 @@ fn from_posix(mut posix: &[u8]) -> Result<String, &'static str> {
                 }
             }
             b'.' => regex.push('.'),
+            b'/' if slashes_in_values.contains(&rest.len()) => any_slash(&mut regex),
             b'[' => rest = bracket(rest, &mut regex)?,
             b'\\' => rest = escape(rest, &mut regex)?,
             _ => literal(byte, &mut regex),
@@ -108,19 +151,25 @@ fn literal(byte: u8, regex: &mut String) {
     }
 }
 
+fn any_slash(regex: &mut String) {
+    regex.extend(['[', '/', Name::INNER_SLASH, ']']);
+}
+
 fn escape<'a>(posix: &'a [u8], regex: &mut String) -> Result<&'a [u8], &'static str> {
-    // A spelled-out `\/` asks for a slash inside a value, so it may match one.
-    if let Some(rest) = posix.strip_prefix(b"\\/").or_else(|| posix.strip_prefix(b"\\\\/"))
+    // A spelled-out backslash asks for a separator inside a value, so it may match a masked one.
+    if let [b'\\', b'\\', separator @ (b'/' | b'+'), rest @ ..]
+    | [b'\\', separator @ b'/', rest @ ..] = posix
         && !matches!(rest.first(), Some(b'*' | b'+' | b'?' | b'{'))
     {
-        let _ = write!(regex, "\\\\[/{}]", Name::INNER_SLASH);
+        let mask = if *separator == b'/' { Name::MASKED_SLASH } else { Name::MASKED_PLUS };
+        let _ = write!(regex, "\\\\[{}{mask}]", char::from(*separator));
         return Ok(rest);
     }
     let (&byte, rest) = posix.split_first().ok_or("it ends with a backslash")?;
     match byte {
         b'1'..=b'9' => return Err("back-references are not supported"),
-        // The GNU extensions that the reference gets from its C library.
-        b'w' | b'W' | b's' | b'S' | b'b' | b'B' | b'<' | b'>' => regex.extend(['\\', byte.into()]),
+        b'/' => any_slash(regex),
+        _ if GNU_ESCAPES.contains(&byte) => regex.extend(['\\', byte.into()]),
         b'`' => regex.push('^'),
         b'\'' => regex.push('$'),
         _ => literal(byte, regex),
@@ -147,7 +196,11 @@ fn bracket<'a>(posix: &'a [u8], regex: &mut String) -> Result<&'a [u8], &'static
     ];
 
     let members = posix.strip_prefix(b"^");
-    regex.push_str(if members.is_some() { "[^" } else { "[" });
+    regex.push('[');
+    if members.is_some() {
+        // Otherwise `[^/]` would match a slash.
+        regex.extend(['^', Name::INNER_SLASH]);
+    }
     let members = members.unwrap_or(posix);
     let mut rest = members;
     loop {

@@ -140,10 +140,68 @@ mod tests {
             (r"*/CN=Caf\\xC3\\xA9", "Café", "Cafe"),
             ("*/CN=victim", "victim", "me/CN=victim"),
             (r"/O=Grid/CN=me\\/CN=x", "me/CN=x", "me"),
+            (r"*\/CN=victim", "victim", "me/CN=victim"),
+            (r"*\+UID=victim|*/CN=a\+b", "a+b", "me+UID=victim"),
+            (r"*/CN=me\\\+UID=x", "me+UID=x", "me/UID=x"),
         ] {
             assert!(matches(pattern, &[("O", "Grid"), ("CN", admitted)]), "{pattern} {admitted}");
             assert!(!matches(pattern, &[("O", "Grid"), ("CN", refused)]), "{pattern} {refused}");
         }
+    }
+
+    /// Whether `pattern` matches `/O=Lab/OU=unit/CN=name`.
+    fn admits(pattern: &str, unit: &str, name: &str) -> bool {
+        matches(pattern, &[("O", "Lab"), ("OU", unit), ("CN", name)])
+    }
+
+    #[test]
+    fn a_slash_that_may_begin_an_attribute_matches_none_in_a_value() {
+        for pattern in [
+            "/O=Lab/OU=Ops/*",
+            "*/OU=Ops/C*",
+            "*/OU=Ops/?*",
+            "*/OU=Ops[/]*",
+            "*/OU=Ops/+*",
+            r"*/OU=Ops/\w*",
+            "*/OU=Ops/[A-Z]*",
+            r"*/OU=Ops/ \?*",
+            r"*/OU=Ops/( a)\?*",
+            "*/OU=Ops/ {0,1}*",
+            "*/OU=(Ops/|Dev/)*",
+            "*/OU=Ops((/CN)|/UID)*",
+            "*/OU=[^/]+/CN=x",
+        ] {
+            assert!(admits(pattern, "Ops", "x"), "{pattern}");
+            assert!(!admits(pattern, "Ops/CNC", "x"), "{pattern}");
+        }
+    }
+
+    #[test]
+    fn a_pattern_that_spells_out_a_value_matches_its_slash() {
+        for (pattern, unit) in [
+            ("/O=Lab/OU=A/S Lab/*", "A/S Lab"),
+            ("/O=Lab/OU=R/D/CN=x", "R/D"),
+            ("*/OU=(R/D|Ops)/*", "R/D"),
+            ("*/OU=https://a.example/b/*", "https://a.example/b"),
+            (r"*/OU=R\/*", "R/D"),
+            (r"*/OU=R\\/*", "R/D"),
+            ("*/OU=R?D/*", "R/D"),
+        ] {
+            assert!(admits(pattern, unit, "x"), "{pattern}");
+            assert!(!admits(pattern, &unit.replace('/', ""), "x"), "{pattern}");
+        }
+        assert!(admits("*/CN=a/b|/CN=c", "Ops", "a/b"));
+    }
+
+    #[test]
+    fn only_a_last_common_name_can_be_a_service() {
+        assert!(admits("*/CN=host/*", "Ops", "host/localhost"));
+        assert!(admits("*/CN=svc/*.example.org", "Ops", "svc/a.example.org"));
+        assert!(!admits("*/OU=host/*", "host/a.example", "x"));
+        for value in ["Users/Guests", "Users/a.example/b", "Users/A. Guest"] {
+            assert!(!admits("*/CN=Users/*", "Ops", value), "{value}");
+        }
+        assert!(!matches("/CN=Users/*", &[("CN", "Users/a.example"), ("CN", "x")]));
     }
 
     #[test]

@@ -182,6 +182,9 @@ refused! {
     a_subject_outside_the_signing_policy, "signing policy": |site| {
         below_second_ca(site, |ca, _| site.trust.set_signing_policy(ca, "/DC=net/*"))
     },
+    a_value_that_passes_for_a_name_within_the_signing_policy, "signing policy": |site| {
+        Draft::user(r"/DC=org/DC=example\/other/CN=owner").signed_by(&site.ca)
+    },
     an_intermediate_ca_outside_the_signing_policy, "signing policy": |site| {
         let root = site.second_ca();
         site.trust.set_signing_policy(&root, &dn("owner"));

@@ -74,3 +74,17 @@ fn the_old_spelling_of_a_slash_matches_unless_it_could_be_another_name() {
     assert!(admits(&server, &two_parts, "group/CN=robot"));
     assert!(!admits(&server, &two_parts, r"group\/CN=robot"));
 }
+
+#[test]
+fn a_slash_in_a_value_does_not_put_a_name_below_another() {
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    for (pattern, admitted, kept_out) in [
+        ("*/OU=Ops/*", "a/OU=Ops/CN=x", r"a/OU=Ops\/Guests/CN=x"),
+        (&dn("Users/*"), "Users/CN=x", r"Users\/Guests/CN=x"),
+        ("*/OU=[^/]+/CN=x", "a/OU=Ops/CN=x", r"a/OU=Ops\/Guests/CN=x"),
+    ] {
+        assert!(admits(&server, pattern, admitted), "{pattern} {admitted}");
+        assert!(!admits(&server, pattern, kept_out), "{pattern} {kept_out}");
+    }
+}

@@ -131,8 +131,7 @@ fn signed(input: &[u8]) -> Option<()> {
     let names_host = ["a.example.org", "127.0.0.1"].map(|host| verified.names_host(host));
     match chain.leaf().proxy_kind() {
         _ if !by_owner => {
-            let is_allowed = |name: &str| name.to_lowercase().starts_with("/o=procura demo/");
-            assert!(verified.identity().spellings().any(is_allowed), "{identity}");
+            assert!(identity.to_lowercase().starts_with("/o=procura demo/"), "{identity}");
         }
         Some(ProxyKind::Independent) => {
             let added = identity.strip_prefix(OWNER_NAME).unwrap().strip_prefix("/CN=").unwrap();
