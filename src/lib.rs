@@ -6,6 +6,7 @@ mod admin;
 mod admission;
 mod agent;
 mod audit;
+mod cache;
 mod callout;
 mod check;
 mod cli;

@@ -11,6 +11,7 @@ mod doubts;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lists;
+mod matcher;
 mod ownership;
 mod pattern;
 mod principal;

@@ -1,24 +1,16 @@
 //! A pattern from the config or from a credential's owner.
 
-use std::num::NonZeroUsize;
 use std::sync::{Arc, LazyLock};
 
-use lru::LruCache;
-use parking_lot::Mutex;
-use regex::bytes::{Regex, RegexBuilder};
-
 use super::alternatives::by_kind;
+use super::matcher::Matcher;
 use super::principal::ANONYMOUS;
 use super::{Principal, Service, dialect};
+use crate::cache::Cache;
 use crate::text::Text;
 
-/// Enough for the longest pattern that a request may carry. Nested repetitions
-/// such as `(a{99}){999}` are what it stops.
-const MAX_COMPILED_BYTES: usize = 1 << 20;
-const MAX_MATCHING_BYTES: usize = 256 << 10;
-const MAX_NESTING: u32 = 64;
-/// A site's owners mostly paste the same few patterns.
-const REMEMBERED_PATTERNS: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+/// A site's owners mostly paste the same few patterns, which take a few KiB each.
+const REMEMBERED_BYTES: usize = 8 << 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PatternError {
@@ -37,23 +29,23 @@ pub struct Pattern {
 }
 
 /// One for each kind of caller that the pattern names. `None` is certificates and `<anonymous>`.
-type Regexes = Vec<(Option<Service>, Regex)>;
+type Regexes = Vec<(Option<Service>, Matcher)>;
 
 impl Pattern {
     pub fn new(source: &Text) -> Result<Self, PatternError> {
         // Compiling takes far longer than the rest of a decision.
-        static COMPILED: LazyLock<Mutex<LruCache<Text, Arc<Regexes>>>> =
-            LazyLock::new(|| Mutex::new(LruCache::new(REMEMBERED_PATTERNS)));
+        static COMPILED: LazyLock<Cache<Text, Arc<Regexes>>> =
+            LazyLock::new(|| Cache::new(REMEMBERED_BYTES));
 
-        let remembered = COMPILED.lock().get(source).cloned();
-        let regexes = match remembered {
+        let regexes = match COMPILED.get(source) {
             Some(regexes) => regexes,
             None => {
                 let each = by_kind(source.as_bytes())
                     .into_iter()
                     .map(|(kind, part)| Ok((kind, compile(&part)?)));
                 let regexes = Arc::new(each.collect::<Result<Regexes, _>>()?);
-                COMPILED.lock().put(source.clone(), Arc::clone(&regexes));
+                let bytes: usize = regexes.iter().map(|(_, regex)| regex.bytes()).sum();
+                COMPILED.put(source.clone(), Arc::clone(&regexes), source.as_bytes().len() + bytes);
                 regexes
             }
         };
@@ -82,7 +74,7 @@ impl Pattern {
     }
 }
 
-fn compile(source: &[u8]) -> Result<Regex, PatternError> {
+fn compile(source: &[u8]) -> Result<Matcher, PatternError> {
     let after = |prefix: &str| {
         let (start, rest) = source.split_at_checked(prefix.len())?;
         start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
@@ -90,20 +82,8 @@ fn compile(source: &[u8]) -> Result<Regex, PatternError> {
     if after("FQAN:").is_some() {
         return Err(PatternError::Fqan);
     }
-    let body =
-        dialect::translate(after("SUBJECT:").unwrap_or(source)).map_err(PatternError::Syntax)?;
-    RegexBuilder::new(&format!("^(?:{body})$"))
-        .unicode(false)
-        .size_limit(MAX_COMPILED_BYTES)
-        .dfa_size_limit(MAX_MATCHING_BYTES)
-        .nest_limit(MAX_NESTING)
-        .build()
-        .map_err(|error| match error {
-            regex::Error::CompiledTooBig(_) => PatternError::TooComplex,
-            _ => PatternError::Syntax(
-                "a range or a repetition is malformed, or groups nest too deeply",
-            ),
-        })
+    let body = dialect::translate(after("SUBJECT:").unwrap_or(source));
+    Matcher::new(&body.map_err(PatternError::Syntax)?)
 }
 
 #[cfg(test)]
@@ -255,6 +235,38 @@ mod tests {
         let names: Vec<_> =
             (0..300).map(|n| format!("*/OU=computers/CN=(robot/|)worker{n}.example.org")).collect();
         assert!(matches(&names.join("|"), &[("OU", "computers"), ("CN", "worker299.example.org")]));
+    }
+
+    #[test]
+    fn the_budget_covers_a_full_request_of_alternatives_and_a_long_name() {
+        let unit: String = (0..60).map(|n| format!("u{n} ")).collect();
+        let name = [("DC", "org"), ("O", "Lab"), ("OU", &unit), ("CN", "worker 7 of a.example")];
+        for shape in ["*/CN=worker # *", "*/O=*/OU=*/CN=* # of *.example", "*r #*", "*u#*7*"] {
+            let mut pattern = shape.replace('#', "0");
+            for n in 1.. {
+                if pattern.len() > 16 * 1024 {
+                    break;
+                }
+                pattern = format!("{pattern}|{}", shape.replace('#', &n.to_string()));
+            }
+            assert!(matches(&pattern, &name), "{shape}");
+        }
+    }
+
+    #[test]
+    fn a_match_that_passes_its_budget_is_none() {
+        let ones = "1".repeat(30_000);
+        assert!(matches("(*1){30}", &[("CN", &ones)]));
+        assert!(!matches("(*1){3000}", &[("CN", &ones)]));
+    }
+
+    #[test]
+    fn large_patterns_do_not_pile_up_in_memory() {
+        let compiled = |n| Pattern::new(&format!("(a{{99}}){{300}}{n}").as_str().into()).unwrap();
+        let all: Vec<_> = (0..24).map(|n| Arc::downgrade(&compiled(n).regexes)).collect();
+        let kept: usize = all.iter().filter_map(|each| Some(each.upgrade()?[0].1.bytes())).sum();
+        assert!((1..=REMEMBERED_BYTES).contains(&kept), "{kept}");
+        assert!(all[0].upgrade().is_none());
     }
 
     /// The lines of `texts` that the system's POSIX matcher accepts.

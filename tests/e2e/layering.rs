@@ -21,7 +21,7 @@ const ROWS: &[&[&str]] = &[
     &["pki"],
     &["pam", "files", "harness"],
     &["text"],
-    &["secret", "clock", "seeded"],
+    &["secret", "clock", "cache", "seeded"],
 ];
 
 /// These work on values alone, so they can be tested and fuzzed without a runtime or a disk.

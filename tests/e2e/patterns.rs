@@ -88,3 +88,21 @@ fn a_slash_in_a_value_does_not_put_a_name_below_another() {
         assert!(!admits(&server, pattern, kept_out), "{pattern} {kept_out}");
     }
 }
+
+#[test]
+fn a_match_that_costs_too_much_admits_nobody() {
+    only_procura!("has no budget");
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let (owner, caller) = (site.user("owner"), costly::long_named_proxy(&site.user("other")));
+    let get = |pattern: &str| {
+        let store = Request::store("u").with("RETRIEVER", pattern);
+        server.client(&owner).store(store, &owner.pem(PASSPHRASE)).unwrap();
+        server.client(&caller).get(Request::get("u"))
+    };
+    get("(*1){30}").unwrap();
+    // Without its last letter it would match.
+    for pattern in [costly::PATTERN, costly::PATTERN.trim_end_matches('x')] {
+        get(pattern).refused_for("credential's authorized_retrievers policy");
+    }
+}

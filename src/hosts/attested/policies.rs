@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use lru::LruCache;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Fault, Policy};
+use crate::cache;
 use crate::store::{Document, Store, StoreError};
 use crate::tpm::Digest;
 
@@ -51,37 +50,29 @@ impl Stored {
 }
 
 pub(super) struct Cache {
-    /// Each with its size.
-    parsed: Mutex<LruCache<Digest, (Arc<Policy>, usize)>>,
+    parsed: cache::Cache<Digest, Arc<Policy>>,
     /// After a start, a fleet that shares a large policy asks for it all at once.
     loading: tokio::sync::Mutex<()>,
 }
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { parsed: Mutex::new(LruCache::unbounded()), loading: Default::default() }
+        Self { parsed: cache::Cache::new(CACHE_BYTES), loading: Default::default() }
     }
 }
 
 impl Cache {
     pub async fn get(&self, store: &Store, hash: Digest) -> Result<Arc<Policy>, StoreError> {
-        let cached = || self.parsed.lock().get(&hash).map(|(policy, _)| Arc::clone(policy));
-        if let Some(policy) = cached() {
+        if let Some(policy) = self.parsed.get(&hash) {
             return Ok(policy);
         }
         let _turn = self.loading.lock().await;
-        if let Some(policy) = cached() {
+        if let Some(policy) = self.parsed.get(&hash) {
             return Ok(policy);
         }
         let (policy, size) = Stored::read(store, hash).await?;
-        let (policy, mut parsed) = (Arc::new(policy), self.parsed.lock());
-        let mut total: usize = parsed.iter().map(|(_, (_, size))| size).sum();
-        while total + size > CACHE_BYTES
-            && let Some((_, (_, freed))) = parsed.pop_lru()
-        {
-            total -= freed;
-        }
-        parsed.put(hash, (Arc::clone(&policy), size));
+        let policy = Arc::new(policy);
+        self.parsed.put(hash, Arc::clone(&policy), size);
         Ok(policy)
     }
 }

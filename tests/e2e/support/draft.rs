@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use openssl::asn1::{Asn1Object, Asn1OctetString, Asn1Time};
+use openssl::asn1::{Asn1Object, Asn1OctetString, Asn1Time, Asn1Type};
 use openssl::bn::BigNum;
 use openssl::hash::MessageDigest;
 use openssl::pkey::{HasPublic, PKeyRef};
@@ -234,6 +234,7 @@ fn extend_name(parent: &X509NameRef, common_name: &str) -> X509Name {
     for entry in parent.entries() {
         name.append_entry(entry).unwrap();
     }
-    name.append_entry_by_text("CN", common_name).unwrap();
+    // With the type given, OpenSSL sets no limit on the length.
+    name.append_entry_by_text_with_type("CN", common_name, Asn1Type::UTF8STRING).unwrap();
     name.build()
 }

@@ -3,6 +3,7 @@
 
 pub mod browser;
 pub mod client;
+pub mod costly;
 pub mod credential;
 pub mod draft;
 pub mod https;
