@@ -6,7 +6,7 @@ use std::pin::Pin;
 use openssl::error::ErrorStack;
 use openssl::ssl::{
     Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
-    SslSessionCacheMode, SslVerifyMode, SslVersion,
+    SslSessionCacheMode, SslVersion,
 };
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
@@ -14,7 +14,7 @@ use tokio_openssl::SslStream;
 use super::{Channel, ChannelError, Stream};
 use crate::clock::Timestamp;
 use crate::config::TlsVersion;
-use crate::pki::{Certificate, Chain, PkiError, Signer};
+use crate::pki::{self, Certificate, Chain, PkiError, Signer};
 use crate::protocol::frame::Shape;
 
 /// Forward secrecy and AEADs only. Every TLS 1.3 suite has both.
@@ -114,7 +114,7 @@ fn context(method: SslMethod, own: Option<&Signer>) -> Result<SslContextBuilder,
     // The handshake proves only that the peer holds its certificate's key. `pki`
     // judges the chain afterwards, so one verifier serves every purpose, and a
     // refusal can say why instead of being a bare TLS alert.
-    context.set_verify_callback(SslVerifyMode::PEER, |_, _| true);
+    pki::take_peers_unverified(&mut context);
     if let Some(own) = own {
         context.set_certificate(own.chain().leaf().openssl()?)?;
         context.set_private_key(own.key())?;

@@ -12,7 +12,7 @@ use x509_parser::certificate::X509Certificate;
 use x509_parser::prelude::FromDer;
 use yasna::models::ObjectIdentifier;
 
-use super::{Name, PkiError};
+use super::{Name, PkiError, cost};
 use crate::clock::Timestamp;
 
 pub(super) const PROXY_CERT_INFO: &str = "1.3.6.1.5.5.7.1.14";
@@ -152,7 +152,16 @@ impl Certificate {
         key.map_err(|_| PkiError::malformed("certificate", "its public key cannot be read"))
     }
 
+    /// Refuses a key that would be costly to decode or to use.
     pub fn openssl(&self) -> Result<&X509, PkiError> {
+        if self.0.decoded.get().is_none() {
+            cost::check_certificate(self.der()).ok_or_else(bad_der)??;
+        }
+        self.openssl_at_any_cost()
+    }
+
+    /// For a CA that the operator has installed. [`Certificate::openssl`] then gives the same.
+    pub(super) fn openssl_at_any_cost(&self) -> Result<&X509, PkiError> {
         if let Some(decoded) = self.0.decoded.get() {
             return Ok(decoded);
         }

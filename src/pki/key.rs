@@ -1,15 +1,15 @@
 //! Key pairs: making them, judging their strength, and their PEM forms.
 
+use openssl::ec::EcKey;
 use openssl::hash::MessageDigest;
 use openssl::pkey::{HasPublic, Id, PKey, PKeyRef, Private, Public};
 use openssl::rsa::Rsa;
 use openssl::sign::Signer;
 use rcgen::SignatureAlgorithm;
-use x509_parser::asn1_rs::{Any, FromBer, Tag};
-use x509_parser::oid_registry::{OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION};
 
+use super::cost::{self, PrivateForm};
 use super::pkcs8::{self, Envelope};
-use super::{PkiError, pem};
+use super::{PkiError, pem, traditional};
 use crate::secret::Secret;
 
 pub type PrivateKey = PKey<Private>;
@@ -19,11 +19,12 @@ pub type PublicKey = PKey<Public>;
 pub const RSA_BITS: u32 = 2048;
 /// Signing costs the cube of the size, and a stored key's size is its owner's choice.
 pub const MAX_RSA_BITS: u32 = 8192;
-const MIN_EC_BITS: u32 = 256;
-/// Room for the largest RSA key, and none for absurd private components.
+pub(super) const MIN_EC_BITS: u32 = 256;
+/// Room for the largest RSA key.
 const MAX_KEY_BYTES: usize = 6 * 1024;
 
-const OTHER_ALGORITHM: PkiError = PkiError::UnsupportedKey("only RSA and EC keys are accepted");
+pub(super) const OTHER_ALGORITHM: PkiError =
+    PkiError::UnsupportedKey("only RSA and EC keys are accepted");
 
 pub(super) const ENCRYPTED_PKCS8: &str = "ENCRYPTED PRIVATE KEY";
 
@@ -33,8 +34,7 @@ pub fn generate_rsa(bits: u32) -> Result<PrivateKey, PkiError> {
 
 #[cfg(test)]
 pub fn generate_p256() -> Result<PrivateKey, PkiError> {
-    use openssl::ec::{EcGroup, EcKey};
-    let curve = EcGroup::from_curve_name(openssl::nid::Nid::X9_62_PRIME256V1)?;
+    let curve = openssl::ec::EcGroup::from_curve_name(openssl::nid::Nid::X9_62_PRIME256V1)?;
     Ok(PKey::from_ec_key(EcKey::generate(&curve)?)?)
 }
 
@@ -46,14 +46,15 @@ pub fn public_half(key: &PrivateKey) -> Result<PublicKey, PkiError> {
 pub fn check_strength(key: &PKeyRef<impl HasPublic>) -> Result<(), PkiError> {
     let bits = key.bits();
     let (algorithm, minimum) = match key.id() {
-        Id::RSA if bits > MAX_RSA_BITS => {
-            return Err(PkiError::UnsupportedKey("RSA keys may have at most 8192 bits"));
+        Id::RSA => {
+            let rsa = key.rsa()?;
+            cost::check_rsa(bits as usize, rsa.e().num_bits() as usize)?;
+            // With an exponent of 1, anybody can sign.
+            if rsa.e().num_bits() < 2 || rsa.e().is_even() {
+                return Err(PkiError::UnsupportedKey("its RSA exponent is too weak"));
+            }
+            ("RSA", RSA_BITS)
         }
-        // With an exponent of 1, anybody can sign.
-        Id::RSA if key.rsa()?.e().num_bits() < 2 || key.rsa()?.e().is_even() => {
-            return Err(PkiError::UnsupportedKey("its RSA exponent is too weak"));
-        }
-        Id::RSA => ("RSA", RSA_BITS),
         Id::EC => ("EC", MIN_EC_BITS),
         _ => return Err(OTHER_ALGORITHM),
     };
@@ -85,14 +86,14 @@ pub fn to_pem(key: &PrivateKey, passphrase: &Secret) -> Result<Secret, PkiError>
 
 /// A private key in any of OpenSSL's PEM forms, perhaps under a passphrase.
 pub(super) struct PackedKey {
-    /// Rewritten in clean form, so that OpenSSL sees only what we have checked.
+    /// Rewritten in clean form.
     pem: Secret,
     protection: Protection,
 }
 
 enum Protection {
-    None,
-    Traditional,
+    None(Secret),
+    Traditional { header: Vec<u8>, ciphertext: Secret },
     Pkcs8(Envelope),
 }
 
@@ -114,11 +115,13 @@ impl PackedKey {
             return Err(PkiError::UnsupportedKey("it is larger than any accepted key"));
         }
         let headers: Vec<_> = block.headers().collect();
+        let mut pem = Secret::default();
+        pem::append_with_headers(&mut pem, block.label, &headers, der.expose());
         let protection = match (block.label, headers.as_slice()) {
             (b"ENCRYPTED PRIVATE KEY", []) => Protection::Pkcs8(Envelope::parse(der.expose())?),
-            (b"PRIVATE KEY" | b"RSA PRIVATE KEY" | b"EC PRIVATE KEY", []) => Protection::None,
-            (b"RSA PRIVATE KEY" | b"EC PRIVATE KEY", [b"Proc-Type: 4,ENCRYPTED", _cipher]) => {
-                Protection::Traditional
+            (b"PRIVATE KEY" | b"RSA PRIVATE KEY" | b"EC PRIVATE KEY", []) => Protection::None(der),
+            (b"RSA PRIVATE KEY" | b"EC PRIVATE KEY", [b"Proc-Type: 4,ENCRYPTED", header]) => {
+                Protection::Traditional { header: header.to_vec(), ciphertext: der }
             }
             _ => {
                 return Err(PkiError::UnsupportedKey(
@@ -126,8 +129,6 @@ impl PackedKey {
                 ));
             }
         };
-        let mut pem = Secret::default();
-        pem::append_with_headers(&mut pem, block.label, &headers, der.expose());
         Ok(Self { pem, protection })
     }
 
@@ -136,39 +137,21 @@ impl PackedKey {
     }
 
     pub(super) fn is_encrypted(&self) -> bool {
-        !matches!(self.protection, Protection::None)
+        !matches!(self.protection, Protection::None(_))
     }
 
     /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
     pub(super) fn open(&self, passphrase: &Secret) -> Result<PrivateKey, PkiError> {
-        if let Protection::Pkcs8(envelope) = &self.protection
-            && let Some(plain) = envelope.decrypt(passphrase)
-        {
-            let plain = plain?;
-            check_algorithm(plain.expose(), || PkiError::WrongPassphrase)?;
-            return PKey::private_key_from_pkcs8(plain.expose())
-                .map_err(|_| PkiError::WrongPassphrase);
-        }
-        if !self.is_encrypted() {
-            for block in pem::blocks(self.pem.expose())? {
-                check_algorithm(block.decode()?.expose(), bad_der)?;
+        let plain = match &self.protection {
+            Protection::None(der) => return decode(der).unwrap_or_else(|| Err(bad_der())),
+            _ if passphrase.is_empty() => None,
+            Protection::Traditional { header, ciphertext } => {
+                traditional::decrypt(header, passphrase, ciphertext.expose())
             }
-        }
-        // A key labelled as plain gets no passphrase, whatever it holds inside.
-        let offered = if self.is_encrypted() { passphrase.expose() } else { &[] };
-        PKey::private_key_from_pem_callback(self.pem.expose(), |buffer| {
-            match buffer.get_mut(..offered.len()) {
-                Some(room) if !offered.is_empty() => {
-                    room.copy_from_slice(offered);
-                    Ok(offered.len())
-                }
-                _ => Err(openssl::error::ErrorStack::get()),
-            }
-        })
-        .map_err(|_| match self.protection {
-            Protection::None => bad_der(),
-            _ => PkiError::WrongPassphrase,
-        })
+            Protection::Pkcs8(envelope) => envelope.decrypt(passphrase),
+        };
+        super::clear_openssl_errors();
+        plain.as_ref().and_then(decode).unwrap_or(Err(PkiError::WrongPassphrase))
     }
 }
 
@@ -176,20 +159,16 @@ fn bad_der() -> PkiError {
     PkiError::malformed("private key", "it is not valid DER")
 }
 
-/// In reading a DSA or DH key OpenSSL computes its public half, which takes many
-/// seconds for the largest that fits. It reads PKCS#8 under any label.
-fn check_algorithm(der: &[u8], unreadable: fn() -> PkiError) -> Result<(), PkiError> {
-    // This parser borrows, and so leaves no copy of the key.
-    let element = |der| Any::from_ber(der).map_err(|_| unreadable());
-    let (after_version, _) = element(element(der)?.1.data)?;
-    let (_, second) = element(after_version)?;
-    // The traditional forms have a part of the key here.
-    if matches!(second.tag(), Tag::Integer | Tag::OctetString) {
-        return Ok(());
-    }
-    let (_, algorithm) = element(second.data)?;
-    let accepted = [OID_PKCS1_RSAENCRYPTION, OID_KEY_TYPE_EC_PUBLIC_KEY];
-    accepted.iter().any(|oid| oid.as_bytes() == algorithm.data).then_some(()).ok_or(OTHER_ALGORITHM)
+/// `None` if it is no key. Each form has its own decoder, since OpenSSL's
+/// general one would also try the algorithms that we have not checked for.
+fn decode(plain: &Secret) -> Option<Result<PrivateKey, PkiError>> {
+    let der = plain.expose();
+    let decoded = cost::check_private_key(der)?.map(|form| match form {
+        PrivateForm::Pkcs8 => PKey::private_key_from_pkcs8(der).ok(),
+        PrivateForm::Rsa => Rsa::private_key_from_der(der).and_then(PKey::from_rsa).ok(),
+        PrivateForm::Ec => EcKey::private_key_from_der(der).and_then(PKey::from_ec_key).ok(),
+    });
+    decoded.transpose()
 }
 
 /// Lets rcgen sign with an OpenSSL key, so that one library holds every key.

@@ -8,7 +8,7 @@ use openssl::symm::{Cipher, Crypter, Mode};
 use yasna::models::ObjectIdentifier;
 use yasna::{ASN1Result, BERReader};
 
-use super::PkiError;
+use super::{PkiError, ffi};
 use crate::secret::Secret;
 
 const PBES2: &[u64] = &[1, 2, 840, 113_549, 1, 5, 13];
@@ -20,6 +20,9 @@ const OUR_COST: ScryptCost = ScryptCost { n: 1 << 14, r: 8, p: 1 };
 /// An uploaded key names its own cost, and we pay it on every guess. OpenSSL
 /// also refuses scrypt that needs 32 MiB, which is N*r = 2^18.
 const MAX_SCRYPT_WORK: u64 = (1 << 18) - 1;
+/// scrypt hashes its salt once for each 32 bytes of its state.
+const MAX_SCRYPT_SALT_BYTES: usize = 128;
+/// OpenSSL derives no more than the cipher's key, whatever length the scheme names.
 const MAX_ITERATIONS: u64 = 1_000_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +42,8 @@ enum Derivation {
 }
 
 pub(super) struct Envelope {
+    /// The DER from which the next two were read.
+    scheme: Vec<u8>,
     derivation: Derivation,
     aes_256_cbc_iv: Option<[u8; 16]>,
     ciphertext: Vec<u8>,
@@ -49,13 +54,18 @@ impl Envelope {
     pub(super) fn parse(der: &[u8]) -> Result<Self, PkiError> {
         let envelope = yasna::parse_ber(der, |reader| {
             reader.read_sequence(|envelope| {
-                let (derivation, aes_256_cbc_iv) = read_scheme(envelope.next())?;
-                Ok(Self { derivation, aes_256_cbc_iv, ciphertext: envelope.next().read_bytes()? })
+                let (scheme, ciphertext) =
+                    (envelope.next().read_der()?, envelope.next().read_bytes()?);
+                let (derivation, aes_256_cbc_iv) = yasna::parse_ber(&scheme, read_scheme)?;
+                Ok(Self { scheme, derivation, aes_256_cbc_iv, ciphertext })
             })
         })
         .map_err(|_| PkiError::malformed("private key", "its encryption scheme cannot be read"))?;
 
         let affordable = match envelope.derivation {
+            Derivation::Scrypt { ref salt, .. } if salt.len() > MAX_SCRYPT_SALT_BYTES => {
+                return Err(PkiError::UnsupportedKey("its scrypt salt is longer than 128 bytes"));
+            }
             Derivation::Iterated(count) => count <= MAX_ITERATIONS,
             Derivation::Scrypt { cost: ScryptCost { n, r, p }, .. } => {
                 n.saturating_mul(r.into()).saturating_mul(p.into()) <= MAX_SCRYPT_WORK
@@ -69,13 +79,14 @@ impl Envelope {
         Ok(envelope)
     }
 
-    /// The plain PKCS#8, or `None` for a scheme other than the one we write.
-    pub(super) fn decrypt(&self, passphrase: &Secret) -> Option<Result<Secret, PkiError>> {
-        let Derivation::Scrypt { salt, cost: OUR_COST } = &self.derivation else {
-            return None;
-        };
-        let plain = crypt(Mode::Decrypt, passphrase, salt, &self.aes_256_cbc_iv?, &self.ciphertext);
-        Some(plain.map_err(|_| PkiError::WrongPassphrase))
+    /// What should be plain PKCS#8. A wrong passphrase gives nothing, or now and then noise.
+    pub(super) fn decrypt(&self, passphrase: &Secret) -> Option<Secret> {
+        match (&self.derivation, &self.aes_256_cbc_iv) {
+            (Derivation::Scrypt { salt, cost: OUR_COST }, Some(iv)) => {
+                crypt(Mode::Decrypt, passphrase, salt, iv, &self.ciphertext).ok()
+            }
+            _ => ffi::decrypt(&self.scheme, passphrase, &self.ciphertext),
+        }
     }
 }
 
@@ -118,7 +129,16 @@ fn crypt(
         .ok()
         .and_then(|cost| scrypt::scrypt(passphrase.expose(), salt, &cost, key.expose_mut()).ok())
         .ok_or(PkiError::UnsupportedKey("scrypt refused its parameters"))?;
+    run_cipher(cipher, mode, &key, iv, input)
+}
 
+pub(super) fn run_cipher(
+    cipher: Cipher,
+    mode: Mode,
+    key: &Secret,
+    iv: &[u8],
+    input: &[u8],
+) -> Result<Secret, PkiError> {
     let mut crypter = Crypter::new(cipher, mode, key.expose(), Some(iv))?;
     let mut output = Secret::zeroed(input.len() + 2 * cipher.block_size());
     let mut len = crypter.update(input, output.expose_mut())?;
@@ -185,6 +205,30 @@ mod tests {
         for (n, r, p) in [(1 << 15, 8, 1), (1 << 14, 8, 2), (u64::MAX, u32::MAX, 2)] {
             assert!(matches!(parse(n, r, p), Err(PkiError::UnsupportedKey(_))));
         }
+    }
+
+    #[test]
+    fn a_long_scrypt_salt_is_refused_before_any_work() {
+        let parse = |len| Envelope::parse(&envelope_der(&vec![0; len], OUR_COST, &[0; 16], b"x"));
+        assert!(parse(128).is_ok());
+        assert!(matches!(parse(129), Err(PkiError::UnsupportedKey(_))));
+    }
+
+    #[test]
+    fn pbkdf2_derives_no_more_than_the_ciphers_key() {
+        let (cipher, oid) = (Cipher::aes_256_cbc(), ObjectIdentifier::from_slice);
+        let (salt, iv, mut key) = (vec![1_u8; 8], vec![2_u8; 16], [0; 32]);
+        let sha1 = openssl::hash::MessageDigest::sha1();
+        openssl::pkcs5::pbkdf2_hmac(b"correct", &salt, 1, sha1, &mut key).unwrap();
+        let ciphertext = openssl::symm::encrypt(cipher, &key, Some(&iv), b"plain").unwrap();
+        let open = |key_length: u32| {
+            let pbkdf2 = (oid(&[1, 2, 840, 113_549, 1, 5, 12]), (salt.clone(), 1_u8, key_length));
+            let scheme = (oid(PBES2), (pbkdf2, (oid(AES_256_CBC), iv.clone())));
+            let envelope = Envelope::parse(&yasna::encode_der(&(scheme, ciphertext.clone())));
+            envelope.unwrap().decrypt(&"correct".into())
+        };
+        assert_eq!(open(32), Some("plain".into()));
+        assert_eq!(open(1 << 30), None);
     }
 
     #[test]

@@ -14,7 +14,7 @@ use yasna::models::ObjectIdentifier;
 
 use super::certificate::{self, EXTENDED_KEY_USAGE, PROXY_CERT_INFO};
 use super::key::{self, PrivateKey, PublicKey, RcgenKey};
-use super::{Certificate, Chain, PkiError, ProxyKind, Signer, extensions};
+use super::{Certificate, Chain, PkiError, ProxyKind, Signer, cost, extensions};
 use crate::clock::Timestamp;
 
 /// New certificates start in the past, so that a peer with a slow clock accepts them.
@@ -42,9 +42,11 @@ pub fn request(key: &PrivateKey) -> Result<Vec<u8>, PkiError> {
 /// The rest is ignored: clients send dummy subjects and SHA-1 signatures, and a
 /// certificate for a key that they do not hold gains them nothing.
 pub fn requested_key(der: &[u8]) -> Result<PublicKey, PkiError> {
-    let key = X509Req::from_der(der).and_then(|request| request.public_key()).map_err(|_| {
-        PkiError::malformed("certificate request", "it is not valid DER with a public key")
-    })?;
+    let unreadable =
+        || PkiError::malformed("certificate request", "it is not valid DER with a public key");
+    cost::check_request(der).ok_or_else(unreadable)??;
+    let key = X509Req::from_der(der).and_then(|request| request.public_key());
+    let key = key.map_err(|_| unreadable())?;
     key::check_strength(&key)?;
     Ok(key)
 }

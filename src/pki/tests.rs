@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use openssl::bn::BigNum;
+use openssl::ec::{Asn1Flag, EcGroup, EcKey};
+use openssl::nid::Nid;
 use openssl::pkey::PKey;
 use openssl::rsa::Rsa;
 use openssl::symm::Cipher;
@@ -125,17 +128,103 @@ fn a_plain_key_labelled_as_encrypted_opens_for_no_passphrase() {
 }
 
 #[test]
-fn a_dsa_key_is_refused_before_openssl_reads_it() {
+fn every_traditional_cipher_opens() {
     let owner = TestPki::new().user("owner");
-    let dsa = PKey::from_dsa(openssl::dsa::Dsa::generate(1024).unwrap()).unwrap();
-    let plain = String::from_utf8(dsa.private_key_to_pem_pkcs8().unwrap()).unwrap();
-    let sealed = key::to_pem(&dsa, &"correct".into()).unwrap();
-    for key_pem in
-        [plain.as_bytes(), plain.replace("PRIVATE", "RSA PRIVATE").as_bytes(), sealed.expose()]
-    {
-        let refusal = with_key_pem(&owner, key_pem).unwrap().open(&"correct".into());
-        assert!(matches!(refusal, Err(PkiError::UnsupportedKey(_))), "{refusal:?}");
+    let key = owner.key().ec_key().unwrap();
+    for cipher in [Cipher::aes_128_cbc(), Cipher::aes_256_cfb128(), Cipher::des_ede3_cbc()] {
+        let key_pem = key.private_key_to_pem_passphrase(cipher, b"correct").unwrap();
+        let credential = with_key_pem(&owner, &key_pem).unwrap();
+        assert!(credential.open(&"correct".into()).is_ok());
+        assert!(matches!(credential.open(&"wrong".into()), Err(PkiError::WrongPassphrase)));
     }
+}
+
+/// `key` in each form that is read, plain or under the passphrase "correct".
+fn every_form(key: &key::PrivateKey) -> Vec<Vec<u8>> {
+    let (aes, triple_des) = (Cipher::aes_256_cbc(), Cipher::des_ede3_cbc());
+    let pkcs8 = key.private_key_to_pkcs8().unwrap();
+    let mut forms = vec![
+        key.private_key_to_pem_pkcs8().unwrap(),
+        key.private_key_to_pem_pkcs8_passphrase(aes, b"correct").unwrap(),
+        key.private_key_to_pem_pkcs8_passphrase(triple_des, b"correct").unwrap(),
+        key::to_pem(key, &"correct".into()).unwrap().expose().into(),
+    ];
+    let own = (key.dsa().is_err()).then(|| key.private_key_to_der().unwrap());
+    for der in own.iter().chain([&pkcs8]) {
+        let md5 = openssl::hash::MessageDigest::md5();
+        let derived = openssl::pkcs5::bytes_to_key(triple_des, md5, b"correct", Some(&[0; 8]), 1);
+        let sealed = openssl::symm::encrypt(triple_des, &derived.unwrap().key, Some(&[0; 8]), der);
+        let headers: [&[u8]; 2] =
+            [b"Proc-Type: 4,ENCRYPTED", b"DEK-Info: DES-EDE3-CBC,0000000000000000"];
+        for (headers, der) in [(&[][..], der), (&headers, &sealed.unwrap())] {
+            let mut text = Secret::default();
+            pem::append_with_headers(&mut text, b"RSA PRIVATE KEY", headers, der);
+            forms.push(text.expose().into());
+        }
+    }
+    forms
+}
+
+fn number(bits: i32) -> BigNum {
+    let mut number = BigNum::from_u32(1).unwrap();
+    number.set_bit(bits - 1).unwrap();
+    number
+}
+
+fn key_on_unnamed_curve() -> key::PrivateKey {
+    let mut curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap();
+    curve.set_asn1_flag(Asn1Flag::EXPLICIT_CURVE);
+    EcKey::generate(&curve).unwrap().try_into().unwrap()
+}
+
+/// No real key: only the sizes of the modulus, both exponents and the primes are chosen.
+fn rsa_of_sizes([n, e, d, p]: [i32; 4]) -> key::PrivateKey {
+    let [n, e, d, p, q, dp, dq, inverse] = [n, e, d, p, p, p, p, p].map(number);
+    Rsa::from_private_components(n, e, d, p, q, dp, dq, inverse).unwrap().try_into().unwrap()
+}
+
+#[test]
+fn a_costly_private_key_is_refused_in_every_form_before_openssl_reads_it() {
+    let open = |form: &[u8]| key::PackedKey::find(form).unwrap().open(&"correct".into());
+    for form in every_form(&rsa_of_sizes([2048, 256, 2048, 1024])) {
+        open(&form).unwrap();
+    }
+    let [p, q, g, private, public] = [1024, 160, 2, 160, 2].map(number);
+    let dsa = openssl::dsa::Dsa::from_private_components(p, q, g, private, public).unwrap();
+    for (key, cause) in [
+        (dsa.try_into().unwrap(), "only RSA and EC"),
+        (key_on_unnamed_curve(), "name its curve"),
+        (rsa_of_sizes([8193, 17, 2048, 1024]), "8192 bits"),
+        (rsa_of_sizes([2048, 257, 2048, 1024]), "256 bits"),
+        (rsa_of_sizes([2048, 17, 2049, 1024]), "private numbers"),
+        (rsa_of_sizes([2048, 17, 2048, 2048]), "private numbers"),
+    ] {
+        for form in every_form(&key) {
+            let refusal = open(&form).unwrap_err().to_string();
+            assert!(refusal.contains(cause), "{refusal}");
+        }
+    }
+}
+
+#[test]
+fn a_costly_public_key_is_not_decoded_unless_the_operator_installed_it() {
+    let owner = TestPki::new().user("owner");
+    let certified = |key: &key::PrivateKey| {
+        let chain = proxy::issue(&owner, key, Terms::default(), Timestamp::now()).unwrap();
+        Certificate::from_der(chain.leaf().der()).unwrap()
+    };
+    assert!(certified(&rsa_of_sizes([8192, 256, 2, 2])).openssl().is_ok());
+    for key in
+        [key_on_unnamed_curve(), rsa_of_sizes([8193, 17, 2, 2]), rsa_of_sizes([3072, 257, 2, 2])]
+    {
+        let certificate = certified(&key);
+        assert!(matches!(certificate.openssl(), Err(PkiError::UnsupportedKey(_))));
+        let no_flags = openssl::x509::verify::X509VerifyFlags::empty();
+        trust::anchors(std::slice::from_ref(&certificate), no_flags).unwrap();
+        assert!(certificate.public_key().is_ok());
+    }
+    let request = proxy::request(&key_on_unnamed_curve()).unwrap();
+    assert!(matches!(proxy::requested_key(&request), Err(PkiError::UnsupportedKey(_))));
 }
 
 #[test]

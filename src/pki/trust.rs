@@ -158,7 +158,7 @@ fn read_authorities(path: &Path, hash: u32) -> Result<Vec<Certificate>, FileErro
     let read = || {
         let mut found = Vec::new();
         for certificate in Chain::from_pem(file.expose())?.iter() {
-            if certificate.openssl()?.subject_name_hash() == hash {
+            if certificate.openssl_at_any_cost()?.subject_name_hash() == hash {
                 found.push(certificate.clone());
             }
         }
@@ -177,7 +177,7 @@ pub(super) fn anchors(
     let mut anchors = X509StoreBuilder::new()?;
     anchors.set_param(&rules)?;
     for authority in authorities {
-        anchors.add_cert(authority.openssl()?.clone())?;
+        anchors.add_cert(authority.openssl_at_any_cost()?.clone())?;
     }
     Ok(anchors.build())
 }

@@ -22,6 +22,7 @@ mod client;
 mod cluster;
 mod commands;
 mod console;
+mod costly_keys;
 mod crash;
 mod directives;
 mod explain;

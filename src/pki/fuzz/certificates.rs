@@ -6,19 +6,20 @@ use std::time::Duration;
 use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
 use openssl::symm::Cipher;
-use openssl::x509::X509NameRef;
+use openssl::x509::{X509, X509NameRef};
 
 use super::{CA, OWNER, OWNER_NAME, TRUST};
 use crate::clock::Timestamp;
 use crate::harness::{Parser, accepted, seeds};
 use crate::pki::key::{self, ENCRYPTED_PKCS8, PackedKey};
 use crate::pki::proxy::{self, Terms};
-use crate::pki::{Certificate, CertificateRequest, Chain, Name, ProxyKind, Signer, pem};
+use crate::pki::{Certificate, CertificateRequest, Chain, Name, ProxyKind, Signer, handshake, pem};
 use crate::secret::Secret;
 use crate::text;
 
 pub const CERTIFICATES: &[Parser] = &[
     Parser { name: "certificate", seeds: certificates, check: certificate },
+    Parser { name: "certificate-message", seeds: messages, check: message },
     Parser { name: "signed", seeds: drafts, check: signed },
     Parser { name: "certificate-request", seeds: requests, check: request },
     Parser { name: "key", seeds: keys, check: private_key },
@@ -38,6 +39,27 @@ fn certificate(der: &[u8]) -> Option<()> {
     if let Some(verified) = accepted(TRUST.verify(&below_owner(certificate), Timestamp::now())) {
         assert_eq!(verified.identity().as_str(), OWNER_NAME);
     }
+    Some(())
+}
+
+fn messages() -> Vec<Vec<u8>> {
+    let sized = |field: &[u8]| [&(field.len() as u32).to_be_bytes()[1..], field].concat();
+    seeds(certificates().iter().map(|der| [vec![11], sized(&sized(&sized(der)))].concat()))
+}
+
+/// A key that a TLS 1.2 handshake lets by is not one that OpenSSL finds costly.
+fn message(input: &[u8]) -> Option<()> {
+    handshake::is_affordable(input, true);
+    let [11, _, _, _, _, _, _, a, b, c, rest @ ..] = input else {
+        return None;
+    };
+    let leaf = rest.get(..u32::from_be_bytes([0, *a, *b, *c]) as usize)?;
+    let is_listed = input.get(4..7) != Some(&[0; 3]);
+    (is_listed && handshake::is_affordable(input, false)).then_some(())?;
+    let key = X509::from_der(leaf).and_then(|leaf| leaf.public_key()).ok()?;
+    assert!(key.bits() <= key::MAX_RSA_BITS && key.dsa().is_err());
+    assert!(key.rsa().ok().is_none_or(|rsa| rsa.e().num_bits() <= 256));
+    assert!(key.ec_key().ok().is_none_or(|ec| ec.group().curve_name().is_some()));
     Some(())
 }
 

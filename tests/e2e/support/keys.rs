@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::OnceLock;
 
-use openssl::ec::{EcGroup, EcKey};
+use openssl::ec::{Asn1Flag, EcGroup, EcKey};
 use openssl::nid::Nid;
 use openssl::pkey::{PKey, Private};
 use openssl::rsa::Rsa;
@@ -33,7 +33,17 @@ pub fn weak() -> Key {
 }
 
 pub fn ec() -> Key {
-    let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap();
+    p256(Asn1Flag::NAMED_CURVE)
+}
+
+/// It carries its curve's parameters in place of the name.
+pub fn ec_unnamed() -> Key {
+    p256(Asn1Flag::EXPLICIT_CURVE)
+}
+
+fn p256(form: Asn1Flag) -> Key {
+    let mut curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap();
+    curve.set_asn1_flag(form);
     PKey::from_ec_key(EcKey::generate(&curve).unwrap()).unwrap()
 }
 
