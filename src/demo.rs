@@ -98,7 +98,6 @@ impl DemoSite {
     ) -> Result<VerifiedChain, Box<dyn Error>> {
         let client = Client::builder(server).trust_directory(self.trust_directory()).build()?;
         let Credential(proxy) = client.get(USERNAME).passphrase(passphrase).send().await?;
-        proxy.prove_possession()?;
         Ok(TrustStore::load(&self.trust_directory())?.verify(proxy.chain(), Timestamp::now())?)
     }
 }

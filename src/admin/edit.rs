@@ -71,7 +71,7 @@ impl Admin {
         }
         key::check_strength(&*credential.chain().leaf().public_key()?)?;
         if !credential.is_encrypted() {
-            credential.open(&Secret::default())?.prove_possession()?;
+            credential.open(&Secret::default())?;
         }
         let owner = credential.chain().identity().as_str().into();
         let record = Record::new(id, owner, terms, credential, Timestamp::now());

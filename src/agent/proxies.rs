@@ -114,7 +114,10 @@ async fn draw(
         "csr": csr,
     });
     let Drawn { chain } = post(body).await?.json()?;
-    let signer = Chain::from_pem(chain.as_bytes()).and_then(|chain| Signer::new(chain, key));
+    let signer = Chain::from_pem(chain.as_bytes()).and_then(|chain| {
+        chain.check_links()?;
+        Signer::new(chain, key)
+    });
     let signer = signer.map_err(AgentError::bad_reply)?;
     files::replace_private(&file.path, signer.pack(&Secret::default())?.pem().expose())?;
     Ok(signer.chain().not_after())

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::session::{Session, off_thread, unexpected};
 use super::{Client, Credential, Error, Slot};
 use crate::clock::Timestamp;
-use crate::pki::{self, Certificate, Chain, Signer, challenge, key, proxy};
+use crate::pki::{self, Certificate, Chain, PkiError, Signer, challenge, key, proxy};
 use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
 use crate::protocol::{Command, Method, Reply, Request, TrustRoots};
@@ -101,7 +101,7 @@ impl Retrieve<'_> {
 
     /// Returns PEM text: the certificate, its key as encrypted as it was stored, and its chain.
     pub async fn send(self) -> Result<Secret, Error> {
-        Ok(self.0.authorize().await?.credential().await?.pem().clone())
+        Ok(self.0.authorize().await?.credential(&self.0.request.passphrase).await?.pem().clone())
     }
 }
 
@@ -149,6 +149,7 @@ impl Granted {
         let chain =
             Chain::from_der(&binary::parse_chain(message.expose())?).map_err(Error::bad_reply)?;
         self.session.expect_ok().await?;
+        chain.check_links().map_err(Error::bad_reply)?;
         let (end, now) = (chain.not_after(), Timestamp::now());
         if end <= now {
             return Err(Error::bad_reply(format!(
@@ -159,9 +160,17 @@ impl Granted {
     }
 
     /// Finishes a RETRIEVE. The text ends in NUL, as a reply does.
-    pub async fn credential(&mut self) -> Result<pki::Credential, Error> {
+    pub async fn credential(&mut self, passphrase: &Secret) -> Result<pki::Credential, Error> {
         let message = self.session.receive(Shape::Reply).await?;
         let pem = message.expose().strip_suffix(b"\0").unwrap_or_default();
-        pki::Credential::from_pem(pem.into()).map_err(Error::bad_reply)
+        let credential = pki::Credential::from_pem(pem.into()).map_err(Error::bad_reply)?;
+        credential.chain().check_links().map_err(Error::bad_reply)?;
+        let passphrase = passphrase.clone();
+        off_thread(move || match credential.open(&passphrase) {
+            Err(mismatch @ PkiError::KeyMismatch(_)) => Err(Error::bad_reply(mismatch)),
+            // A key that we cannot open may be sound: the passphrase may have been PAM's.
+            _ => Ok(credential),
+        })
+        .await
     }
 }

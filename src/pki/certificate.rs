@@ -152,6 +152,11 @@ impl Certificate {
         key.map_err(|_| PkiError::malformed("certificate", "its public key cannot be read"))
     }
 
+    pub(super) fn is_signed_by(&self, issuer: &Self) -> bool {
+        let check = || Ok::<_, PkiError>(self.openssl()?.verify(&*issuer.public_key()?)?);
+        check().inspect(|_| super::clear_openssl_errors()).unwrap_or(false)
+    }
+
     /// Refuses a key that would be costly to decode or to use.
     pub fn openssl(&self) -> Result<&X509, PkiError> {
         if self.0.decoded.get().is_none() {

@@ -124,6 +124,21 @@ impl Chain {
         Ok(())
     }
 
+    /// Fails unless each certificate is signed by the issuer that the chain gives for it, and each
+    /// proxy has one. This is what a receiver can check without trusting the chain's CA.
+    pub fn check_links(&self) -> Result<(), PkiError> {
+        for certificate in self.iter() {
+            let mut issuers =
+                self.iter().filter(|each| each.subject() == certificate.issuer()).peekable();
+            let is_top = issuers.peek().is_none() || certificate.subject() == certificate.issuer();
+            let needs_signature = !is_top || *certificate.role() != Role::Ordinary;
+            if needs_signature && !issuers.any(|issuer| certificate.is_signed_by(issuer)) {
+                return Err(PkiError::BadSignature(certificate.issuer().clone()));
+            }
+        }
+        Ok(())
+    }
+
     /// DER states its own length, so equal digests mean equal chains.
     pub(super) fn digest(&self) -> [u8; 32] {
         self.iter()

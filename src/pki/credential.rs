@@ -56,7 +56,7 @@ impl Credential {
 
     /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
     pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
-        Signer::new(self.chain.clone(), self.key.open(passphrase)?)
+        Signer::proved(self.chain.clone(), self.key.open(passphrase)?)
     }
 }
 
@@ -74,6 +74,7 @@ pub struct Signer {
 }
 
 impl Signer {
+    /// For a key that was made here, or already proved.
     pub fn new(chain: Chain, key: PrivateKey) -> Result<Self, PkiError> {
         if !chain.leaf().public_key()?.public_eq(&key) {
             return Err(PkiError::KeyMismatch(chain.leaf().subject().clone()));
@@ -89,15 +90,17 @@ impl Signer {
         &self.key
     }
 
-    /// [`Signer::new`] compares public halves, which anybody can copy from a
-    /// certificate. This shows that the private half is real.
-    pub fn prove_possession(&self) -> Result<(), PkiError> {
+    /// For a key from outside. [`Signer::new`] compares public halves, which anybody can copy
+    /// from a certificate, so this also shows that the private half signs.
+    pub(super) fn proved(chain: Chain, key: PrivateKey) -> Result<Self, PkiError> {
+        let this = Self::new(chain, key)?;
         let (digest, message) = (MessageDigest::sha256(), b"procura: proof of possession");
-        key::sign(&self.key, digest, message)
-            .and_then(|signature| {
-                challenge::check_signature(&self.chain, digest, message, &signature)
-            })
-            .map_err(|_| PkiError::KeyMismatch(self.chain.leaf().subject().clone()))
+        let proof = key::sign(&this.key, digest, message).and_then(|signature| {
+            challenge::check_signature(&this.chain, digest, message, &signature)
+        });
+        super::clear_openssl_errors();
+        proof.map_err(|_| PkiError::KeyMismatch(this.chain.leaf().subject().clone()))?;
+        Ok(this)
     }
 
     /// The key is encrypted unless `passphrase` is empty.

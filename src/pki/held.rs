@@ -110,5 +110,5 @@ fn open_pkcs12(archive: &Pkcs12, passphrase: &Secret) -> Result<Signer, PkiError
     let all = contents.cert.into_iter().chain(contents.ca.into_iter().flatten());
     let certificates =
         all.map(|each| Certificate::from_openssl(&each)).collect::<Result<_, _>>()?;
-    Signer::new(arrange(certificates, Some(&key))?, key)
+    Signer::proved(arrange(certificates, Some(&key))?, key)
 }

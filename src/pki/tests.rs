@@ -232,13 +232,41 @@ fn a_key_copied_from_a_certificate_proves_nothing() {
     let owner = TestPki::new().ca.issue("owner", &[], key::generate_rsa(2048).unwrap()).unwrap();
     let (real, other) = (owner.key().rsa().unwrap(), Rsa::generate(2048).unwrap());
     let copy = |number: &openssl::bn::BigNumRef| number.to_owned().unwrap();
-    let forged =
-        openssl::rsa::RsaPrivateKeyBuilder::new(copy(real.n()), copy(real.e()), copy(other.d()));
-    let forged =
-        Signer::new(owner.chain().clone(), PKey::from_rsa(forged.unwrap().build()).unwrap());
+    let [p, q] = [other.p(), other.q()].map(|prime| copy(prime.unwrap()));
+    let [dp, dq, inverse] = [other.dmp1(), other.dmq1(), other.iqmp()].map(|n| copy(n.unwrap()));
+    let forged = Rsa::from_private_components(
+        copy(real.n()),
+        copy(real.e()),
+        copy(other.d()),
+        p,
+        q,
+        dp,
+        dq,
+        inverse,
+    );
+    let open = |form: &[u8]| with_key_pem(&owner, form).unwrap().open(&"correct".into());
 
-    assert!(owner.prove_possession().is_ok());
-    assert!(matches!(forged.unwrap().prove_possession(), Err(PkiError::KeyMismatch(_))));
+    assert!(every_form(owner.key()).iter().all(|form| open(form).is_ok()));
+    for form in every_form(&forged.unwrap().try_into().unwrap()) {
+        assert!(matches!(open(&form), Err(PkiError::KeyMismatch(_))));
+    }
+}
+
+#[test]
+fn each_link_must_be_signed_by_the_next_but_no_ca_need_be_known() {
+    let (pki, namesakes) = (TestPki::new(), TestPki::new());
+    let (owner, namesake) = (pki.user("owner"), namesakes.user("owner"));
+    let proxy = TestPki::proxy(&owner, Terms::default());
+    let [proxy, owner, namesake] = [&proxy, &owner, &namesake].map(|each| each.chain().leaf());
+    let [ca, other_ca] = [&pki, &namesakes].map(|each| &each.trust.authorities()[0]);
+    let is_linked = |all: &[&Certificate]| {
+        Chain::new(all.iter().map(|&each| Ok(each.clone()))).unwrap().check_links().is_ok()
+    };
+
+    assert!(is_linked(&[owner]) && is_linked(&[proxy, owner]) && is_linked(&[proxy, owner, ca]));
+    assert!(is_linked(&[owner, other_ca, ca]));
+    assert!(!is_linked(&[proxy]) && !is_linked(&[proxy, namesake]));
+    assert!(!is_linked(&[proxy, owner, other_ca]));
 }
 
 #[test]

@@ -118,15 +118,8 @@ impl TrustStore {
     pub fn complete(&self, chain: &Chain) -> Result<Chain, PkiError> {
         let mut certificates: Vec<_> = chain.iter().cloned().collect();
         while let Some(issuer) = certificates.last().and_then(|top| {
-            let has_signed = |ca: &Certificate| -> Option<bool> {
-                top.openssl()
-                    .ok()?
-                    .verify(&*ca.public_key().ok()?)
-                    .inspect(|_| super::clear_openssl_errors())
-                    .ok()
-            };
             let named = self.authorities.iter().filter(|ca| ca.subject() == top.issuer());
-            named.filter(|ca| has_signed(ca) == Some(true)).max_by_key(|ca| ca.not_after())
+            named.filter(|ca| top.is_signed_by(ca)).max_by_key(|ca| ca.not_after())
         }) && !certificates.contains(issuer)
         {
             certificates.push(issuer.clone());

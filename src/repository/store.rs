@@ -49,7 +49,7 @@ impl Step for Complete {
         // only when it is opened, which every use of it begins with.
         let checked = job.repository.work.compute(job.share(), move || {
             if !credential.is_encrypted() {
-                credential.open(&Secret::default())?.prove_possession()?;
+                credential.open(&Secret::default())?;
             }
             Ok(credential)
         });

@@ -62,7 +62,7 @@ async fn assert_every_field(store: Store) {
         assert_eq!((&record.lock, record.uploaded), (&lock.map(Into::into), Timestamp(uploaded)));
         assert_eq!(hex::encode(Sha256::digest(record.credential.pem().expose())), pem_digest);
         assert_eq!(record.passphrase_hash.is_some(), id.username == "imported".into());
-        record.open(&"correct horse battery".into()).unwrap().prove_possession().unwrap();
+        record.open(&"correct horse battery".into()).unwrap();
         assert!(record.open(&"another passphrase".into()).is_err());
     }
     assert!(store.credential(&CredentialId::new("destroyed", None)).await.unwrap().is_none());

@@ -291,3 +291,20 @@ fn ec_keys_work_for_the_ca_the_host_the_owner_and_the_proxy() {
         }
     }
 }
+
+#[test]
+fn a_stored_key_with_only_the_public_numbers_of_its_certificate_yields_nothing() {
+    only_procura!("signs with it");
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let victim = site.user("victim");
+    let forged = Credential::new(victim.chain(), keys::posing_as(&victim.key));
+    let thief = server.caller("thief");
+    let store = || Request::store("u").with("KEYRETRIEVER", "*");
+    thief.store(store(), &forged.pem("")).refused_for("does not match");
+
+    thief.store(store(), &forged.pem(PASSPHRASE)).unwrap();
+    thief.get(Request::get("u")).refused_for("does not match");
+    thief.retrieve(Request::retrieve("u")).refused_for("does not match");
+    thief.ask(Request::change_passphrase("u", "another passphrase")).refused_for("does not match");
+}

@@ -85,7 +85,7 @@ impl Retrieve {
             claim.request.wants_trust_roots = self.trustroots;
             claim.renewing.clone_from(&renewing);
             let mut granted = claim.authorize().await?;
-            Ok((granted.credential().await?, granted.trust_roots))
+            Ok((granted.credential(&passphrase).await?, granted.trust_roots))
         };
         let outcome = self.remote.with_or_without(own.as_ref(), request).await;
         let (credential, roots) =

@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
+use openssl::hash::MessageDigest;
 use openssl::ssl::{SslAcceptor, SslMethod, SslVersion};
 use procura::client::{self, Error};
 
@@ -106,4 +107,50 @@ fn trust_roots_never_leave_their_directory() {
         run(&mut command, "").fails_with("not a plain file name");
     }
     assert!(!site.path("escaped").exists() && !site.trust.path.join("plain").exists());
+}
+
+/// A sound proxy of `owner`, and one that was signed with only the public numbers of their key.
+fn sound_and_forged(owner: &Credential) -> [Credential; 2] {
+    let forger = Credential::new(owner.chain(), keys::posing_as(&owner.key));
+    [owner, &forger].map(|issuer| issuer.proxy(Proxy::Full))
+}
+
+#[test]
+fn logon_writes_no_badly_signed_proxy_and_need_not_know_its_ca() {
+    let site = Site::new();
+    let elsewhere = Draft::authority(&dn("Unknown CA")).self_signed();
+    let proxies = sound_and_forged(&Draft::user(&dn("owner")).signed_by(&elsewhere));
+    for (proxy, is_sound) in proxies.iter().zip([true, false]) {
+        let script = [OK.into(), wire::encode_chain(&proxy.chain()), OK.into()];
+        let server = impostor(&site, 1, script.into_iter()).to_string();
+        let request = wire::certificate_request(&proxy.key, MessageDigest::sha256());
+        let out = site.path(&format!("out-{is_sound}"));
+        let mut command = site.command("procura");
+        command.args(["logon", "-n", "-l", "u", "-s", &server, "--certreq"]);
+        command.arg(site.write("request.der", request)).arg("-o").arg(&out);
+        let outcome = run(command.env("X509_USER_PROXY", site.path("none")), "");
+        if !is_sound {
+            outcome.fails_with("signature does not match");
+        }
+        assert_eq!(out.exists(), is_sound);
+    }
+}
+
+#[tokio::test]
+async fn retrieve_takes_no_badly_signed_chain_and_no_false_key() {
+    let site = Site::new();
+    let owner = site.user("owner");
+    let [sound, forged] = sound_and_forged(&owner);
+    let false_key = Credential::new(owner.chain(), keys::posing_as(&owner.key));
+    for (credential, is_sound) in [(sound, true), (forged, false), (false_key, false)] {
+        let pem = format!("{}\0", credential.pem(PASSPHRASE));
+        let server = impostor(&site, 1, [OK.into(), pem.into(), OK.into()].into_iter());
+        let client = client::Client::builder(server.to_string()).trust_directory(&site.trust.path);
+        match client.build().unwrap().retrieve("u").passphrase(PASSPHRASE).send().await {
+            Err(Error::BadReply(why)) => {
+                assert!(!is_sound && why.contains("does not match"), "{why}")
+            }
+            other => assert!(is_sound && other.is_ok(), "{other:?}"),
+        }
+    }
 }

@@ -50,3 +50,12 @@ fn p256(form: Asn1Flag) -> Key {
 fn fresh_rsa(bits: u32) -> Key {
     PKey::from_rsa(Rsa::generate(bits).unwrap()).unwrap()
 }
+
+/// It has the public numbers of `victim`, and the private ones of another key.
+pub fn posing_as(victim: &Key) -> Key {
+    let (public, own) = (victim.rsa().unwrap(), spare().rsa().unwrap());
+    let of_primes = [own.p(), own.q(), own.dmp1(), own.dmq1(), own.iqmp()];
+    let [p, q, dp, dq, inverse] = of_primes.map(|number| number.unwrap().to_owned().unwrap());
+    let [n, e, d] = [public.n(), public.e(), own.d()].map(|number| number.to_owned().unwrap());
+    Rsa::from_private_components(n, e, d, p, q, dp, dq, inverse).unwrap().try_into().unwrap()
+}
