@@ -103,6 +103,10 @@ impl Signer {
         Ok(this)
     }
 
+    pub fn without_chain(&self) -> OpenKey {
+        OpenKey { key: self.key.clone(), chain_digest: self.chain.digest() }
+    }
+
     /// The key is encrypted unless `passphrase` is empty.
     pub fn pack(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
         Credential::assemble(&self.chain, key::to_pem(&self.key, passphrase)?.expose())
@@ -112,5 +116,19 @@ impl Signer {
 impl fmt::Debug for Signer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Signer({})", self.chain.leaf().subject())
+    }
+}
+
+/// A signer's key, for keeping. Its size is capped, while a decoded chain can take megabytes.
+pub struct OpenKey {
+    key: PrivateKey,
+    chain_digest: [u8; 32],
+}
+
+impl OpenKey {
+    /// `None` unless `chain` is the one that it came from.
+    pub fn with_chain(&self, chain: &Chain) -> Option<Signer> {
+        let signer = || Signer { chain: chain.clone(), key: self.key.clone() };
+        (chain.digest() == self.chain_digest).then(signer)
     }
 }

@@ -38,7 +38,7 @@ mod verify;
 pub use authority::{Authority, CertificateRequest, Profile};
 pub use certificate::{Certificate, ProxyKind};
 pub use chain::Chain;
-pub use credential::{Credential, Signer};
+pub use credential::{Credential, OpenKey, Signer};
 pub use devices::DeviceTrust;
 pub use error::{PkiError, Untrusted};
 pub use extensions::Extensions;

@@ -81,7 +81,7 @@ pub fn issue(
     let mut proxy = X509Builder::new()?;
     proxy.set_version(2)?;
     proxy.set_serial_number(&*BigNum::from_slice(&serial.to_be_bytes())?.to_asn1_integer()?)?;
-    proxy.set_issuer_name(chain.leaf().openssl()?.subject_name())?;
+    proxy.set_issuer_name(&*X509Name::from_der(parent.subject().as_raw())?)?;
     proxy.set_subject_name(&*subject_below(&parent, serial)?)?;
     proxy.set_not_before(&*Asn1Time::from_unix((now - CLOCK_SKEW).0)?)?;
     proxy.set_not_after(&*Asn1Time::from_unix(not_after.0)?)?;

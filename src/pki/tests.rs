@@ -292,3 +292,12 @@ fn an_answer_fits_one_challenge_and_one_signer() {
     assert!(third.check(other.chain(), Digest::Sha256, &to_third).is_err());
     assert!(challenge::answer(&owner, Digest::Sha256, owner.chain().leaf().der()).is_err());
 }
+
+#[test]
+fn a_kept_key_signs_only_for_its_own_chain() {
+    let pki = TestPki::new();
+    let (owner, other) = (pki.user("owner"), pki.user("other"));
+    let kept = owner.without_chain();
+    pki.verified(&TestPki::proxy(&kept.with_chain(owner.chain()).unwrap(), Terms::default()));
+    assert!(kept.with_chain(other.chain()).is_none());
+}

@@ -12,12 +12,12 @@ use parking_lot::Mutex;
 use sha2::Sha256;
 use tokio::time::Instant;
 
-use crate::pki::{PkiError, Signer};
+use crate::pki::{OpenKey, PkiError, Signer};
 use crate::protocol::CredentialId;
 use crate::secret::Secret;
 use crate::store::{Revision, Stored};
 
-/// An open key with its chain takes about 25 KiB.
+/// An entry holds no chain, so even the largest key and names take under 32 KiB.
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
 pub(super) struct UnlockedKeys {
@@ -29,7 +29,7 @@ pub(super) struct UnlockedKeys {
 struct Entry {
     revision: Revision,
     passphrase_hash: Secret,
-    signer: Signer,
+    key: OpenKey,
     /// Use does not extend it.
     ends: Instant,
 }
@@ -49,14 +49,17 @@ impl UnlockedKeys {
             entries.pop(&stored.record.id);
             return None;
         }
-        (entry.passphrase_hash == offered).then(|| entry.signer.clone())
+        entry
+            .key
+            .with_chain(stored.record.credential.chain())
+            .filter(|_| entry.passphrase_hash == offered)
     }
 
     pub fn keep(&self, stored: &Stored, passphrase: &Secret, signer: &Signer, lifetime: Duration) {
         let entry = Entry {
             revision: stored.revision.clone(),
             passphrase_hash: self.hash_of(stored, passphrase),
-            signer: signer.clone(),
+            key: signer.without_chain(),
             ends: Instant::now() + lifetime,
         };
         if !lifetime.is_zero() {
