@@ -21,8 +21,8 @@ pub use trail::Operator;
 use std::path::PathBuf;
 
 use crate::audit::AuditError;
-use crate::config::Remark;
-use crate::files::FileError;
+use crate::config::{Config, Remark};
+use crate::files::{self, FileError};
 use crate::pki::{PkiError, TrustStore};
 use crate::policy::PatternError;
 use crate::protocol::{CredentialId, ProtocolError};
@@ -32,6 +32,8 @@ pub struct Admin {
     store: Store,
     operator: Operator,
     trust_directory: PathBuf,
+    /// Read only for `require_crl`.
+    config: PathBuf,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -66,8 +68,9 @@ pub enum AdminError {
 
 impl Admin {
     /// Within the server, for somebody whom it has admitted.
-    pub fn new(store: Store, operator: Operator, trust_directory: PathBuf) -> Self {
-        Self { store, operator, trust_directory }
+    pub fn new(store: Store, operator: Operator, installation: &Installation) -> Self {
+        let Installation { trust_directory, config, .. } = installation;
+        Self { store, operator, trust_directory: trust_directory.clone(), config: config.clone() }
     }
 
     /// For the front doors' own state, such as hosts.
@@ -88,6 +91,18 @@ impl Admin {
                 "it holds no CA; set X509_CERT_DIR",
             ));
         }
-        Ok(trust)
+        Ok(trust.requiring_crls(self.requires_crls()))
+    }
+
+    /// Nothing is removed for the lack of a CRL, so a bad config need not stop a task.
+    fn requires_crls(&self) -> bool {
+        match files::read_text(&self.config) {
+            Ok(file) => Config::survey(&self.config, file.expose()).0.require_crl,
+            Err(error) if error.is_not_found() => false,
+            Err(error) => {
+                tracing::warn!("require_crl is taken to be off: {error}");
+                false
+            }
+        }
     }
 }

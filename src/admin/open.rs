@@ -92,7 +92,8 @@ impl Admin {
             )),
             opened => {
                 let trust_directory = locations::trust_directory();
-                Ok((Self { store: opened?, operator, trust_directory }, Route::Direct))
+                let config = location.config_file()?.unwrap_or_else(locations::default_config);
+                Ok((Self { store: opened?, operator, trust_directory, config }, Route::Direct))
             }
         }
     }
@@ -106,6 +107,7 @@ impl Admin {
             store,
             operator: operator.clone(),
             trust_directory: paths.trust_directory,
+            config: paths.config,
         }))
     }
 }

@@ -31,6 +31,8 @@ const NO_POLICY: Kind = Kind(
     "Install HASH.signing_policy beside each HASH.0, with the CA's name as access_id_CA.",
 );
 const NO_CRL: Kind = Kind(Note, "CAs without a CRL, whose revocations go unseen", FETCH);
+const NO_REQUIRED_CRL: Kind =
+    Kind(Error, "CAs without a CRL, whose certificates are all refused under require_crl", FETCH);
 const CRL_FOREIGN: Kind =
     Kind(Error, "CAs that did not sign their CRL, whose certificates are all refused", FETCH);
 const CRL_EXPIRED: Kind =
@@ -52,6 +54,7 @@ pub(super) struct Horizon {
 pub(super) fn check_trust(
     report: &mut Report,
     directory: &Path,
+    config: &Config,
     horizon: Horizon,
 ) -> Option<TrustStore> {
     const CURE: &str = "Install CAs there as HASH.0, or set X509_CERT_DIR.";
@@ -65,9 +68,9 @@ pub(super) fn check_trust(
         return None;
     }
     for standing in trust.standings() {
-        check_authority(report, directory, &standing, horizon);
+        check_authority(report, directory, &standing, config, horizon);
     }
-    Some(trust)
+    Some(trust.requiring_crls(config.require_crl))
 }
 
 pub(super) fn check_tpm_trust(report: &mut Report, config: &Config) {
@@ -90,7 +93,13 @@ pub(super) fn check_tpm_trust(report: &mut Report, config: &Config) {
     }
 }
 
-fn check_authority(report: &mut Report, directory: &Path, ca: &Standing<'_>, horizon: Horizon) {
+fn check_authority(
+    report: &mut Report,
+    directory: &Path,
+    ca: &Standing<'_>,
+    config: &Config,
+    horizon: Horizon,
+) {
     let (name, end) = (ca.authority.subject(), ca.authority.not_after());
     let mut add = |kind, time: Option<Timestamp>| {
         let time = time.map(|time| format!(" ({time})")).unwrap_or_default();
@@ -107,6 +116,7 @@ fn check_authority(report: &mut Report, directory: &Path, ca: &Standing<'_>, hor
         add(&NO_POLICY, None);
     }
     match ca.crl {
+        CrlState::Absent if config.require_crl => add(&NO_REQUIRED_CRL, None),
         CrlState::Absent => add(&NO_CRL, None),
         CrlState::WronglySigned => add(&CRL_FOREIGN, None),
         CrlState::FreshUntil(end) if end < horizon.now => add(&CRL_EXPIRED, Some(end)),
@@ -141,7 +151,8 @@ pub(super) fn check_host(
     };
     check_end(report, path, "the host certificate", chain.not_after(), horizon);
     match trust.map(|trust| trust.verify(&chain, horizon.now)) {
-        None | Some(Ok(_)) => {}
+        // Clients do not follow this server's require_crl.
+        None | Some(Ok(_) | Err(Untrusted::NoCrl { .. })) => {}
         Some(Err(_)) if chain.not_after() <= horizon.now => {}
         Some(Err(fault @ (Untrusted::Revoked { .. } | Untrusted::NotYetValid { .. }))) => {
             report.add(Error, path, fault, "Install a host certificate that is valid now.");

@@ -26,6 +26,10 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
         let cure = "Set authorized_retrievers or authorized_renewers.";
         report.add(Severity::Note, path, "nobody may get a credential", cure);
     }
+    if !config.require_crl {
+        let problem = "a CA that has no CRL is trusted, with no check for revocation";
+        report.add(Severity::Note, path, problem, "Run fetch-crl, and set require_crl true.");
+    }
     for error in errors {
         let cure = "Correct it. Until then the server neither starts nor takes up this file.";
         report.add_remark(Severity::Error, error, cure);

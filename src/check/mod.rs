@@ -53,7 +53,8 @@ async fn inspect(
     let horizon = certificates::Horizon { now, soon: now + notice };
 
     let config = config::check(&mut report, &installation.config);
-    let trust = certificates::check_trust(&mut report, &installation.trust_directory, horizon);
+    let trust =
+        certificates::check_trust(&mut report, &installation.trust_directory, &config, horizon);
     certificates::check_host(&mut report, &installation.host, trust.as_ref(), horizon);
     certificates::check_issuer(&mut report, &installation.config, &config, horizon);
     certificates::check_tpm_trust(&mut report, &config);

@@ -59,6 +59,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("allow_self_authorization", set!(policy.allow_self_authorization = |line| line.boolean()?)),
     ("ignore_globus_limited_proxy_flag", set!(policy.ignore_limited_proxy_flag = |line| line.boolean()?)),
     ("check_multiple_credentials", set!(check_multiple_credentials = |line| line.boolean()?)),
+    ("require_crl", set!(require_crl = |line| line.boolean()?)),
     ("cert_dir", set!(cert_dir = |line| Some(line.readable()?))),
     ("passphrase_policy_program", set!(passphrase_policy_program = |line| Some(line.program()?))),
     ("accepted_credentials_mapfile", set!(accepted_credentials_mapfile = |line| Some(line.readable()?))),

@@ -42,6 +42,7 @@ pub struct Config {
     pub policy: Policy,
     pub limits: Limits,
     pub check_multiple_credentials: bool,
+    pub require_crl: bool,
     /// The trust roots that clients may download.
     pub cert_dir: Option<PathBuf>,
     pub passphrase_policy_program: Option<PathBuf>,

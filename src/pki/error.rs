@@ -55,6 +55,8 @@ pub enum Untrusted {
     Revoked { subject: Name, at: Timestamp },
     #[error("the issuer \"{issuer}\" is not trusted: it is an unknown CA")]
     UnknownIssuer { issuer: Name },
+    #[error("the CA \"{issuer}\" has no CRL here, and require_crl is set")]
+    NoCrl { issuer: Name },
     #[error("the CRL of \"{issuer}\" expired on {at}")]
     CrlExpired { issuer: Name, at: Timestamp },
     #[error("the CRL of \"{issuer}\" cannot be used: {cause}")]
@@ -76,7 +78,8 @@ impl Untrusted {
     pub fn lies_with_the_verifier(&self) -> bool {
         matches!(
             self,
-            Self::CrlExpired { .. }
+            Self::NoCrl { .. }
+                | Self::CrlExpired { .. }
                 | Self::CrlUnusable { .. }
                 | Self::NoSigningPolicy { .. }
                 | Self::NotYetValid { .. }

@@ -31,6 +31,7 @@ pub struct TrustStore {
     pub(super) signing_policies: HashMap<u32, Vec<SigningPolicy>>,
     /// For a client that is on its way to fetch newer ones.
     pub tolerates_stale_crls: bool,
+    requires_crls: bool,
     pub(super) crl_ends: OnceLock<Vec<(u32, Timestamp)>>,
     unreadable: Vec<FileError>,
     verdicts: Mutex<LruCache<[u8; 32], Arc<verify::Verdict>>>,
@@ -81,10 +82,21 @@ impl TrustStore {
             crls,
             signing_policies,
             tolerates_stale_crls: false,
+            requires_crls: false,
             crl_ends: OnceLock::new(),
             unreadable,
             verdicts,
         })
+    }
+
+    /// Whether to refuse a path with a CA that has no CRL.
+    pub fn requiring_crls(mut self, requires_crls: bool) -> Self {
+        self.verdicts.get_mut().clear();
+        Self { requires_crls, ..self }
+    }
+
+    pub fn requires_crls(&self) -> bool {
+        self.requires_crls
     }
 
     /// Changes whenever [`TrustStore::load`] might give another result.

@@ -2,7 +2,7 @@
 //!
 //! OpenSSL builds the path and checks signatures, CA constraints and RFC 3820's
 //! naming and path lengths. The grid's additions follow: policy languages, CRLs
-//! where a CA has one, and signing policies.
+//! and signing policies.
 
 use std::ops::{Deref, Range};
 
@@ -80,9 +80,17 @@ pub(super) fn judge(
 
     let expires = path.not_after().min(chain.not_after());
     let mut holds_until = expires;
-    for (certificate, issuer) in path.iter().zip(path.issuers()) {
-        if certificate.proxy_kind().is_none() {
-            holds_until = holds_until.min(check_issuance(trust, certificate, issuer, now)?);
+    let issuances =
+        || path.iter().zip(path.issuers()).filter(|(issued, _)| issued.proxy_kind().is_none());
+    for (certificate, ca) in issuances() {
+        holds_until = holds_until.min(check_issuance(trust, certificate, ca, now)?);
+    }
+    // Last, so that it hides no fault of the chain's own.
+    if trust.requires_crls() {
+        for (_, ca) in issuances() {
+            if !trust.crls.contains_key(&name_hash(ca)?) {
+                return Err(Untrusted::NoCrl { issuer: ca.subject().clone() });
+            }
         }
     }
     Ok(Verdict { holds: now..holds_until, expires })
@@ -187,6 +195,10 @@ fn check_independent_names(path: &Chain) -> Result<(), Untrusted> {
     Ok(())
 }
 
+fn name_hash(ca: &Certificate) -> Result<u32, Untrusted> {
+    Ok(ca.openssl().map_err(|error| invalid(ca, error))?.subject_name_hash())
+}
+
 /// Says how long the answer holds.
 fn check_issuance(
     trust: &TrustStore,
@@ -194,7 +206,7 @@ fn check_issuance(
     ca: &Certificate,
     now: Timestamp,
 ) -> Result<Timestamp, Untrusted> {
-    let hash = ca.openssl().map_err(|error| invalid(ca, error))?.subject_name_hash();
+    let hash = name_hash(ca)?;
     let fresh_until = match trust.crls.get(&hash).map(|crls| crls.check(certificate, ca, now)) {
         Some(Err(Untrusted::CrlExpired { .. })) if trust.tolerates_stale_crls => now,
         Some(checked) => checked?,

@@ -48,7 +48,8 @@ impl Stamps {
 impl Loaded {
     pub fn new(options: &Options) -> Result<Self, StartError> {
         let stamps = Stamps::take(options);
-        let site = Site { config: load_config(options)?, trust: load_trust(options)? };
+        let config = load_config(options)?;
+        let site = Site { trust: load_trust(options, &config)?, config };
         let host =
             options.host_credential.read_unencrypted().map_err(StartError::HostCredential)?;
         Ok(Self { acceptor: acceptor(options, &host, &site)?, site, host, stamps })
@@ -73,8 +74,9 @@ impl Loaded {
             }
             self.site.config = config;
         }
-        if (everything || stamps.trust != previous.trust)
-            && let Some(trust) = reported("trust directory", load_trust(options))
+        let has_new_rule = self.site.config.require_crl != self.site.trust.requires_crls();
+        if (everything || has_new_rule || stamps.trust != previous.trust)
+            && let Some(trust) = reported("trust directory", load_trust(options, &self.site.config))
         {
             self.site.trust = trust;
         }
@@ -110,7 +112,7 @@ fn load_config(options: &Options) -> Result<Arc<Config>, StartError> {
     Ok(Arc::new(config))
 }
 
-fn load_trust(options: &Options) -> Result<Arc<TrustStore>, StartError> {
+fn load_trust(options: &Options, config: &Config) -> Result<Arc<TrustStore>, StartError> {
     let trust = TrustStore::load(&options.trust_directory).map_err(StartError::Trust)?;
     trust.unreadable().iter().for_each(|error| tracing::warn!("{error}"));
     if trust.authorities().is_empty() {
@@ -119,7 +121,7 @@ fn load_trust(options: &Options) -> Result<Arc<TrustStore>, StartError> {
             options.trust_directory.display()
         );
     }
-    Ok(Arc::new(trust))
+    Ok(Arc::new(trust.requiring_crls(config.require_crl)))
 }
 
 fn acceptor(options: &Options, host: &Signer, site: &Site) -> Result<Acceptor, StartError> {

@@ -47,7 +47,7 @@ fn a_sound_site_passes_and_is_left_untouched() {
     let mut bare = site.command("procura");
     bare.args(["check", "-s", "store"]).env_remove("X509_CERT_DIR").env_remove("X509_USER_KEY");
     let said = process::run(&mut bare, "").succeeds();
-    assert!(said.starts_with("OK: errors 0, warnings 0, notes 1; the server is running"), "{said}");
+    assert!(said.starts_with("OK: errors 0, warnings 0, notes 2; the server is running"), "{said}");
 
     server.stop();
     let before = site.store_files();
@@ -224,4 +224,17 @@ fn a_site_that_serves_only_services_is_not_said_to_serve_nobody() {
         findings(&site, 1).concat().contains("nobody may get")
     };
     assert!(serves_nobody("") && !serves_nobody(https::HTTPS));
+}
+
+#[test]
+fn require_crl_is_recommended_and_then_makes_a_missing_crl_an_error() {
+    only_procura!("has no check");
+    let site = Site::new();
+    site.configure(OPEN);
+    assert_finds(&site, 1, &[("note", &["set require_crl"]), ("note", &["without a CRL"])]);
+    site.configure(&format!("{OPEN}require_crl yes\n"));
+    assert_finds(&site, 2, &[("error", &["without a CRL", "CN=Root CA"])]);
+    site.trust.revoke(&site.ca, &[]);
+    let found = findings(&site, 1).concat();
+    assert!(!found.contains("require_crl") && !found.contains("without a CRL"), "{found}");
 }

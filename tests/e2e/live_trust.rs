@@ -143,3 +143,39 @@ fn an_expired_credential_says_to_upload_again_and_keeps_its_owner() {
     server.caller("other").put(Request::put("u")).refused();
     owner.put(Request::put("u")).unwrap();
 }
+
+#[test]
+fn require_crl_refuses_a_path_until_each_of_its_cas_has_one() {
+    only_procura!("has no require_crl");
+    const NO_CRL: &str = "Second CA\" has no CRL";
+    let site = Site::new();
+    let root = site.second_ca();
+    let issuer = Draft::authority(&dn("Issuing CA")).signed_by(&root);
+    site.trust.add(&issuer);
+    site.trust.revoke(&issuer, &[]);
+    site.trust.revoke(&site.ca, &[]);
+    let user = Draft::user(&dn("owner")).signed_by(&issuer);
+    let server = site.serve(OPEN);
+    let (owner, other) = (server.client(&user), server.caller("other"));
+    owner.put(Request::put("u")).unwrap();
+    other.put(Request::put("sound")).unwrap();
+    assert!(site.listed("-i").is_empty());
+
+    site.configure(&format!("{OPEN}require_crl true\n"));
+    eventually("the owner is refused", || owner.ask(Request::info("u")).is_err());
+    owner.ask(Request::info("u")).refused_for(NO_CRL);
+    other.get(Request::get("u")).refused_for(NO_CRL);
+    other.put_from(Request::put("v"), &user).refused_for(NO_CRL);
+    other.get(Request::get("sound")).unwrap();
+    site.admin("explain get -l u --anonymous").fails_with(NO_CRL);
+    assert_eq!(site.listed("-i"), ["u"]);
+    site.admin("remove --invalid").succeeds();
+    site.admin("purge").succeeds();
+
+    server.stop();
+    assert!(site.admin("-c server.config query -i").output().contains(NO_CRL));
+    let server = Server::start(&site, "127.0.0.1").unwrap();
+    server.anonymous().get(Request::get("u")).refused_for(NO_CRL);
+    site.trust.revoke(&root, &[]);
+    eventually("it is released", || server.anonymous().get(Request::get("u")).is_ok());
+}

@@ -112,7 +112,8 @@ impl Explain {
         let installation = Installation::find(&context.location).await?;
         let config = Config::load(&installation.config)?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let trust = TrustStore::load(&installation.trust_directory)?;
+        let trust =
+            TrustStore::load(&installation.trust_directory)?.requiring_crls(config.require_crl);
         let directory = installation.directory(&config);
         if !directory.holds_store().await? {
             return Err(AdminError::NoStore(installation.storage).into());

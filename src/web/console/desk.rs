@@ -57,8 +57,8 @@ impl Desk {
 
     /// The store, as `procura admin` has it.
     pub fn tools(&self) -> Admin {
-        let trust_directory = self.console().installation.trust_directory.clone();
-        Admin::new(self.visit.store().clone(), self.admin.operator.clone(), trust_directory)
+        let installation = &self.console().installation;
+        Admin::new(self.visit.store().clone(), self.admin.operator.clone(), installation)
     }
 
     pub fn page(&self, title: &str, content: Markup) -> Answer {
