@@ -35,7 +35,15 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
         report.add_remark(Severity::Error, error, cure);
     }
     for warning in config.warnings.iter().cloned() {
-        report.add_remark(Severity::Warning, warning, "Correct the line, or remove it.");
+        if warning
+            .line
+            .is_some_and(|line| config.misspelt_access_lines.binary_search(&line).is_ok())
+        {
+            let cure = "Correct it. The server runs without this line, and may admit too many.";
+            report.add_remark(Severity::Error, warning, cure);
+        } else {
+            report.add_remark(Severity::Warning, warning, "Correct the line, or remove it.");
+        }
     }
     if let Some(database) = &config.database {
         let with_password = database.connection.get_password().map(|_| path);

@@ -59,6 +59,9 @@ async fn inspect(
     certificates::check_issuer(&mut report, &installation.config, &config, horizon);
     certificates::check_tpm_trust(&mut report, &config);
     let directory = installation.directory(&config);
+    if config.database.is_none() {
+        store::check_key_is_apart(&mut report, &directory);
+    }
     if store::check(&mut report, &directory).await && records == Records::Read {
         store::check_records(&mut report, &directory, trust.as_ref(), now).await;
     }

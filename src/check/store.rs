@@ -41,6 +41,21 @@ pub(super) async fn check(report: &mut Report, directory: &StorageDirectory) -> 
     is_there
 }
 
+/// A key that has been copied elsewhere, and not moved, is as exposed as before.
+pub(super) fn check_key_is_apart(report: &mut Report, directory: &StorageDirectory) {
+    let Ok(store) = fs::canonicalize(directory.path()) else { return };
+    let usual = StorageDirectory::new(directory.path(), None);
+    let keys = [directory.key_file(), usual.key_file()].map(fs::canonicalize);
+    for key in keys.iter().flatten().filter(|key| key.starts_with(&store)) {
+        report.add(
+            Warning,
+            key,
+            "a seal key lies beside the store, so one copy of the directory gives away both",
+            "With the server stopped, move it elsewhere and name it in seal_key_file.",
+        );
+    }
+}
+
 pub(super) async fn check_records(
     report: &mut Report,
     directory: &StorageDirectory,

@@ -149,6 +149,26 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("certificate_openssl_engine_lockfile", ENGINE),
 ];
 
+/// With the lists of patterns, these decide who gets what.
+const ABOUT_ACCESS: [&str; 16] = [
+    "accepted_credentials_mapapp",
+    "accepted_credentials_mapfile",
+    "allow_self_authorization",
+    "certificate_issuer_checker",
+    "certificate_mapapp",
+    "certificate_mapfile",
+    "certificate_request_checker",
+    "ignore_globus_limited_proxy_flag",
+    "max_cert_lifetime",
+    "max_cred_lifetime",
+    "max_proxy_lifetime",
+    "pam",
+    "pam_id",
+    "passphrase_policy_program",
+    "portal",
+    "require_crl",
+];
+
 /// As in MyProxy, zero is the default and less is no limit.
 fn request_timeout(line: &Line<'_>) -> Result<Option<Duration>, String> {
     Ok(match line.integer()? {
@@ -174,4 +194,21 @@ pub(super) fn nearest(unknown: &Text) -> Option<&'static str> {
     let scored =
         DIRECTIVES.iter().map(|(name, _)| (strsim::damerau_levenshtein(name, &unknown), *name));
     scored.min().filter(|(distance, name)| *distance <= name.len() / 2).map(|(_, name)| name)
+}
+
+/// The access directive that is at most one edit away, apart from case and dashes.
+pub(super) fn misspelt_access(unknown: &Text) -> Option<&'static str> {
+    let unknown = String::from_utf8_lossy(unknown.as_bytes()).to_lowercase().replace('-', "_");
+    let length = unknown.chars().count();
+    let lists = DIRECTIVES.iter().filter(|(_, effect)| matches!(effect, List(_)));
+    lists
+        .map(|(name, _)| *name)
+        .chain(ABOUT_ACCESS)
+        .find(|name| name.len().abs_diff(length) <= 1 && strsim::osa_distance(name, &unknown) <= 1)
+}
+
+#[cfg(test)]
+#[test]
+fn each_access_directive_exists() {
+    assert!(ABOUT_ACCESS.iter().all(|name| find(&(*name).into()).is_some()));
 }

@@ -61,6 +61,8 @@ pub struct Config {
     pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
     pub warnings: Vec<Remark>,
+    /// The numbers of the ignored lines that were probably meant to restrict access.
+    pub misspelt_access_lines: Vec<usize>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -170,7 +172,7 @@ impl Config {
                 errors.push(remark("write storage_url, a space, and then the URL".into()));
                 continue;
             }
-            match config.apply(&line, &mut settled) {
+            match config.apply(&line, number, &mut settled) {
                 Ok(warning) => config.warnings.extend(warning.map(remark)),
                 Err(cause) => errors.push(remark(format!("{}: {cause}", line.directive))),
             }
@@ -202,12 +204,15 @@ impl Config {
     fn apply(
         &mut self,
         line: &Line<'_>,
+        number: usize,
         settled: &mut Vec<&'static str>,
     ) -> Result<Option<String>, String> {
         let Some((name, effect)) = directives::find(&line.directive) else {
-            let hint = (self.warnings.len() < MAX_HINTS)
-                .then(|| directives::nearest(&line.directive))
-                .flatten()
+            let meant = directives::misspelt_access(&line.directive);
+            self.misspelt_access_lines.extend(meant.map(|_| number));
+            let may_search = self.warnings.len() < MAX_HINTS;
+            let hint = meant
+                .or_else(|| may_search.then(|| directives::nearest(&line.directive))?)
                 .map(|name| format!("; did you mean {name}?"));
             return Ok(Some(format!(
                 "unknown directive {:?} is ignored{}",

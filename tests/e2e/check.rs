@@ -11,6 +11,7 @@ use crate::support::site::replace_file;
 use crate::support::*;
 
 const CHECK: &str = "procura check -s store -c server.config";
+const KEY_APART: &str = "seal_key_file seal.key\n";
 
 fn chmod(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
@@ -41,7 +42,7 @@ fn assert_finds(site: &Site, status: i32, rows: &[(&str, &[&str])]) {
 fn a_sound_site_passes_and_is_left_untouched() {
     only_procura!("has no check");
     let site = Site::new();
-    let server = site.serve(OPEN);
+    let server = site.serve(&format!("{OPEN}{KEY_APART}"));
     server.caller("owner").put(Request::put("u")).unwrap();
     // The running server says where its files are.
     let mut bare = site.command("procura");
@@ -90,7 +91,7 @@ fn every_fault_in_the_config_and_its_files_is_reported() {
     let rows: &[(&str, &[&str])] = &[
         ("error", &["\"line\":1", "whole number"]),
         ("error", &["\"line\":2", "SASL"]),
-        ("warning", &["\"line\":3", "did you mean"]),
+        ("error", &["\"line\":3", "did you mean"]),
         ("warning", &["\"line\":4", "admits anybody"]),
         ("error", &["/map", "\"line\":1"]),
         ("error", &["/map", "\"line\":3"]),
@@ -202,7 +203,7 @@ fn the_stores_key_and_records_are_examined() {
 fn the_directory_of_tpm_makers_is_checked_too() {
     only_procura!("has no check");
     let site = Site::new();
-    site.serve(&node::distrustful(&site)).stop();
+    site.serve(&(node::distrustful(&site) + KEY_APART)).stop();
     assert_finds(&site, 1, &[("warning", &["tpm", "holds no certificate"])]);
     site.write("tpm/maker.pem", site.ca.cert.to_pem().unwrap());
     findings(&site, 0);
@@ -237,4 +238,46 @@ fn require_crl_is_recommended_and_then_makes_a_missing_crl_an_error() {
     site.trust.revoke(&site.ca, &[]);
     let found = findings(&site, 1).concat();
     assert!(!found.contains("require_crl") && !found.contains("without a CRL"), "{found}");
+}
+
+#[test]
+fn a_seal_key_anywhere_in_the_storage_directory_is_a_warning() {
+    only_procura!("has no check");
+    let site = Site::new();
+    site.serve(OPEN).stop();
+    let warns_of = |key| assert_finds(&site, 1, &[("warning", &["beside the store", key])]);
+    let move_key = |from, to| fs::rename(site.path(from), site.path(to)).unwrap();
+    warns_of("store/seal.key");
+
+    site.configure(&format!("{OPEN}{KEY_APART}"));
+    fs::copy(site.path("store/seal.key"), site.path("seal.key")).unwrap();
+    warns_of("store/seal.key");
+    move_key("store/seal.key", "seal.key");
+    findings(&site, 0);
+
+    move_key("seal.key", "store/audit/hidden");
+    std::os::unix::fs::symlink("store/audit/hidden", site.path("seal.key")).unwrap();
+    warns_of("store/audit/hidden");
+}
+
+#[test]
+fn a_slip_in_an_access_directive_is_an_error_though_the_server_starts() {
+    only_procura!("has no check");
+    let site = Site::new();
+    let noise = "zzz 1\n".repeat(30);
+    let server = site.serve(&format!("{OPEN}{KEY_APART}{noise}default_retriever none\n"));
+    server.await_log("did you mean default_retrievers?");
+    assert_finds(&site, 2, &[("error", &["did you mean default_retrievers?"])]);
+
+    for (directive, status) in [
+        ("defualt_renewers", 2),
+        ("DEFAULT_RENEWERS", 2),
+        ("default-key-retrievers", 2),
+        ("require_crls", 2),
+        ("defualt_renewer", 1),
+        ("key_pool_sise", 1),
+    ] {
+        site.configure(&format!("{OPEN}{KEY_APART}{directive} none\n"));
+        assert!(findings(&site, status)[0].contains(directive), "{directive}");
+    }
 }
