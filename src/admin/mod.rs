@@ -4,6 +4,7 @@
 //! key has the last word anyway.
 
 mod backup;
+mod bans;
 pub mod console;
 mod edit;
 mod installation;
@@ -12,6 +13,7 @@ mod select;
 mod trail;
 mod transfer;
 
+pub use bans::Bans;
 pub use edit::Action;
 pub use installation::Installation;
 pub use open::{Absent, Location};
@@ -62,6 +64,8 @@ pub enum AdminError {
     NoHttps(PathBuf),
     #[error("no credential is stored for {0}")]
     NoSuchCredential(CredentialId),
+    #[error("there is no ban on \"{0}\"; procura admin bans lists them")]
+    NoSuchBan(String),
     #[error("the credential for {0} changed meanwhile, and was left as it is now")]
     Overtaken(CredentialId),
 }

@@ -116,6 +116,7 @@ impl Gate<'_> {
             return Err(HostError::Unproven("the body's id is not the signer's"));
         }
         match known.standing {
+            Standing::Active if let Some(ban) = known.ban => Err(HostError::Banned(ban)),
             Standing::Active => Ok((known, Mark::of(*time, &message))),
             Standing::Revoked => Err(HostError::Revoked),
             _ => Err(HostError::Expired),
@@ -134,6 +135,7 @@ impl Gate<'_> {
         let may_go_unsigned = |known: Known| {
             matches!(known.standing, Standing::Active | Standing::Simple)
                 && !known.host.is_managed(now)
+                && known.ban.is_none()
         };
         if !Known::find(self.store, id).await?.is_some_and(may_go_unsigned) {
             return Err(HostError::Unproven("the request is not signed, and its host's must be"));

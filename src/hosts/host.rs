@@ -12,7 +12,7 @@ use super::tokens::{Token, TokenFacts};
 use super::{HostError, Key};
 use crate::clock::Timestamp;
 use crate::policy::{Caller, Service};
-use crate::store::{Document, Store, StoreError};
+use crate::store::{Ban, Document, Store, StoreError};
 
 /// For this long after its last use, what is known of a host is kept.
 pub(super) const RETENTION: Duration = Duration::from_secs(90 * 24 * 3600);
@@ -125,6 +125,8 @@ pub(super) struct Known {
     pub host: Host,
     pub token: Option<TokenFacts>,
     pub standing: Standing,
+    /// Only [`Known::find`] looks for one.
+    pub ban: Option<Ban>,
 }
 
 impl Known {
@@ -140,7 +142,8 @@ impl Known {
             Some(id) => store.document::<Host>(id).await?.is_some_and(|proxy| proxy.is_revoked),
             None => false,
         };
-        Ok(Some(Self::new(host, token, has_lost_its_proxy)))
+        let known = Self::new(host, token, has_lost_its_proxy);
+        Ok(Some(Self { ban: store.ban_on(known.caller().proved_names()).await?, ..known }))
     }
 
     pub fn new(host: Host, token: Option<TokenFacts>, has_lost_its_proxy: bool) -> Self {
@@ -153,7 +156,7 @@ impl Known {
             _ if host.expires <= Timestamp::now() => Standing::Expired,
             _ => Standing::Active,
         };
-        Self { host, token, standing }
+        Self { host, token, standing, ban: None }
     }
 
     pub fn tag(&self) -> Option<&str> {
@@ -169,7 +172,8 @@ impl Known {
 
     pub fn is_trusted_proxy(&self) -> bool {
         let is_for_proxies = self.token.as_ref().is_some_and(|token| token.terms.for_proxies);
-        is_for_proxies && self.standing == Standing::Active && self.host.via.is_none()
+        let is_active = self.standing == Standing::Active && self.ban.is_none();
+        is_for_proxies && is_active && self.host.via.is_none()
     }
 
     pub fn allows_orders(&self) -> bool {

@@ -41,7 +41,7 @@ use openssl::error::ErrorStack;
 
 use crate::audit::AuditError;
 use crate::clock::Timestamp;
-use crate::store::StoreError;
+use crate::store::{Ban, StoreError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum HostError {
@@ -60,6 +60,8 @@ pub enum HostError {
     TooFast,
     #[error("the host is revoked")]
     Revoked,
+    #[error("{0}")]
+    Banned(Ban),
     #[error("the host's registration has expired")]
     Expired,
     #[error("{cause}")]

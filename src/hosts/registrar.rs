@@ -69,10 +69,15 @@ impl Registrar<'_> {
     /// If the contact names a key, the message must have come out of [`Registrar::open`].
     pub async fn handle(&self, contact: &Contact, message: Message) -> Result<Outcome, HostError> {
         let known = Known::find(self.store, contact.agent).await?;
-        if let Some(Known { standing: Standing::Revoked, host, .. }) = &known {
+        if let Some(Known { standing, host, ban, .. }) = &known
+            && let Some(refusal) = match standing {
+                Standing::Revoked => Some(HostError::Revoked),
+                _ => ban.clone().map(HostError::Banned),
+            }
+        {
             let claim = if let Message::Hello(hello) = &message { &hello.claim } else { &None };
             let is_itself = contact.is_sealed() || (claim.is_some() && *claim == host.claim);
-            return Err(if is_itself { HostError::Revoked } else { TAKEN });
+            return Err(if is_itself { refusal } else { TAKEN });
         }
         // A simple registration gives no right to its id.
         let known = known.filter(|known| known.token.is_some());

@@ -15,6 +15,7 @@ mod devices;
 mod error;
 mod extensions;
 mod ffi;
+mod folded;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod handshake;
@@ -43,6 +44,7 @@ pub use devices::DeviceTrust;
 pub use error::{PkiError, Untrusted};
 pub use extensions::Extensions;
 pub use ffi::take_peers_unverified;
+pub use folded::FoldedName;
 pub use held::Held;
 pub use name::{Name, label_len};
 pub use standing::{CrlState, Standing};

@@ -49,7 +49,7 @@ impl Name {
         Self::from_attributes(&attributes)
     }
 
-    fn from_attributes(attributes: &[(char, String, &[u8])]) -> Result<Self, PkiError> {
+    pub(super) fn from_attributes(attributes: &[(char, String, &[u8])]) -> Result<Self, PkiError> {
         let service = attributes
             .iter()
             .rposition(|(_, label, _)| label == "CN")
@@ -164,7 +164,7 @@ fn dotted(oid: &[u8]) -> Option<String> {
     Some(all.map(|arc| Some(arc?.to_string())).collect::<Option<Vec<_>>>()?.join("."))
 }
 
-fn short_name(oid: String) -> String {
+pub(super) fn short_name(oid: String) -> String {
     let nid = Asn1Object::from_str(&oid).map_or(Nid::UNDEF, |object| object.nid());
     match nid.short_name() {
         Ok(name) if nid != Nid::UNDEF => name.into(),

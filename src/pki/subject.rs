@@ -26,11 +26,7 @@ impl SubjectName {
             if value.is_empty() || value.contains(char::is_control) {
                 return Err(fault("a value is empty or holds a control character"));
             }
-            let label = match label.to_ascii_lowercase().as_str() {
-                "e" | "email" => "emailAddress",
-                "userid" => "UID",
-                _ => label,
-            };
+            let label = usual_label(label);
             builder
                 .append_entry_by_text(label, &value)
                 .map_err(|_| fault(&format!("{label} is unknown, or its value does not fit")))?;
@@ -50,7 +46,16 @@ impl SubjectName {
     }
 }
 
-fn attributes(mut rest: &[u8]) -> Option<Vec<(&str, Vec<u8>)>> {
+/// Older software has other labels for two attributes.
+pub(super) fn usual_label(label: &str) -> &str {
+    match label.to_ascii_lowercase().as_str() {
+        "e" | "email" | "emailaddress" => "emailAddress",
+        "userid" => "UID",
+        _ => label,
+    }
+}
+
+pub(super) fn attributes(mut rest: &[u8]) -> Option<Vec<(&str, Vec<u8>)>> {
     let mut attributes = Vec::new();
     while !rest.is_empty() || attributes.is_empty() {
         if let Some((label, after)) = label(rest) {

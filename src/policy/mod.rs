@@ -5,6 +5,7 @@
 
 mod admins;
 mod alternatives;
+mod bans;
 mod certify;
 mod dialect;
 mod doubts;
@@ -19,6 +20,7 @@ mod release;
 mod service;
 mod witness;
 
+pub use bans::{BadBanName, BanKey, BanName};
 pub use certify::Approval;
 pub use lists::{Denial, List, Policy, Rule};
 pub use ownership::Owner;

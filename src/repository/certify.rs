@@ -39,9 +39,7 @@ impl Job {
     /// How [`Job::admit_applicant`] would end if the proof were right.
     pub(super) async fn foresee_applicant(&self, claim: &Claim) -> Result<Approval, Refusal> {
         let Applicant { approval, subject } = self.screen_applicant(claim).await?;
-        if subject.is_none() && self.signs_itself() {
-            self.subject_of(&claim.id.username).await?;
-        }
+        self.settle_subject(subject, &claim.id.username).await?;
         Ok(approval)
     }
 
@@ -49,7 +47,7 @@ impl Job {
         &self,
         claim: &Claim,
     ) -> Result<Authorization<Applicant>, Refusal> {
-        let Applicant { approval, mut subject } = self.screen_applicant(claim).await?;
+        let Applicant { approval, subject } = self.screen_applicant(claim).await?;
         let username = &claim.id.username;
         match approval.proof() {
             Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
@@ -58,10 +56,21 @@ impl Job {
                 self.check_password(username, &claim.passphrase).await?
             }
         }
+        let subject = self.settle_subject(subject, username).await?;
+        Ok(Authorization::Granted(Applicant { approval, subject }))
+    }
+
+    /// After the proof, so that only those who give it learn of a ban.
+    async fn settle_subject(
+        &self,
+        mut subject: Option<SubjectName>,
+        username: &Text,
+    ) -> Result<Option<SubjectName>, Refusal> {
         if subject.is_none() && self.signs_itself() {
             subject = self.subject_of(username).await?;
         }
-        Ok(Authorization::Granted(Applicant { approval, subject }))
+        self.refuse_banned_subject(subject.as_ref()).await?;
+        Ok(subject)
     }
 
     pub(super) async fn certify(
@@ -76,6 +85,7 @@ impl Job {
         if self.approve(subject.as_ref(), claim)? != approval {
             return Err(changed);
         }
+        self.refuse_banned_subject(subject.as_ref()).await?;
         let ca = &self.site.config.ca;
         request.check_for_authority(ca.min_key_bits).map_err(Refusal::UnfitRequest)?;
         self.ask_checker(ca.request_checker.as_deref(), &request.pem()).await?;
@@ -208,6 +218,7 @@ impl Job {
         if !chain.leaf().public_key().is_ok_and(|key| key.public_eq(request.key())) {
             return Err(failure(program, "its certificate is not for the requested key"));
         }
+        self.refuse_banned([chain.identity().as_str()]).await?;
         Ok(chain.leaf().clone())
     }
 

@@ -7,6 +7,7 @@ use super::dispatch::{Job, command_actor};
 use super::release::check_unlocked;
 use super::{Claim, Refusal, Step};
 use crate::policy::{Owner, Rule};
+use crate::protocol::CredentialId;
 use crate::secret::Secret;
 use crate::store::Stored;
 
@@ -21,9 +22,12 @@ impl Step for Change {
     type Actor = ChangePassphraseActor;
     type Output = ();
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.claim.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<(), Refusal> {
         let Self { claim: Claim { id, passphrase }, new_passphrase } = self;
-        job.trail.credential = Some(id.clone());
         let owner = Owner::of(&job.call.caller)?;
         let current = job.repository.store.credential(&id).await?;
         let stored = changeable_by(&owner, current.as_ref())?;

@@ -14,9 +14,12 @@ impl Step for Destroy {
     type Actor = DestroyActor;
     type Output = ();
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0)
+    }
+
     async fn run(self, job: &mut Job) -> Result<(), Refusal> {
         let Self(id) = self;
-        job.trail.credential = Some(id.clone());
         let owner = job.admit_depositor(&id.username).await?;
         job.repository
             .store

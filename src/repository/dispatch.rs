@@ -18,7 +18,7 @@ use super::{
 };
 use crate::clock::Timestamp;
 use crate::policy::Caller;
-use crate::protocol::Command;
+use crate::protocol::{Command, CredentialId};
 
 /// Who is asking, from where. It lasts for all the steps of one request.
 #[derive(Clone, Debug)]
@@ -40,6 +40,11 @@ impl Call {
 pub trait Step: Send + Sized + 'static {
     type Actor: CommandActor;
     type Output: Send;
+
+    /// What it asks about, for the record, which a refusal before it runs needs too.
+    fn credential(&self) -> Option<&CredentialId> {
+        None
+    }
 
     fn run(self, job: &mut Job) -> impl Future<Output = Result<Self::Output, Refusal>>;
 }
@@ -135,7 +140,11 @@ impl<S: Step> Order<S> {
     pub(super) async fn carry_out(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
         let site = repository.site();
         let mut job = Job::new(repository, site, self.call);
-        let outcome = self.step.run(&mut job).await;
+        job.trail.credential = self.step.credential().cloned();
+        let outcome = match job.refuse_banned_caller().await {
+            Ok(()) => self.step.run(&mut job).await,
+            Err(refusal) => Err(refusal),
+        };
         job.settle_attempt().await;
         job.record(S::Actor::COMMAND, outcome).await
     }

@@ -20,7 +20,7 @@ use crate::pki::{TrustStore, Untrusted};
 use crate::policy::{Caller, Owner, Proof, Question, Rule, Wanted, Witness};
 use crate::protocol::{Command, CredentialId, Terms};
 use crate::secret::Secret;
-use crate::store::{Record, Store, Stored};
+use crate::store::{Ban, Record, Store, Stored};
 
 pub struct Case {
     pub command: Command,
@@ -37,6 +37,7 @@ pub struct Explanation {
     /// The stored credential that the verdict is about, and why its chain is refused.
     pub record: Option<Record>,
     pub fault: Option<Untrusted>,
+    pub ban: Option<Ban>,
     pub verdict: Result<Leave, Refusal>,
 }
 
@@ -80,10 +81,12 @@ pub async fn explain(
     let Trial { job, witness, record, .. } = trial;
     // The server looks at the credential's state only after the challenge.
     if let Some(record) = record.as_ref().filter(|_| is_challenge(&verdict)) {
-        verdict = job.check_usable(record).and(verdict);
+        verdict = job.check_usable(record).await.and(verdict);
     }
     let verify = |record: &Record| job.site.trust.verify(record.credential.chain(), job.now).err();
+    let ban = job.repository.store.ban_on(record.iter().flat_map(Record::parties)).await;
     Ok(Explanation {
+        ban: ban.map_err(std::io::Error::other)?,
         questions: witness.take(),
         fault: record.as_ref().and_then(verify),
         record,
@@ -106,6 +109,7 @@ struct Trial<'a> {
 impl Trial<'_> {
     async fn run(&mut self) -> Result<Leave, Refusal> {
         let (job, id) = (&mut self.job, &self.case.id);
+        job.refuse_banned_caller().await?;
         let stored = match self.case.command {
             Command::Info | Command::GetTrustRoots => None,
             _ => job.repository.store.credential(id).await?,
@@ -113,7 +117,7 @@ impl Trial<'_> {
         self.record = stored.as_ref().map(|stored| stored.record.clone());
         let (rule, proof) = match self.case.command {
             Command::Get => return self.get().await,
-            Command::Retrieve => return self.release(self.record.as_ref(), Wanted::Key),
+            Command::Retrieve => return self.release(self.record.as_ref(), Wanted::Key).await,
             Command::Put | Command::Store => {
                 job.begin_deposit(id.clone(), Terms::default()).await?;
                 (Rule::AcceptedCredentials, Proof::Nothing)
@@ -144,7 +148,7 @@ impl Trial<'_> {
     async fn get(&mut self) -> Result<Leave, Refusal> {
         let config = Arc::clone(&self.job.site.config);
         let may_certify = self.record.is_none() && config.ca.issuer.is_some();
-        let mut verdict = self.release(self.record.as_ref(), Wanted::Proxy);
+        let mut verdict = self.release(self.record.as_ref(), Wanted::Proxy).await;
         let is_settled = |verdict: &Result<_, _>| verdict.is_ok() && !is_challenge(verdict);
         if config.check_multiple_credentials
             && self.case.id.name.is_none()
@@ -152,7 +156,7 @@ impl Trial<'_> {
             && !matches!(verdict, Err(Refusal::Locked(_)))
         {
             for Stored { record, .. } in get::candidates(&self.job, &self.claim).await? {
-                let other = self.release(Some(&record), Wanted::Proxy);
+                let other = self.release(Some(&record), Wanted::Proxy).await;
                 if is_settled(&other)
                     || get::is_better(other.is_ok(), verdict.as_ref().err(), &self.claim)
                 {
@@ -164,7 +168,7 @@ impl Trial<'_> {
             }
             // Of all that the search asked, only what was asked about its choice is kept.
             self.witness.take();
-            verdict = self.release(self.record.as_ref(), Wanted::Proxy);
+            verdict = self.release(self.record.as_ref(), Wanted::Proxy).await;
         }
         if verdict.is_err() && may_certify {
             self.record = None;
@@ -173,12 +177,12 @@ impl Trial<'_> {
         verdict
     }
 
-    fn release(&self, record: Option<&Record>, wanted: Wanted) -> Result<Leave, Refusal> {
+    async fn release(&self, record: Option<&Record>, wanted: Wanted) -> Result<Leave, Refusal> {
         let job = &self.job;
         let record = record.ok_or_else(|| job.absence(&self.case.id, wanted))?;
         let grant = job.grant(record, wanted, &self.claim.passphrase)?;
         let mut leave = Leave { rule: grant.rule(), proof: grant.proof(), issue: None };
-        let chain = match job.check_usable(record) {
+        let chain = match job.check_usable(record).await {
             Err(_) if leave.proof == Proof::Challenge => return Ok(leave),
             usable => usable?,
         };

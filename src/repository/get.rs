@@ -10,6 +10,7 @@ use super::{Authorization, Claim, Refusal, Step};
 use crate::clock::Timestamp;
 use crate::pki::{CertificateRequest, Chain, PkiError, VerifiedChain, proxy};
 use crate::policy::{Grant, Wanted};
+use crate::protocol::CredentialId;
 use crate::store::Stored;
 
 command_actor!(GetActor, Get, get);
@@ -34,9 +35,12 @@ impl Step for Authorize {
     type Actor = GetActor;
     type Output = Authorization<Release>;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
         let Self(claim) = self;
-        job.trail.credential = Some(claim.id.clone());
         // Before the store is asked, so that a ticket's bearer learns nothing of other names.
         job.call.caller.allowance_for(&claim.id)?;
         let stored = job.repository.store.credential(&claim.id).await?;
@@ -139,12 +143,15 @@ impl Step for Issue {
     type Actor = GetActor;
     type Output = Chain;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.release.claim.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Chain, Refusal> {
         let Release { source, claim } = self.release;
         let opened = match source {
             Source::Stored(opened) => *opened,
             Source::Authority(applicant) => {
-                job.trail.credential = Some(claim.id.clone());
                 return job.certify(applicant, &claim, &self.request, self.lifetime).await;
             }
         };
@@ -175,7 +182,7 @@ async fn confirm(job: &Job, opened: Opened, claim: &Claim) -> Result<Opened, Ref
     if current.revision == opened.stored.revision
         && job.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
     {
-        return Ok(Opened { chain: job.check_usable(&current.record)?, ..opened });
+        return Ok(Opened { chain: job.check_usable(&current.record).await?, ..opened });
     }
     match open(job, current, claim).await? {
         Authorization::Granted(opened) => Ok(opened),

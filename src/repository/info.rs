@@ -18,8 +18,11 @@ impl Step for List {
     /// The unnamed credential first. Never empty.
     type Output = Vec<CredentialInfo>;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
-        job.trail.credential = Some(self.0.clone());
         let Self(CredentialId { username, name }) = self;
         if job.call.caller.is_service() {
             return drawable(job, &username, name).await;

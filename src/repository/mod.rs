@@ -3,6 +3,7 @@
 //! A command is one or two [`Step`]s, split where the client must speak. Every
 //! front door sends the same steps, so all share one policy and one log.
 
+mod bans;
 mod certify;
 pub mod change_passphrase;
 mod deposit;

@@ -62,6 +62,10 @@ impl Step for Begin {
     type Actor = PutActor;
     type Output = Begun;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Begun, Refusal> {
         let Delegation { deposit, key, passphrase, certificate_request } = self.0.run(job).await?;
         let (token, expires) = (Token::new().map_err(Refusal::internal)?, job.now + WAIT);

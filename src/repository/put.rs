@@ -30,6 +30,10 @@ impl Step for Prepare {
     type Actor = PutActor;
     type Output = Delegation;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Delegation, Refusal> {
         let Self { id, terms, passphrase } = self;
         let deposit = job.begin_deposit(id, terms).await?;
@@ -56,9 +60,12 @@ impl Step for Complete {
     type Actor = PutActor;
     type Output = ();
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.delegation.deposit.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<(), Refusal> {
         let Delegation { deposit, key, passphrase, .. } = self.delegation;
-        job.trail.credential = Some(deposit.id.clone());
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
         job.check_upload(signer.chain())?;
         let credential =

@@ -11,7 +11,7 @@ use crate::files::FileError;
 use crate::pki::{Name, PkiError, Untrusted};
 use crate::policy::{Denial, PatternError};
 use crate::protocol::{CredentialId, ProtocolError};
-use crate::store::StoreError;
+use crate::store::{Ban, StoreError};
 use crate::text::Text;
 
 #[derive(Debug, thiserror::Error)]
@@ -29,6 +29,8 @@ pub enum Refusal {
     Throttled(u64),
     #[error("credential locked\n{}", lines(.0))]
     Locked(Text),
+    #[error("{0}")]
+    Banned(Ban),
     #[error("Credentials not owned by \"{0}\".")]
     NotOwner(Name),
     #[error(
@@ -118,6 +120,7 @@ impl Refusal {
             Self::WrongPassword => "PAM",
             Self::Throttled(_) => "max_wrong_passphrases",
             Self::Locked(_) => "the credential's lock",
+            Self::Banned(_) => Ban::RULE,
             Self::NotOwner(_) | Self::Taken(..) | Self::NothingOwned(..) => "ownership",
             Self::Unmapped(..) => "the accepted_credentials map",
             Self::PassphraseRejected(_) => "passphrase_policy_program",

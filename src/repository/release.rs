@@ -90,18 +90,20 @@ impl Job {
         if needs_password {
             self.check_password(&stored.record.id.username, passphrase).await?;
         }
-        let chain = self.check_usable(&stored.record)?;
+        let chain = self.check_usable(&stored.record).await?;
         Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
     }
 
-    pub(super) fn check_usable(&self, record: &Record) -> Result<VerifiedChain, Refusal> {
+    pub(super) async fn check_usable(&self, record: &Record) -> Result<VerifiedChain, Refusal> {
         let verify = |()| {
             self.site
                 .trust
                 .verify(record.credential.chain(), self.now)
                 .map_err(Refusal::UntrustedStored)
         };
-        check_unlocked(record)
+        self.refuse_banned(record.parties())
+            .await
+            .and_then(|()| check_unlocked(record))
             .and_then(verify)
             .inspect_err(|_| self.repository.unlocked.forget(&record.id))
     }

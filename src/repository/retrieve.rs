@@ -3,6 +3,7 @@
 use super::dispatch::{Job, command_actor};
 use super::{Authorization, Claim, Refusal, Step};
 use crate::policy::Wanted;
+use crate::protocol::CredentialId;
 use crate::secret::Secret;
 
 command_actor!(RetrieveActor, Retrieve, retrieve);
@@ -14,9 +15,12 @@ impl Step for Export {
     /// PEM text.
     type Output = Authorization<Secret>;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
         let Self(Claim { id, passphrase }) = self;
-        job.trail.credential = Some(id.clone());
         let stored = job
             .repository
             .store

@@ -21,6 +21,10 @@ impl Step for Prepare {
     type Actor = StoreActor;
     type Output = Deposit;
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<Deposit, Refusal> {
         job.begin_deposit(self.id, self.terms).await
     }
@@ -35,8 +39,11 @@ impl Step for Complete {
     type Actor = StoreActor;
     type Output = ();
 
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.deposit.id)
+    }
+
     async fn run(self, job: &mut Job) -> Result<(), Refusal> {
-        job.trail.credential = Some(self.deposit.id.clone());
         if self.pem.len() > MAX_PEM_BYTES {
             return Err(Refusal::UnusableUpload(PkiError::malformed(
                 "credential",

@@ -69,12 +69,22 @@ impl Store {
         key: impl AsRef<[u8]>,
         document: &D,
     ) -> Result<(), StoreError> {
-        let (name, value) = (name::<D>(key.as_ref()), encode(document)?);
+        self.replace_document(key, Some(document)).await.map(drop)
+    }
+
+    /// Says whether there was a row, which need not be readable. `None` removes it.
+    pub async fn replace_document<D: Document>(
+        &self,
+        key: impl AsRef<[u8]>,
+        document: Option<&D>,
+    ) -> Result<bool, StoreError> {
+        let (name, value) = (name::<D>(key.as_ref()), document.map(encode).transpose()?);
         for _ in 0..UPDATE_ATTEMPTS {
             let revision = self.read(&name).await?.map(|row| row.revision);
-            let change = self.change(&name, revision.as_ref(), Some(value.expose()))?;
+            let change =
+                self.change(&name, revision.as_ref(), value.as_ref().map(Secret::expose))?;
             if self.backend.commit(vec![change]).await? {
-                return Ok(());
+                return Ok(revision.is_some());
             }
         }
         Err(storm::<D>())

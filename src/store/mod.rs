@@ -5,6 +5,7 @@
 
 mod backend;
 mod backup_file;
+mod bans;
 mod census;
 mod credentials;
 mod crypt;
@@ -30,6 +31,7 @@ mod view;
 
 pub use backend::{Backend, Revision};
 pub use backup_file::BackupFile;
+pub use bans::Ban;
 pub use census::Census;
 pub use credentials::Stored;
 pub use directory::StorageDirectory;

@@ -57,6 +57,7 @@ impl Visit {
         // As for any command but GET, a certificate from an unknown CA is a bad one.
         let cause = match self.certificate_holder(Command::Info) {
             Ok(caller) if *caller.principal() != Principal::Anonymous => {
+                self.refuse_banned(COMMAND, &caller).await?;
                 self.call.caller = caller;
                 let refusal = match self.site.config.policy.admit_admin(&self.call.caller) {
                     Ok(principal) => return Ok(principal.to_string()),

@@ -10,6 +10,7 @@ use uuid::Uuid;
 use super::problem::Problem;
 use super::visit::{Answer, Visit};
 use crate::admission::USUAL_MESSAGE;
+use crate::audit::Entry;
 use crate::clock::Timestamp;
 use crate::hosts::{
     Admitted, DEVICE_HEADER, Envelope, Gate, HostError, Order, Purpose, ReportKind,
@@ -137,6 +138,9 @@ impl Visit {
         error: &HostError,
     ) {
         let entry = self.call.entry(command);
+        if let HostError::Banned(ban) = error {
+            return self.record_ban(Entry { principal: ban.name.clone(), ..entry }, ban).await;
+        }
         let cause = claimed.map_or_else(|| error.to_string(), |id| format!("{id}: {error}"));
         self.record(match error {
             HostError::Store(_) | HostError::Audit(_) | HostError::Crypto(_) => entry.failed(cause),
@@ -152,6 +156,7 @@ impl From<HostError> for Problem {
         use HostError::*;
         let (status, code) = match error {
             Unproven(_) => return Self::unauthenticated("A valid signature is required."),
+            Banned(ban) => return Self::banned(ban),
             Store(error) => return error.into(),
             Audit(error) => return Refusal::from(error).into(),
             Crypto(error) => return Refusal::internal(error).into(),

@@ -63,7 +63,10 @@ impl Visit {
                 ));
             }
         };
-        Ok(self.web().nodes.authenticate(&self.node_id()?, credentials).await?)
+        let id = self.node_id()?;
+        let node = self.web().nodes.authenticate(&id, credentials).await?;
+        self.refuse_banned_node("TPM_ATTEST", &id).await?;
+        Ok(node)
     }
 }
 

@@ -107,7 +107,9 @@ impl Visit {
         if !REGISTRAR_VERSIONS.contains(&format!("2.{}", self.segment("minor")).as_str()) {
             return Err(Problem::not_found("There is no such version. /version lists them."));
         }
-        Ok((self.node_id()?, parse_json(self.body(USUAL_MESSAGE).await?.expose())?))
+        let (id, body) = (self.node_id()?, self.body(USUAL_MESSAGE).await?);
+        self.refuse_banned_node("TPM_REGISTER", &id).await?;
+        Ok((id, parse_json(body.expose())?))
     }
 }
 
@@ -165,6 +167,7 @@ impl Session {
     async fn read(visit: &mut Visit) -> Result<(NodeId, Option<Proof>), Problem> {
         let Self { agent_id, authentication_supported: methods } =
             visit.attributes(USUAL_MESSAGE).await?;
+        visit.refuse_banned_node("TPM_SESSION", &agent_id).await?;
         let method = methods.into_iter().find(|method| method.authentication_type == "tpm_pop");
         let lacking = || Problem::bad_request("The only authentication_type here is tpm_pop.");
         Ok((agent_id, method.ok_or_else(lacking)?.data))

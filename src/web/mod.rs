@@ -6,6 +6,7 @@
 mod admins;
 mod agents;
 mod attestations;
+mod bans;
 mod connection;
 mod console;
 mod credentials;

@@ -73,6 +73,7 @@ impl From<Refusal> for Problem {
                 ..Self::new(StatusCode::TOO_MANY_REQUESTS, "throttled", message)
             },
             Locked(_) => Self::new(StatusCode::FORBIDDEN, "locked", message),
+            Banned(_) => Self::banned(message),
             UntrustedStored(_) | UnusableStored(_) => {
                 Self::new(StatusCode::FORBIDDEN, "unusable_credential", message)
             }
@@ -114,6 +115,7 @@ impl From<AdminError> for Problem {
     fn from(error: AdminError) -> Self {
         match error {
             AdminError::Store(error) => error.into(),
+            AdminError::NoSuchBan(_) => Self::not_found(error),
             AdminError::Overtaken(_) => Self::new(StatusCode::CONFLICT, "conflict", error),
             _ => {
                 tracing::error!("HTTPS: {error}");

@@ -25,6 +25,12 @@ pub(super) async fn create(mut visit: Visit) -> Answer {
     let data = data.map_or_else(Secret::default, |(_, data)| data.into_owned().into());
     match visit.sessions().exchange(&data, visit.call.source).await {
         Ok((token, bearer)) => {
+            match visit.refuse_banned("TICKET", &bearer.caller()).await {
+                Err(banned) if banned.status == StatusCode::FORBIDDEN => {
+                    return Ok(permission_denied(began).await);
+                }
+                checked => checked?,
+            }
             visit.record_release(entry(&visit, "TICKET", &bearer)).await?;
             Ok(HttpResponse::Ok().json(json!({
                 "authToken": *token.text(),
@@ -38,8 +44,7 @@ pub(super) async fn create(mut visit: Visit) -> Answer {
             entry.principal =
                 portal.map_or(entry.principal, |name| format!("{}{name}", Service::Portal));
             visit.record(entry.unauthenticated(cause)).await;
-            sleep_until(began + REFUSAL_TIME).await;
-            Ok(error(StatusCode::FORBIDDEN, "INVALID_CREDENTIALS", "Permission denied."))
+            Ok(permission_denied(began).await)
         }
         Err(TicketError::Store(error)) => Err(error.into()),
     }
@@ -53,6 +58,11 @@ pub(super) async fn delete(visit: Visit) -> Answer {
         return Ok(HttpResponse::NoContent().finish());
     }
     Ok(error(StatusCode::NOT_FOUND, "NOT_FOUND", "No such token."))
+}
+
+async fn permission_denied(began: Instant) -> HttpResponse {
+    sleep_until(began + REFUSAL_TIME).await;
+    error(StatusCode::FORBIDDEN, "INVALID_CREDENTIALS", "Permission denied.")
 }
 
 fn entry(visit: &Visit, command: &str, bearer: &Bearer) -> Entry {

@@ -15,6 +15,7 @@ mod audit;
 mod backup;
 mod bad_disk;
 mod bad_input;
+mod bans;
 mod c_clients;
 mod chains;
 mod check;

@@ -9,6 +9,7 @@ use crate::pki::Untrusted;
 use crate::policy::{Pattern, Proof, Question};
 use crate::protocol::CredentialId;
 use crate::repository::explain::{Case, Explanation};
+use crate::store::Ban;
 use crate::text::Text;
 
 /// These field names are what `--json` prints.
@@ -35,6 +36,7 @@ struct Credential {
     has_passphrase: bool,
     not_after: Timestamp,
     lock: Option<Text>,
+    ban: Option<Ban>,
     fault: Option<String>,
 }
 
@@ -54,7 +56,10 @@ impl Account {
         }
     }
 
-    pub fn of(case: &Case, Explanation { questions, record, fault, verdict }: Explanation) -> Self {
+    pub fn of(
+        case: &Case,
+        Explanation { questions, record, fault, ban, verdict }: Explanation,
+    ) -> Self {
         let asked = |Question { rule, patterns, matched }| Asked {
             rule: rule.to_string(),
             patterns,
@@ -67,6 +72,7 @@ impl Account {
             id: record.id,
             owner: record.owner,
             lock: record.lock,
+            ban,
             fault: fault.map(|fault| fault.to_string()),
         });
         let facts = Self {
@@ -117,11 +123,13 @@ impl Account {
 
 impl Credential {
     fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        let Self { id, owner, identity, has_passphrase, not_after, lock, fault } = self;
+        let Self { id, owner, identity, has_passphrase, not_after, lock, ban, fault } = self;
         writeln!(out, "Credential: {id}\n  owner: {owner}\n  identity: {identity}")?;
         writeln!(out, "  passphrase: {}", if *has_passphrase { "yes" } else { "no" })?;
         writeln!(out, "  ends: {not_after}")?;
         lock.iter().try_for_each(|lock| writeln!(out, "  locked: {lock}"))?;
+        ban.iter()
+            .try_for_each(|ban| writeln!(out, "  banned: {} since {}", ban.name, ban.since))?;
         fault.iter().try_for_each(|fault| writeln!(out, "  not valid: {fault}"))
     }
 }

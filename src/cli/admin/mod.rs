@@ -2,6 +2,7 @@
 
 mod audit;
 mod backup;
+mod bans;
 pub mod change_pass;
 mod console;
 mod explain;
@@ -61,6 +62,12 @@ enum Task {
     },
     /// Let locked credentials be used again
     Unlock(query::Targets),
+    /// Refuse an identity everything, and release no credential of it
+    Ban(bans::NewBan),
+    /// Lift a ban
+    Unban(bans::Who),
+    /// List the bans
+    Bans,
     /// Remove credentials
     Remove(query::Targets),
     /// Remove the credentials that have expired or been revoked
@@ -116,6 +123,9 @@ impl AdminCommand {
                 Task::Unlock(targets) => {
                     query::act(&context, targets.filter()?, Action::Unlock).await
                 }
+                Task::Ban(new) => bans::ban(&context, new).await,
+                Task::Unban(who) => bans::unban(&context, who).await,
+                Task::Bans => bans::list(&context).await,
                 Task::Remove(targets) => {
                     query::act(&context, targets.filter()?, Action::Remove).await
                 }

@@ -14,7 +14,7 @@ use super::report::{ExportReport, Finding};
 use super::{BATCH, COMMIT_ATTEMPTS, contended, data, stem};
 use crate::files::{self, AtPath, FileError};
 use crate::protocol::CredentialId;
-use crate::store::{Store, StoreError, Stored};
+use crate::store::{Ban, Store, StoreError, Stored};
 use crate::text::Text;
 
 /// A private directory that holds no credential's files.
@@ -59,10 +59,15 @@ impl Store {
     pub async fn export(&self, target: &ExportDirectory) -> Result<ExportReport, StoreError> {
         let (path, mut report) = (target.0.as_path(), ExportReport::default());
         let directory = Digest::of_directory(path)?;
+        self.each_document::<Ban>(|_| report.bans += 1).await?;
         for batch in self.assign_stems(&mut report).await?.chunks(BATCH) {
             let mut written = Vec::new();
             for (stem, id) in batch {
                 let Some(Stored { record, .. }) = self.credential(id).await? else { continue };
+                if let Some(ban) = self.ban_on(record.parties()).await? {
+                    report.left_out.push(Finding::new(id, format!("\"{}\" is banned", ban.name)));
+                    continue;
+                }
                 let data = match data::write(&record) {
                     Ok(data) => data,
                     Err(cause) => {

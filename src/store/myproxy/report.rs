@@ -129,6 +129,7 @@ pub(super) fn cautions(record: &Record) -> impl Iterator<Item = Finding> {
 pub struct ExportReport {
     pub(super) exported: usize,
     pub(super) in_the_clear: usize,
+    pub(super) bans: usize,
     pub(super) hash_only: Vec<CredentialId>,
     pub(super) left_out: Vec<Finding>,
     pub(super) damaged: Vec<String>,
@@ -144,7 +145,10 @@ impl ExportReport {
         let hash_only = self.hash_only.iter().map(|id| {
             format!("exported {id} with its crypt hash, which MyProxy 6 does not always ask for")
         });
-        left_out.chain(hash_only).chain(self.damaged.iter().cloned()).collect()
+        let bans = (self.bans > 0).then(|| {
+            format!("MyProxy has no bans, and will let in whoever is banned here ({})", self.bans)
+        });
+        left_out.chain(hash_only).chain(self.damaged.iter().cloned()).chain(bans).collect()
     }
 
     pub fn summary(&self, directory: &Path) -> String {

@@ -6,23 +6,20 @@ use actix_web::http::StatusCode;
 use maud::{Markup, html};
 
 use super::card::Card;
-use super::desk::{Desk, form};
+use super::desk::{Desk, MAX_MESSAGE, form};
 use super::layout::redirect;
 use super::parts::{relative, span, text};
-use super::{list, trail};
+use super::{bans, list, trail};
 use crate::admin::Action;
 use crate::audit::Query;
 use crate::clock::Timestamp;
 use crate::pki::Chain;
 use crate::policy::{List, Pattern, Policy};
 use crate::store::{Handle, Record, Stored};
-use crate::text::rearranges_text;
 use crate::web::problem::Problem;
 use crate::web::visit::Answer;
 
 const HISTORY_ROWS: usize = 15;
-/// In characters. It goes out with each refusal.
-const MAX_LOCK_MESSAGE: usize = 500;
 
 pub fn address(handle: Handle) -> String {
     format!("{}/{handle}", list::PATH)
@@ -43,15 +40,8 @@ async fn read(desk: &Desk) -> Result<(Handle, Stored), Problem> {
 }
 
 pub async fn act(desk: Desk) -> Answer {
-    let action = match (desk.field("action"), desk.field("message").trim()) {
+    let action = match (desk.field("action"), desk.message()?) {
         ("lock", "") => Action::Lock(Action::USUAL_LOCK_MESSAGE.into()),
-        ("lock", words)
-            if words.chars().count() > MAX_LOCK_MESSAGE || words.contains(rearranges_text) =>
-        {
-            let rule =
-                format!("The message must be one line of up to {MAX_LOCK_MESSAGE} characters.");
-            return Err(Problem::bad_request(rule));
-        }
         ("lock", words) => Action::Lock(words.into()),
         ("unlock", _) => Action::Unlock,
         ("remove", _) => Action::Remove,
@@ -92,6 +82,7 @@ pub async fn show(desk: Desk) -> Answer {
             }
             @if let Some(words) = &record.terms.description { p.muted { (text(words.clone())) } }
         }
+        (bans::notice(&desk, record).await)
         @if let Some(message) = &record.lock {
             p.notice.bad role="status" { strong { "Locked. " } "Callers are told: " (text(message.clone())) }
         }
@@ -150,7 +141,7 @@ fn actions(desk: &Desk, handle: Handle, stored: &Stored) -> Markup {
     let lock = html! {
         label for="message" { "Lock it, and tell callers" }
         div.inline {
-            input id="message" name="message" maxlength=(MAX_LOCK_MESSAGE) placeholder=(Action::USUAL_LOCK_MESSAGE);
+            input id="message" name="message" maxlength=(MAX_MESSAGE) placeholder=(Action::USUAL_LOCK_MESSAGE);
             button.primary id="lock" { "Lock" }
         }
     };
@@ -163,6 +154,7 @@ fn actions(desk: &Desk, handle: Handle, stored: &Stored) -> Markup {
             header { h2 { "Actions" } }
             @if stored.record.lock.is_some() { (post("unlock", unlock)) } @else { (post("lock", lock)) }
             details { summary.button { "Remove…" } (post("remove", remove)) }
+            (bans::owner_form(desk, &stored.record))
         }
     }
 }

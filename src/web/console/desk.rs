@@ -7,11 +7,14 @@ use subtle::ConstantTimeEq;
 use super::{Console, layout};
 use crate::admin::Admin;
 use crate::admission::USUAL_MESSAGE;
+use crate::text::rearranges_text;
 use crate::web::admins::Administrator;
 use crate::web::problem::Problem;
 use crate::web::visit::{Answer, Visit};
 
 const TOKEN_FIELD: &str = "csrf";
+/// In characters. A lock's or a ban's message goes out with each refusal.
+pub const MAX_MESSAGE: usize = 500;
 
 pub struct Desk {
     pub visit: Visit,
@@ -49,6 +52,16 @@ impl Desk {
     /// Empty if it was not posted.
     pub fn field(&self, name: &str) -> &str {
         self.fields.iter().find(|(field, _)| field == name).map_or("", |(_, value)| value)
+    }
+
+    /// What callers are to be told, which may be nothing.
+    pub fn message(&self) -> Result<&str, Problem> {
+        let words = self.field("message").trim();
+        if words.chars().count() > MAX_MESSAGE || words.contains(rearranges_text) {
+            let rule = format!("The message must be one line of up to {MAX_MESSAGE} characters.");
+            return Err(Problem::bad_request(rule));
+        }
+        Ok(words)
     }
 
     pub fn console(&self) -> &Console {

@@ -21,6 +21,7 @@ const SECTIONS: &[(&str, &str, &str)] = &[
         "Credentials",
         "M9.5 10.5a3.5 3.5 0 1 0-5 5 3.5 3.5 0 0 0 5-5L16 4M14 6l2.5 2.5",
     ),
+    ("/console/bans", "Bans", "M10 3a7 7 0 1 0 0 14 7 7 0 0 0 0-14M5 5l10 10"),
     ("/console/hosts", "Hosts", "M3 4h14v5H3zM3 11h14v5H3zM6 6.5h.5M6 13.5h.5"),
     ("/console/audit", "Audit trail", "M8 5h9M8 10h9M8 15h9M3.5 5H4M3.5 10H4M3.5 15H4"),
 ];

@@ -3,6 +3,7 @@
 //! A page is an `async fn(Desk) -> Answer` in [`pages`], with a line in `layout::SECTIONS` if
 //! it belongs in the navigation. `docs/console.md` is the manual.
 
+mod bans;
 mod card;
 mod catalog;
 mod chart;
@@ -84,6 +85,8 @@ pub(super) fn pages() -> impl Iterator<Item = Route> {
         GET "/console/credentials" => list::show,
         GET "/console/credentials/{handle}" => credential::show,
         POST "/console/credentials/{handle}" => credential::act,
+        GET "/console/bans" => bans::show,
+        POST "/console/bans" => bans::act,
         GET "/console/hosts" => hosts::show,
         POST "/console/hosts" => hosts::revoke_token,
         GET "/console/hosts/{id}" => host::show,

@@ -250,5 +250,14 @@ fn a_client_certificate_binds_its_name_and_authenticates_but_draws_nothing() {
     of_the_grid.offer().is(401);
     node.attest();
     node.draw().is(403);
-    plain.authenticated().draw().is(200);
+    let bearer = plain.authenticated();
+    bearer.draw().is(200);
+
+    crate::bans::ban(&site, &dn("worker7"));
+    node.ask_registrar("POST", &node.identity()).is(403);
+    assert_eq!(node.offer().is(403)["errors"][0]["code"], "banned");
+    bearer.draw().is(200);
+    crate::bans::ban(&site, "TPM:worker7");
+    assert_eq!(bearer.draw().is(403)["error"], "banned");
+    assert_eq!(bearer.offer().is(403)["errors"][0]["code"], "banned");
 }

@@ -1,6 +1,7 @@
 //! The admins' console, through `curl` and in Chromium.
 
 mod access;
+mod bans;
 mod browser;
 mod hosts;
 mod pages;

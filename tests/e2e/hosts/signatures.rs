@@ -172,3 +172,26 @@ fn unsigned_reports_need_the_operator_and_an_unmanaged_host_and_never_reach_a_se
     }
     assert_eq!(site.admin("audit --command AGENT_MANAGED").succeeds().lines().count(), 3);
 }
+
+#[test]
+fn a_banned_host_is_refused_and_its_neighbour_is_not() {
+    only_procura!("has no hosts");
+    let site = Site::new();
+    let server = site.serve(&config(""));
+    server.caller("owner").put(for_workers("u")).unwrap();
+    let token = token(&site, "workers --uses 2");
+    let [host, neighbour] = [(); 2].map(|()| worker(&server, &token).enrolled());
+    let name = format!("AGENT:workers/{}", host.id);
+
+    crate::bans::ban(&site, &name);
+    for answer in [host.heartbeat(), draw(&host, "u")] {
+        assert_eq!(answer.is(403)["error"], "banned");
+    }
+    host.tell(&host.hello()).fails(
+        403,
+        &format!("\"{name}\" is banned from this server.\nAsk the server's administrator."),
+    );
+    draw(&neighbour, "u").is(200);
+    crate::bans::unban(&site, &name);
+    draw(&host, "u").is(200);
+}
