@@ -5,20 +5,21 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
-use tokio::sync::Semaphore;
 
+use crate::fair::{Supply, Turns};
 use crate::text::Text;
 
 /// For each of standard output and error. A certificate chain is a few KiB.
 const MAX_OUTPUT: u64 = 64 * 1024;
 /// Further calls wait their turn, within their own deadlines.
-static RUNNING: Semaphore = Semaphore::const_new(32);
+static RUNNING: LazyLock<Turns> = LazyLock::new(|| Turns::new(Supply { common: 32, reserve: 32 }));
 
 #[derive(Debug, thiserror::Error)]
 #[error("the call-out {} failed: {cause}", program.display())]
@@ -43,7 +44,7 @@ pub async fn run(
     deadline: Duration,
 ) -> Result<Outcome, CalloutError> {
     let attempt = async {
-        let _turn = RUNNING.acquire().await.map_err(io::Error::other)?;
+        let _turn = RUNNING.take().await;
         let mut command = Command::new(program);
         command.args(arguments.iter().map(|argument| OsStr::from_bytes(argument)));
         command

@@ -14,6 +14,7 @@ pub mod client;
 mod clock;
 mod config;
 mod demo;
+mod fair;
 mod files;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]

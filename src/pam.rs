@@ -14,9 +14,9 @@ use crate::secret::Secret;
 
 const SUCCESS: c_int = 0;
 const CONVERSATION_ERROR: c_int = 19;
-/// Results that blame the installation: open, symbol, service, system, memory,
-/// no authentication service, abort, unknown module.
-const FAULTS: [c_int; 8] = [1, 2, 3, 4, 5, 9, 26, 28];
+/// Results that blame the installation: open, symbol, service, memory, no authentication
+/// service, abort, unknown module. "System error" is not one: it is how `pam_exec` says no.
+const FAULTS: [c_int; 7] = [1, 2, 3, 5, 9, 26, 28];
 const SILENT: c_int = 0x8000;
 const DISALLOW_NULL_PASSWORD: c_int = 1;
 const PROMPT_ECHO_OFF: c_int = 1;

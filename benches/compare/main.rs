@@ -14,6 +14,7 @@ mod attestation;
 mod caller;
 mod connections;
 mod console;
+mod greedy;
 mod heartbeats;
 mod load;
 mod originals;
@@ -52,6 +53,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("idle", connections::idle_crowd),
     ("heartbeats", heartbeats::fleet),
     ("flood", staying_up::flood),
+    ("greedy", greedy::every_flood_at_once),
     ("soak", staying_up::soak),
 ];
 

@@ -23,7 +23,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use nix::unistd::{geteuid, setfsgid, setfsuid};
@@ -49,6 +49,8 @@ pub enum Depth {
     /// It survives the process. The next durable line takes it to the disk.
     Written,
     Durable,
+    /// Durable, and after the count of whatever has been left out.
+    Last,
 }
 
 struct Pending {
@@ -136,10 +138,19 @@ impl Audit {
 
 fn write_all(mut writer: Writer, pending: &Receiver<Box<Pending>>) {
     let mut ration = Ration::new(Instant::now());
-    while let Ok(first) = pending.recv() {
-        let batch: Vec<_> = [first].into_iter().chain(pending.try_iter()).take(MAX_BATCH).collect();
-        let flush = batch.iter().any(|each| each.depth == Depth::Durable);
-        let summary = ration.renew(Instant::now());
+    loop {
+        let first = match pending.recv_timeout(ration.time_left(Instant::now())) {
+            Err(RecvTimeoutError::Disconnected) => return,
+            first => first.ok(),
+        };
+        let batch: Vec<_> = first.into_iter().chain(pending.try_iter()).take(MAX_BATCH).collect();
+        let flush = batch.iter().any(|each| each.depth != Depth::Written);
+        let is_over = ration.time_left(Instant::now()).is_zero()
+            || batch.iter().any(|each| each.depth == Depth::Last);
+        let summary = if is_over { ration.renew(Instant::now()) } else { Vec::new() };
+        if batch.is_empty() && summary.is_empty() {
+            continue;
+        }
         let entries = batch.iter().map(|each| &each.entry).filter(|entry| ration.admits(entry));
         let outcome = writer
             .append(summary.iter().chain(entries), flush)

@@ -1,44 +1,60 @@
-//! Keeping callers who have proved nothing from pushing history out of the trail.
+//! Keeping callers who have proved nothing from pushing history, or each other, out of the trail.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::{Entry, Outcome};
+use crate::fair::{Ledger, Source, Supply};
 use crate::policy::Principal;
+use crate::protocol::Command;
 
 /// At this rate, usual lines take four days to fill the files that are kept by default.
-pub(super) const ANONYMOUS_REFUSALS: usize = 2000;
+const ANONYMOUS_LINES: Supply = Supply { common: 0, reserve: 2000 };
 const PERIOD: Duration = Duration::from_secs(60);
+/// Further sources are counted together.
+const MAX_NAMED_SOURCES: usize = 16;
 
 pub(super) struct Ration {
     since: Instant,
-    refusals: usize,
+    written: Ledger,
+    left_out: BTreeMap<Option<Source>, usize>,
 }
 
 impl Ration {
     pub fn new(now: Instant) -> Self {
-        Self { since: now, refusals: 0 }
+        Self { since: now, written: Ledger::default(), left_out: BTreeMap::new() }
     }
 
-    /// A line that accounts for those left out, once their period is over.
-    pub fn renew(&mut self, now: Instant) -> Option<Entry> {
-        if now.duration_since(self.since) < PERIOD {
-            return None;
-        }
-        let left_out =
-            std::mem::replace(self, Self::new(now)).refusals.checked_sub(ANONYMOUS_REFUSALS + 1)?
-                + 1;
-        let detail = format!(
-            "{left_out} more refusals of anonymous callers in one minute are only in the log"
-        );
-        Some(Entry::granted(Principal::Anonymous, "FLOOD").refused(detail))
+    pub fn time_left(&self, now: Instant) -> Duration {
+        PERIOD.saturating_sub(now - self.since)
+    }
+
+    /// Begins a new period, with lines that account for those left out of the last.
+    pub fn renew(&mut self, now: Instant) -> Vec<Entry> {
+        let line = |(source, count): (Option<Source>, usize)| {
+            let detail = format!(
+                "{count} more refusals of anonymous callers, or requests for trust roots, in one minute are only in the log"
+            );
+            let entry = Entry::granted(Principal::Anonymous, "FLOOD").refused(detail);
+            Entry { source: source.map(Source::address), ..entry }
+        };
+        std::mem::replace(self, Self::new(now)).left_out.into_iter().map(line).collect()
     }
 
     pub fn admits(&mut self, entry: &Entry) -> bool {
-        if entry.outcome == Outcome::Granted || entry.principal != Principal::Anonymous.to_string()
+        let needs_no_proof =
+            entry.outcome != Outcome::Granted || entry.command == Command::GetTrustRoots.name();
+        let source = entry.source.map_or(Source::ITSELF, Source::of);
+        if !needs_no_proof
+            || entry.principal != Principal::Anonymous.to_string()
+            || self.written.take(source, 1, ANONYMOUS_LINES)
         {
             return true;
         }
-        self.refusals += 1;
-        self.refusals <= ANONYMOUS_REFUSALS
+        let named = entry.source.map(Source::of).filter(|source| {
+            self.left_out.len() < MAX_NAMED_SOURCES || self.left_out.contains_key(&Some(*source))
+        });
+        *self.left_out.entry(named).or_default() += 1;
+        false
     }
 }

@@ -100,20 +100,30 @@ fn a_line_cut_off_behind_a_running_writer_leaves_a_gap() {
 }
 
 #[test]
-fn only_anonymous_refusals_are_rationed_and_those_left_out_are_counted() {
+fn each_source_has_a_ration_for_what_anybody_can_cause_and_the_rest_is_counted() {
     let start = Instant::now();
-    let (mut ration, anonymous) = (Ration::new(start), Entry::granted("<anonymous>", "GET"));
-    let refusal = anonymous.clone().refused("no");
-    let admitted = (0..ration::ANONYMOUS_REFUSALS + 7).filter(|_| ration.admits(&refusal)).count();
-    assert_eq!(admitted, ration::ANONYMOUS_REFUSALS);
-    assert!(
-        ration.admits(&anonymous) && ration.admits(&Entry::granted("/CN=a", "GET").refused("no"))
-    );
-    let mut after = |seconds| ration.renew(start + Duration::from_secs(seconds));
-    assert_eq!(after(59), None);
-    assert!(after(60).unwrap().detail.unwrap().starts_with("7 more refusals"));
-    assert_eq!(after(120), None);
-    assert!(ration.admits(&refusal));
+    let mut ration = Ration::new(start);
+    let line = |host: u8, principal, command| Entry {
+        source: Some([127, 0, 0, host].into()),
+        ..Entry::granted(principal, command)
+    };
+    let mut admitted = |entry: Entry| (0..3000).filter(|_| ration.admits(&entry)).count();
+    assert_eq!(admitted(line(1, "<anonymous>", "GET").refused("no")), 400);
+    assert_eq!(admitted(line(2, "<anonymous>", "GET_TRUSTROOTS")), 320);
+    assert_eq!(admitted(line(1, "<anonymous>", "GET")), 3000);
+    assert_eq!(admitted(line(1, "/CN=a", "GET").refused("no")), 3000);
+    let others: usize =
+        (3..=99).map(|host| admitted(line(host, "<anonymous>", "GET").failed(""))).sum();
+    assert!(400 + 320 + others <= 2000);
+
+    assert!(ration.time_left(start + Duration::from_secs(60)).is_zero());
+    let summary = ration.renew(start);
+    let count = |line: &Entry| line.detail.as_ref()?.split(' ').next()?.parse::<usize>().ok();
+    assert_eq!(summary.iter().filter_map(count).sum::<usize>(), 99 * 3000 - 720 - others);
+    let first = summary.iter().find(|line| line.source == Some([127, 0, 0, 1].into()));
+    assert_eq!((summary.len(), count(first.unwrap())), (17, Some(2600)));
+    assert!(ration.renew(start).is_empty());
+    assert!(ration.admits(&line(1, "<anonymous>", "GET").refused("no")));
 }
 
 #[test]

@@ -44,6 +44,11 @@ pub struct Portal {
 }
 
 impl Portal {
+    /// The same for the same set, in whatever order the config has it.
+    pub fn networks(&self) -> Vec<String> {
+        IpNet::aggregate(&self.networks).iter().map(IpNet::to_string).collect()
+    }
+
     pub fn takes_tickets_from(&self, source: IpAddr) -> bool {
         self.networks.is_empty() || self.networks.iter().any(|network| network.contains(&source))
     }

@@ -85,9 +85,13 @@ pub struct Limits {
     pub key_derivations: usize,
     pub queued_work: usize,
     pub large_messages: usize,
+    /// In bytes.
+    pub request_memory: usize,
     /// From one source for one username, within the window.
     pub wrong_passphrases: usize,
     pub wrong_passphrase_window: Duration,
+    /// In a minute, for all usernames together.
+    pub wrong_passphrases_per_source: usize,
     pub key_cache_lifetime: Duration,
     pub key_pool_size: usize,
     pub audit_files: usize,
@@ -113,8 +117,10 @@ impl Default for Limits {
                 .map_or(1, |cores| cores.get().min(16)),
             queued_work: 1024,
             large_messages: 64,
+            request_memory: 64 << 20,
             wrong_passphrases: 10,
             wrong_passphrase_window: Duration::from_secs(300),
+            wrong_passphrases_per_source: 60,
             key_cache_lifetime: MAX_KEY_CACHE_LIFETIME,
             key_pool_size: 32,
             audit_files: 256,

@@ -14,7 +14,13 @@ use tokio_openssl::SslStream;
 
 use crate::pki;
 
-pub struct Stream(pub(super) SslStream<TcpStream>);
+pub struct Stream(pub(super) SslStream<Socket>);
+
+/// Counts what arrives, since OpenSSL does not say how much of a handshake it is holding.
+pub(super) struct Socket {
+    pub tcp: TcpStream,
+    pub received: usize,
+}
 
 impl Stream {
     pub fn ssl(&self) -> &SslRef {
@@ -22,12 +28,43 @@ impl Stream {
     }
 
     pub(super) fn socket(&mut self) -> &mut TcpStream {
-        self.0.get_mut()
+        &mut self.0.get_mut().tcp
     }
 
-    fn with_no_stale_errors(self: Pin<&mut Self>) -> Pin<&mut SslStream<TcpStream>> {
+    fn with_no_stale_errors(self: Pin<&mut Self>) -> Pin<&mut SslStream<Socket>> {
         pki::clear_openssl_errors();
         Pin::new(&mut self.get_mut().0)
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        into: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = into.filled().len();
+        let outcome = Pin::new(&mut self.tcp).poll_read(context, into);
+        self.received += into.filled().len() - before;
+        outcome
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.tcp).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.tcp).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.tcp).poll_shutdown(context)
     }
 }
 

@@ -11,6 +11,7 @@ use openssl::ssl::{
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
+use super::stream::Socket;
 use super::{Channel, ChannelError, Stream};
 use crate::clock::Timestamp;
 use crate::config::TlsVersion;
@@ -22,6 +23,8 @@ const TLS_1_2_CIPHERS: &str = "ECDHE+AESGCM:ECDHE+CHACHA20";
 /// Globus clients open with P-384, which costs as much as all the rest of a GET. The slash has
 /// the server ask for one of the groups before it, at the price of a round trip.
 const GROUPS: &str = "X25519MLKEM768:X25519:P-256/P-384:P-521:X448";
+/// A decoded certificate takes this many times the memory of its DER.
+const DECODED_SIZE: usize = 8;
 /// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
 const CLEANSE_PLAINTEXT: SslOptions = SslOptions::from_bits_retain(1 << 1);
 
@@ -47,10 +50,20 @@ impl Acceptor {
         Ok(Self { context: context.build(), expires: host.chain().not_after() })
     }
 
-    /// The peer is not yet trusted: see [`peer_chain`].
-    pub async fn accept(&self, socket: TcpStream) -> Result<Stream, ChannelError> {
-        let mut stream = SslStream::new(Ssl::new(&self.context)?, socket)?;
-        Pin::new(&mut stream).accept().await.map_err(ChannelError::Handshake)?;
+    /// The peer is not yet trusted: see [`peer_chain`]. `hold` is told of the memory that its
+    /// certificates take, as they arrive, and ends the handshake by failing.
+    pub async fn accept(
+        &self,
+        tcp: TcpStream,
+        hold: impl Fn(usize) -> std::io::Result<()>,
+    ) -> Result<Stream, ChannelError> {
+        let mut stream = SslStream::new(Ssl::new(&self.context)?, Socket { tcp, received: 0 })?;
+        let handshake = std::future::poll_fn(|context| {
+            let progress = Pin::new(&mut stream).poll_accept(context);
+            hold(DECODED_SIZE * std::mem::take(&mut stream.get_mut().received))?;
+            progress.map_err(ChannelError::Handshake)
+        });
+        handshake.await?;
         Ok(Stream(stream))
     }
 }
@@ -76,12 +89,12 @@ impl Connector {
     }
 
     /// Plain TLS. The peer is not yet trusted: see [`peer_chain`].
-    pub async fn handshake(&self, socket: TcpStream, host: &str) -> Result<Stream, ChannelError> {
+    pub async fn handshake(&self, tcp: TcpStream, host: &str) -> Result<Stream, ChannelError> {
         let mut ssl = Ssl::new(&self.0)?;
         if host.parse::<IpAddr>().is_err() {
             ssl.set_hostname(host)?;
         }
-        let mut stream = SslStream::new(ssl, socket)?;
+        let mut stream = SslStream::new(ssl, Socket { tcp, received: 0 })?;
         Pin::new(&mut stream).connect().await.map_err(ChannelError::Handshake)?;
         Ok(Stream(stream))
     }

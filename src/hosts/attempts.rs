@@ -13,7 +13,7 @@ use uuid::Uuid;
 use super::Contact;
 use super::message::About;
 use crate::clock::Timestamp;
-use crate::repository::source_of;
+use crate::fair::Source;
 use crate::store::{Document, Store, StoreError};
 
 pub(super) const ANSWER_TIME: Duration = Duration::from_secs(60);
@@ -63,7 +63,7 @@ impl Attempt {
             attempts.push(attempt.clone());
             if attempts.len() > BUCKET_SIZE {
                 let sources: Vec<_> =
-                    attempts.iter().map(|each| source_of(each.applicant.source)).collect();
+                    attempts.iter().map(|each| Source::of(each.applicant.source)).collect();
                 let share = |source| sources.iter().filter(|other| *other == source).count();
                 // Of equals the last is taken, which here is the oldest.
                 let greediest = sources.iter().enumerate().rev().max_by_key(|(_, at)| share(*at));

@@ -62,6 +62,14 @@ fn id_in(body: &[u8]) -> Result<Option<Uuid>, HostError> {
     Ok(json::parse::<Subject>(body)?.id.as_str().and_then(parse_uuid))
 }
 
+fn check_standing(known: &Known) -> Result<(), HostError> {
+    match known.standing {
+        Standing::Active => known.ban.clone().map_or(Ok(()), |ban| Err(HostError::Banned(ban))),
+        Standing::Revoked => Err(HostError::Revoked),
+        _ => Err(HostError::Expired),
+    }
+}
+
 impl Gate<'_> {
     pub async fn admit(&self, request: &Submission<'_>) -> Result<Admitted, HostError> {
         let now = Timestamp::now();
@@ -115,12 +123,13 @@ impl Gate<'_> {
         if id_in(request.body)? != Some(*device) {
             return Err(HostError::Unproven("the body's id is not the signer's"));
         }
-        match known.standing {
-            Standing::Active if let Some(ban) = known.ban => Err(HostError::Banned(ban)),
-            Standing::Active => Ok((known, Mark::of(*time, &message))),
-            Standing::Revoked => Err(HostError::Revoked),
-            _ => Err(HostError::Expired),
-        }
+        check_standing(&known)?;
+        Ok((known, Mark::of(*time, &message)))
+    }
+
+    /// For a request that has waited since it was admitted.
+    pub async fn confirm(&self, admitted: &Admitted) -> Result<(), HostError> {
+        check_standing(&Known::find(self.store, admitted.id).await?.ok_or(HostError::Revoked)?)
     }
 
     async fn admit_unsigned(

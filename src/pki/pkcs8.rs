@@ -222,7 +222,7 @@ mod tests {
         openssl::pkcs5::pbkdf2_hmac(b"correct", &salt, 1, sha1, &mut key).unwrap();
         let ciphertext = openssl::symm::encrypt(cipher, &key, Some(&iv), b"plain").unwrap();
         let open = |key_length: u32| {
-            let pbkdf2 = (oid(&[1, 2, 840, 113_549, 1, 5, 12]), (salt.clone(), 1_u8, key_length));
+            let pbkdf2 = (oid(&[1, 2, 840, 113_549, 1, 5, 12]), (salt.clone(), 1_u32, key_length));
             let scheme = (oid(PBES2), (pbkdf2, (oid(AES_256_CBC), iv.clone())));
             let envelope = Envelope::parse(&yasna::encode_der(&(scheme, ciphertext.clone())));
             envelope.unwrap().decrypt(&"correct".into())

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::{Allowance, Service};
-use crate::pki::{Name, VerifiedChain};
+use crate::pki::{Chain, Name, VerifiedChain};
 
 pub(super) const ANONYMOUS: &str = "<anonymous>";
 
@@ -36,6 +36,8 @@ pub struct Caller {
     pub(super) renewing: Option<Name>,
     /// All that its ticket lets it ask for, if it came with one.
     pub(super) allowances: Option<Arc<[Allowance]>>,
+    /// Those that it proved itself with, which may be revoked before its request ends.
+    pub(super) chains: Vec<Chain>,
 }
 
 impl Caller {
@@ -46,6 +48,7 @@ impl Caller {
             limited: false,
             renewing: None,
             allowances: None,
+            chains: Vec::new(),
         }
     }
 
@@ -68,6 +71,7 @@ impl Caller {
             principal: Principal::Certificate(chain.identity().clone()),
             end_entity: Some(chain.end_entity().clone()),
             limited: chain.is_limited(),
+            chains: vec![Chain::clone(chain)],
             ..Self::anonymous()
         }
     }
@@ -84,7 +88,8 @@ impl Caller {
     }
 
     /// As if it had answered the challenge with `prover`'s key.
-    pub fn supposing_answer(self, prover: Self) -> Self {
+    pub fn supposing_answer(mut self, prover: Self) -> Self {
+        self.chains.extend(prover.chains);
         let renewing = match prover.principal {
             Principal::Certificate(name) => Some(name),
             Principal::Anonymous | Principal::Service(..) => None,
@@ -94,6 +99,10 @@ impl Caller {
 
     pub fn with_limited_proxy(self) -> Self {
         Self { limited: true, ..self }
+    }
+
+    pub fn chains(&self) -> &[Chain] {
+        &self.chains
     }
 
     pub fn principal(&self) -> &Principal {

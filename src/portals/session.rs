@@ -51,8 +51,10 @@ impl Document for Uses {
 #[derive(Serialize, Deserialize)]
 pub struct Bearer {
     pub portal: String,
-    /// Changing a portal's key ends its sessions.
+    /// Changing a portal's key or its networks ends its sessions.
     key_hash: String,
+    /// Sessions from the first release have none, and end only with the key.
+    networks: Option<Vec<String>>,
     pub username: String,
     connections: Vec<Connection>,
     expires: Timestamp,
@@ -129,6 +131,7 @@ impl Sessions<'_> {
         let bearer = Bearer {
             portal: portal.name.clone(),
             key_hash: key_hash(portal),
+            networks: Some(portal.networks()),
             username,
             connections,
             expires,
@@ -152,28 +155,25 @@ impl Sessions<'_> {
 
     pub async fn bearer(&self, token: &Token) -> Result<Option<Bearer>, StoreError> {
         let is_current = |bearer: &Bearer| {
-            let mut portals = self.config.portals.iter();
-            portals
-                .any(|portal| portal.name == bearer.portal && key_hash(portal) == bearer.key_hash)
+            self.config.portals.iter().any(|portal| {
+                portal.name == bearer.portal
+                    && key_hash(portal) == bearer.key_hash
+                    && bearer.networks.as_ref().is_none_or(|then| *then == portal.networks())
+            })
         };
         Ok(self.store.document(token.hash()).await?.filter(is_current))
     }
 
-    /// The bearer as it was, for one draw of `id`. A single-use connection is gone afterwards,
+    /// Says whether the bearer may still draw `id`. A single-use connection is gone afterwards,
     /// whether or not the draw succeeds.
-    pub async fn spend(
-        &self,
-        token: &Token,
-        id: &CredentialId,
-    ) -> Result<Option<Caller>, StoreError> {
+    pub async fn spend(&self, token: &Token, id: &CredentialId) -> Result<bool, StoreError> {
         let spend = |bearer: &mut Option<Bearer>| {
-            Ok(bearer.as_mut().map(|bearer| {
-                let caller = bearer.caller();
-                let is_spent = |each: &Connection| each.is_single_use && bearer.id_of(each) == *id;
-                bearer.connections =
-                    bearer.connections.iter().filter(|each| !is_spent(each)).cloned().collect();
-                caller
-            }))
+            let Some(bearer) = bearer else { return Ok(false) };
+            let was_allowed = bearer.connections.iter().any(|each| bearer.id_of(each) == *id);
+            let is_spent = |each: &Connection| each.is_single_use && bearer.id_of(each) == *id;
+            bearer.connections =
+                bearer.connections.iter().filter(|each| !is_spent(each)).cloned().collect();
+            Ok(was_allowed)
         };
         self.store.update_document(token.hash(), spend).await
     }

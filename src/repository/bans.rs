@@ -13,11 +13,6 @@ impl Job {
         ban.map_or(Ok(()), |ban| Err(Refusal::Banned(ban)))
     }
 
-    /// Comes before every step, so a ban also ends a request that is under way.
-    pub(super) async fn refuse_banned_caller(&self) -> Result<(), Refusal> {
-        self.refuse_banned(self.call.caller.proved_names()).await
-    }
-
     pub(super) async fn refuse_banned_subject(
         &self,
         subject: Option<&SubjectName>,

@@ -99,6 +99,7 @@ impl Job {
             _ => return Err(changed),
         };
         self.ask_checker(ca.issuer_checker.as_deref(), &pem_of(&certificate)).await?;
+        self.confirm_caller().await?;
 
         let intermediates = ca.intermediates.iter().flat_map(Chain::iter).cloned();
         let chain = Chain::new([certificate].into_iter().chain(intermediates).map(Ok));

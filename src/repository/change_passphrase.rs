@@ -29,7 +29,7 @@ impl Step for Change {
     async fn run(self, job: &mut Job) -> Result<(), Refusal> {
         let Self { claim: Claim { id, passphrase }, new_passphrase } = self;
         let owner = Owner::of(&job.call.caller)?;
-        let current = job.repository.store.credential(&id).await?;
+        let current = job.read(&id).await?;
         let stored = changeable_by(&owner, current.as_ref())?;
         let signer = job.unlock(stored, &passphrase).await?;
         if job.site.config.policy.passphrase_needs_pam() {
@@ -42,14 +42,14 @@ impl Step for Change {
         }
         job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
 
-        let credential =
-            job.repository.work.compute(job.share(), move || signer.pack(&new_passphrase)).await?;
+        let credential = job.repository.work.compute(move || signer.pack(&new_passphrase)).await?;
         let changed =
             stored.record.clone().with_credential(Arc::new(credential.map_err(Refusal::internal)?));
         let unless_overtaken = |latest: Option<&Stored>| match latest {
             Some(latest) if latest.revision == stored.revision => Ok(Some(changed.clone())),
             _ => Err(Refusal::Busy("the credential has just changed")),
         };
+        job.confirm_caller().await?;
         job.repository.store.update_credential(&id, unless_overtaken).await?;
         job.repository.unlocked.forget(&id);
         job.trail.granted_by = Some(Rule::Ownership);

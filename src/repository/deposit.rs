@@ -59,7 +59,7 @@ impl Job {
             Pattern::new(pattern).map_err(|error| Refusal::BadPattern(field, error))?;
         }
         let deposit = Deposit { owner, id, terms };
-        let current = self.repository.store.credential(&deposit.id).await?;
+        let current = self.read(&deposit.id).await?;
         deposit.check_free(current.as_ref())?;
         if current.is_none() {
             self.check_room(&deposit).await?;
@@ -127,7 +127,12 @@ impl Job {
         deposit: Deposit,
         credential: Credential,
     ) -> Result<(), Refusal> {
-        self.site.config.policy.admit_depositor(&self.call.caller)?;
+        // A program is asked once for each request, as in MyProxy. A file is cheap to read again.
+        match self.site.config.accepted_credentials_mapapp {
+            Some(_) => self.site.config.policy.admit_depositor(&self.call.caller)?,
+            None => self.admit_depositor(&deposit.id.username).await?,
+        };
+        self.confirm_caller().await?;
         let owner = deposit.owner.name().as_str().into();
         let record =
             Record::new(deposit.id.clone(), owner, deposit.terms.clone(), credential, self.now);

@@ -5,6 +5,7 @@ use super::dispatch::{Job, command_actor};
 use super::{Refusal, Step};
 use crate::policy::Rule;
 use crate::protocol::CredentialId;
+use crate::store::Stored;
 
 command_actor!(DestroyActor, Destroy, destroy);
 
@@ -21,10 +22,11 @@ impl Step for Destroy {
     async fn run(self, job: &mut Job) -> Result<(), Refusal> {
         let Self(id) = self;
         let owner = job.admit_depositor(&id.username).await?;
-        job.repository
-            .store
-            .update_credential(&id, |current| owned_by(&owner, current).map(|_| None))
-            .await?;
+        job.confirm_caller().await?;
+        let remove = |current: Option<&Stored>| {
+            job.call.hold(owned_by(&owner, current)?.record.memory()).map(|()| None)
+        };
+        job.repository.store.update_credential(&id, remove).await?;
         job.repository.unlocked.forget(&id);
         job.trail.granted_by = Some(Rule::Ownership);
         Ok(())

@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use actix::dev::ToEnvelope;
 use actix::{Actor, Addr, Handler, Message};
@@ -16,9 +17,12 @@ use super::{
     Refusal, Repository, Site, change_passphrase, destroy, get, info, put, retrieve, store,
     trust_roots,
 };
+use crate::admission::Seat;
 use crate::clock::Timestamp;
+use crate::fair::Source;
 use crate::policy::Caller;
 use crate::protocol::{Command, CredentialId};
+use crate::store::Stored;
 
 /// Who is asking, from where. It lasts for all the steps of one request.
 #[derive(Clone, Debug)]
@@ -28,12 +32,31 @@ pub struct Call {
     pub source: IpAddr,
     pub caller: Caller,
     pub began: Instant,
+    /// A step keeps its connection's place, even if the client has left.
+    seat: Option<Arc<Seat>>,
+    pub(super) recorded: Arc<AtomicBool>,
 }
 
 impl Call {
     pub fn new(source: IpAddr, caller: Caller) -> Self {
         // Distinct across restarts and servers. Nothing relies on its being secret.
-        Self { id: RandomState::new().hash_one(source), source, caller, began: Instant::now() }
+        let id = RandomState::new().hash_one(source);
+        Self { id, source, caller, began: Instant::now(), seat: None, recorded: Arc::default() }
+    }
+
+    /// For a request that has come over a connection, and has yet to prove anything.
+    pub fn on_seat(source: IpAddr, seat: &Arc<Seat>) -> Self {
+        Self { seat: Some(Arc::clone(seat)), ..Self::new(source, Caller::anonymous()) }
+    }
+
+    /// Whether a step has put the request's outcome in the audit trail.
+    pub fn is_recorded(&self) -> bool {
+        self.recorded.load(Ordering::Relaxed)
+    }
+
+    /// Counts memory whose size a caller chose, for as long as the request lasts.
+    pub(super) fn hold(&self, bytes: usize) -> Result<(), Refusal> {
+        Ok(self.seat.as_ref().map_or(Ok(()), |seat| seat.hold(bytes))?)
     }
 }
 
@@ -81,7 +104,7 @@ macro_rules! command_actor {
                 order: super::dispatch::Order<S>,
                 _: &mut Self::Context,
             ) -> Self::Result {
-                Box::pin(order.carry_out(std::sync::Arc::clone(&self.0)))
+                Box::pin(order.source().run(order.carry_out(std::sync::Arc::clone(&self.0))))
             }
         }
     };
@@ -137,11 +160,15 @@ impl<S: Step> Message for Order<S> {
 }
 
 impl<S: Step> Order<S> {
+    pub(super) fn source(&self) -> Source {
+        Source::of(self.call.source)
+    }
+
     pub(super) async fn carry_out(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
         let site = repository.site();
         let mut job = Job::new(repository, site, self.call);
         job.trail.credential = self.step.credential().cloned();
-        let outcome = match job.refuse_banned_caller().await {
+        let outcome = match job.confirm_caller().await {
             Ok(()) => self.step.run(&mut job).await,
             Err(refusal) => Err(refusal),
         };
@@ -170,5 +197,22 @@ impl Job {
             trail: Trail::default(),
             attempt: OnceCell::new(),
         }
+    }
+
+    /// The caller's proof must still hold. This comes before every step, and again before a step
+    /// acts on something that it has waited for.
+    pub(super) async fn confirm_caller(&self) -> Result<(), Refusal> {
+        let (caller, trust) = (&self.call.caller, self.repository.site().trust);
+        for chain in caller.chains() {
+            trust.verify(chain, Timestamp::now()).map_err(Refusal::UntrustedCaller)?;
+        }
+        self.refuse_banned(caller.proved_names()).await
+    }
+
+    /// A record's size is its owner's choice, so it counts against the caller who has it read.
+    pub(super) async fn read(&self, id: &CredentialId) -> Result<Option<Stored>, Refusal> {
+        let stored = self.repository.store.credential(id).await?;
+        self.call.hold(stored.as_ref().map_or(0, |stored| stored.record.memory()))?;
+        Ok(stored)
     }
 }

@@ -109,7 +109,7 @@ struct Trial<'a> {
 impl Trial<'_> {
     async fn run(&mut self) -> Result<Leave, Refusal> {
         let (job, id) = (&mut self.job, &self.case.id);
-        job.refuse_banned_caller().await?;
+        job.refuse_banned(job.call.caller.proved_names()).await?;
         let stored = match self.case.command {
             Command::Info | Command::GetTrustRoots => None,
             _ => job.repository.store.credential(id).await?,

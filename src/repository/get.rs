@@ -1,6 +1,7 @@
 //! GET: issue a proxy of a stored credential, for a key that the caller holds.
 //! With nothing stored, the online CA may issue a certificate instead.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::certify::Applicant;
@@ -26,6 +27,16 @@ pub struct Release {
     claim: Claim,
 }
 
+impl Release {
+    /// Under `check_multiple_credentials` this need not be the one that was asked for.
+    pub fn credential(&self) -> &CredentialId {
+        match &self.source {
+            Source::Stored(opened) => &opened.stored.record.id,
+            Source::Authority(_) => &self.claim.id,
+        }
+    }
+}
+
 enum Source {
     Stored(Box<Opened>),
     Authority(Applicant),
@@ -43,7 +54,7 @@ impl Step for Authorize {
         let Self(claim) = self;
         // Before the store is asked, so that a ticket's bearer learns nothing of other names.
         job.call.caller.allowance_for(&claim.id)?;
-        let stored = job.repository.store.credential(&claim.id).await?;
+        let stored = job.read(&claim.id).await?;
         let may_certify = stored.is_none()
             && job.site.config.ca.issuer.is_some()
             && !job.call.caller.is_service();
@@ -96,23 +107,34 @@ async fn or_a_named_one(
             _ => {}
         }
     }
-    best
+    match best {
+        Err(Refusal::WrongPassphrase | Refusal::Throttled(_)) if job.skipped_some_checks() => {
+            Err(Refusal::WrongWhereChecked)
+        }
+        best => best,
+    }
 }
 
 /// The named credentials whose policy admits the caller.
 pub(super) async fn candidates(job: &Job, claim: &Claim) -> Result<Vec<Stored>, Refusal> {
-    let mut candidates = Vec::new();
-    let keep_if_admitted =
-        |stored: Result<Stored, _>| {
-            let named = stored.ok().filter(|stored| stored.record.id.name.is_some());
-            candidates.extend(named.filter(|stored| {
-                job.grant(&stored.record, Wanted::Proxy, &claim.passphrase).is_ok()
-            }));
-            candidates.sort_by(|a, b| a.record.id.cmp(&b.record.id));
-            candidates.truncate(MAX_CANDIDATES);
-        };
+    let mut candidates = BTreeSet::new();
+    let keep_if_admitted = |stored: Result<Stored, _>| {
+        if let Ok(Stored { record, .. }) = stored
+            && record.id.name.is_some()
+            && job.grant(&record, Wanted::Proxy, &claim.passphrase).is_ok()
+        {
+            candidates.insert(record.id);
+        }
+        if candidates.len() > MAX_CANDIDATES {
+            candidates.pop_last();
+        }
+    };
     job.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
-    Ok(candidates)
+    let mut found = Vec::new();
+    for id in candidates {
+        found.extend(job.read(&id).await?);
+    }
+    Ok(found)
 }
 
 /// Whether a candidate's challenge or refusal says more than the outcome so far.
@@ -163,6 +185,9 @@ impl Step for Issue {
             limited: grant.is_limited(),
             extensions: job.proxy_extensions(&claim.id.username, signer.chain(), key).await?,
         };
+        if job.site.config.proxy_extensions.program.is_some() {
+            job.confirm_caller().await?;
+        }
         let issued = proxy::issue(&signer, key, terms, job.now).map_err(|error| match error {
             PkiError::BadExtensions(_) => Refusal::internal(error),
             other => Refusal::UnusableStored(other),

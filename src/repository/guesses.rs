@@ -1,48 +1,73 @@
 //! Wrong guesses as the store has them, so that they count on every server and across restarts.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::throttle::{MAX_SCOPED, Scope};
 use crate::clock::Timestamp;
+use crate::fair::Source;
 use crate::store::{Document, Store, StoreError};
 use crate::text::Text;
 
-/// Of one source, for one username.
+/// Of one source, for one username. Each has the time at which it stops counting, soonest first.
 #[derive(Default, Serialize, Deserialize)]
 struct Guesses {
-    /// When each stops counting, soonest first.
     ends: Vec<Timestamp>,
+    /// Those that count against one credential only.
+    #[serde(default)]
+    scoped: Vec<(Timestamp, u64)>,
 }
 
 impl Document for Guesses {
     const KIND: &'static str = "guesses";
 
     fn expires(&self) -> Timestamp {
-        self.ends.last().copied().unwrap_or_default()
+        self.all().map(|(end, _)| end).max().unwrap_or_default()
+    }
+}
+
+impl Guesses {
+    fn all(&self) -> impl Iterator<Item = (Timestamp, Scope)> {
+        let scoped = self.scoped.iter().map(|&(end, name)| (end, Scope::Credential(name)));
+        self.ends.iter().map(|&end| (end, Scope::Username)).chain(scoped)
     }
 }
 
 pub(super) struct Guesser(Vec<u8>);
 
 impl Guesser {
-    pub fn new(source: IpAddr, username: &Text) -> Self {
+    pub fn new(source: Source, username: &Text) -> Self {
         Self([source.to_string().as_bytes(), b" ", username.as_bytes()].concat())
     }
 
-    /// How much longer each wrong guess counts, soonest first.
-    pub async fn standing(&self, store: &Store) -> Result<Vec<Duration>, StoreError> {
+    /// How much longer each wrong guess counts.
+    pub async fn standing(&self, store: &Store) -> Result<Vec<(Duration, Scope)>, StoreError> {
         let guesses = store.document::<Guesses>(&self.0).await?.unwrap_or_default();
         let now = Timestamp::now();
-        Ok(guesses.ends.iter().filter(|end| **end > now).map(|end| end.since(now)).collect())
+        let live = guesses.all().filter(|(end, _)| *end > now);
+        Ok(live.map(|(end, scope)| (end.since(now), scope)).collect())
     }
 
-    pub async fn add_wrong_guess(&self, store: &Store, window: Duration) -> Result<(), StoreError> {
+    pub async fn add(
+        &self,
+        store: &Store,
+        misses: &[Scope],
+        window: Duration,
+    ) -> Result<(), StoreError> {
         let add = |guesses: &mut Option<Guesses>| {
-            let (ends, now) = (&mut guesses.get_or_insert_default().ends, Timestamp::now());
+            let (Guesses { ends, scoped }, now) =
+                (guesses.get_or_insert_default(), Timestamp::now());
             ends.retain(|end| *end > now);
-            ends.push(now + window);
+            scoped.retain(|(end, _)| *end > now);
+            for miss in misses {
+                match miss {
+                    Scope::Credential(name) if scoped.len() < MAX_SCOPED => {
+                        scoped.push((now + window, *name));
+                    }
+                    _ => ends.push(now + window),
+                }
+            }
             ends.sort_unstable();
             Ok(())
         };

@@ -31,16 +31,15 @@ impl Step for List {
             || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
         let owner = Owner::of(&job.call.caller).map_err(|_| nothing())?;
 
-        let (mut owned, mut damage) = (Vec::new(), None);
+        let (mut owned, mut damage) = (Listing::new(job), None);
         let collect = |stored| match stored {
             Ok(Stored { record, .. }) if name.is_some() && record.id.name != name => {}
-            Ok(Stored { record, .. }) if owner.is(&record.owner) => {
-                owned.push(describe(job, record))
-            }
+            Ok(Stored { record, .. }) if owner.is(&record.owner) => owned.add(record),
             Ok(_) => {}
             Err(error) => damage = Some(error),
         };
         job.repository.store.each_credential(Some(&username), collect).await?;
+        let owned = owned.finish()?;
         match damage {
             // It may have been the caller's, and "none found" would hide the loss.
             Some(error) if owned.is_empty() => return Err(error.into()),
@@ -48,7 +47,6 @@ impl Step for List {
             None if owned.is_empty() => return Err(nothing()),
             None => {}
         }
-        owned.sort_by(|a, b| a.name.cmp(&b.name));
         job.trail.granted_by = Some(Rule::Ownership);
         Ok(owned)
     }
@@ -61,22 +59,50 @@ async fn drawable(
     name: Option<Text>,
 ) -> Result<Vec<CredentialInfo>, Refusal> {
     job.call.caller.check_username(username)?;
-    let (mut found, mut rule) = (Vec::new(), None);
+    let (mut found, mut rule) = (Listing::new(job), None);
     let collect = |stored: Result<Stored, _>| {
-        if let Ok(Stored { record, .. }) = stored
+        if let Ok(Stored { mut record, .. }) = stored
             && (name.is_none() || record.id.name == name)
             && let Ok(grant) = job.grant(&record, Wanted::Proxy, &Secret::default())
         {
             rule = Some(grant.rule());
-            found.push(CredentialInfo { patterns: Patterns::default(), ..describe(job, record) });
+            record.terms.patterns = Patterns::default();
+            found.add(record);
         }
     };
     job.repository.store.each_credential(Some(username), collect).await?;
+    let found = found.finish()?;
     let nothing =
         || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
     job.trail.granted_by = Some(rule.ok_or_else(nothing)?);
-    found.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(found)
+}
+
+/// Grows only while the caller has memory left for it.
+struct Listing<'a> {
+    job: &'a Job,
+    entries: Result<Vec<CredentialInfo>, Refusal>,
+}
+
+impl<'a> Listing<'a> {
+    fn new(job: &'a Job) -> Self {
+        Self { job, entries: Ok(Vec::new()) }
+    }
+
+    fn add(&mut self, record: Record) {
+        let Ok(entries) = &mut self.entries else { return };
+        // Once here, and once as the reply.
+        match self.job.call.hold(2 * record.text_bytes()) {
+            Ok(()) => entries.push(describe(self.job, record)),
+            Err(refusal) => self.entries = Err(refusal),
+        }
+    }
+
+    fn finish(self) -> Result<Vec<CredentialInfo>, Refusal> {
+        let mut entries = self.entries?;
+        entries.sort_by(|a, b| a.name.cmp(&b.name));
+        Ok(entries)
+    }
 }
 
 fn describe(job: &Job, record: Record) -> CredentialInfo {

@@ -39,7 +39,6 @@ pub use refusal::Refusal;
 pub use release::{Authorization, Claim};
 
 use std::io;
-use std::net::{IpAddr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -136,14 +135,6 @@ impl Repository {
     /// To be called every second or so.
     pub fn tidy(&self) {
         self.unlocked.sweep();
-    }
-}
-
-/// Whom limits are counted against. One IPv6 subscriber has a whole /64.
-pub fn source_of(address: IpAddr) -> IpAddr {
-    match address {
-        IpAddr::V4(_) => address,
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
     }
 }
 

@@ -1,15 +1,19 @@
 //! Asking PAM, whose modules may block for ever, without holding up anything else.
 
-use tokio::sync::{Semaphore, oneshot};
+use std::sync::LazyLock;
+
+use tokio::sync::oneshot;
 
 use super::Refusal;
 use super::dispatch::Job;
+use super::throttle::Target;
+use crate::fair::{Supply, Turns};
 use crate::pam::PamError;
 use crate::secret::Secret;
 use crate::text::Text;
 
 /// Further checks wait their turn, within their own deadlines.
-static RUNNING: Semaphore = Semaphore::const_new(32);
+static RUNNING: LazyLock<Turns> = LazyLock::new(|| Turns::new(Supply { common: 32, reserve: 32 }));
 
 impl Job {
     pub(super) async fn check_password(
@@ -21,7 +25,9 @@ impl Job {
         let config = &self.site.config;
         let (service, user, password) = (config.pam.clone(), user.clone(), password.clone());
         let attempt = async {
-            let turn = RUNNING.acquire().await.map_err(Refusal::internal)?;
+            let turn = RUNNING.take().await;
+            // Whatever ends the check but a yes counts, since a module may be slow to say no.
+            guess.miss(Target::Password);
             let (sender, verdict) = oneshot::channel();
             // A thread cannot be stopped, so it keeps its turn past the deadline.
             // It is not one of the runtime's, which shutdown would wait for.
@@ -36,11 +42,11 @@ impl Job {
         let verdict = tokio::time::timeout(config.limits.callout_timeout, attempt).await;
         let verdict =
             verdict.map_err(|_| Refusal::Busy("PAM did not answer within callout_timeout"))??;
-        if let Ok(()) | Err(PamError::Rejected(_)) = verdict {
-            guess.record(None, verdict.is_ok());
-        }
         match verdict {
-            Ok(()) => Ok(()),
+            Ok(()) => {
+                guess.hit(Target::Password);
+                Ok(())
+            }
             // The client is not told whether the account exists, or is merely locked.
             Err(PamError::Rejected(cause)) => {
                 tracing::info!("request {:016x}: PAM says {cause}", self.call.id);

@@ -43,7 +43,7 @@ impl Step for Prepare {
             Some(ready) => ready,
             None => repository
                 .work
-                .compute(job.share(), move || FreshKey::generate(bits))
+                .compute(move || FreshKey::generate(bits))
                 .await?
                 .map_err(Refusal::internal)?,
         };
@@ -68,8 +68,7 @@ impl Step for Complete {
         let Delegation { deposit, key, passphrase, .. } = self.delegation;
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
         job.check_upload(signer.chain())?;
-        let credential =
-            job.repository.work.compute(job.share(), move || signer.pack(&passphrase)).await?;
+        let credential = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
         job.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
     }
 }

@@ -4,6 +4,7 @@
 //! own, because scripts match on them. Faults of the server tell the client
 //! nothing about its insides; the log has the cause.
 
+use crate::admission::Busy;
 use crate::audit::AuditError;
 use crate::callout::CalloutError;
 use crate::config::Remark;
@@ -21,6 +22,12 @@ pub enum Refusal {
     Denied(#[from] Denial),
     #[error("invalid credential passphrase")]
     WrongPassphrase,
+    #[error(
+        "invalid credential passphrase\nIt was not tried on a credential that has had too many wrong passphrases from your address."
+    )]
+    WrongWhereChecked,
+    #[error("authentication failed\nThe certificate that proved you is now refused: {0}")]
+    UntrustedCaller(Untrusted),
     #[error("invalid password")]
     WrongPassword,
     #[error(
@@ -85,7 +92,7 @@ pub enum Refusal {
     UnusableStored(PkiError),
 
     // The server is at fault.
-    #[error("The server is busy ({0}); try again shortly.")]
+    #[error("{}", Busy(.0))]
     Busy(&'static str),
     #[error("{}", about_store(.0))]
     Store(#[from] StoreError),
@@ -116,7 +123,10 @@ impl Refusal {
     pub fn ground(&self) -> Option<String> {
         let ground = match self {
             Self::Denied(denial) => return Some(denial.ground()),
-            Self::WrongPassphrase | Self::NoPassphraseToChange => "the passphrase",
+            Self::WrongPassphrase | Self::WrongWhereChecked | Self::NoPassphraseToChange => {
+                "the passphrase"
+            }
+            Self::UntrustedCaller(_) => "authentication",
             Self::WrongPassword => "PAM",
             Self::Throttled(_) => "max_wrong_passphrases",
             Self::Locked(_) => "the credential's lock",
@@ -131,6 +141,12 @@ impl Refusal {
             _ => return None,
         };
         Some(ground.into())
+    }
+}
+
+impl From<Busy> for Refusal {
+    fn from(Busy(limit): Busy) -> Self {
+        Self::Busy(limit)
     }
 }
 

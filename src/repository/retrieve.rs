@@ -21,25 +21,25 @@ impl Step for Export {
 
     async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
         let Self(Claim { id, passphrase }) = self;
-        let stored = job
-            .repository
-            .store
-            .credential(&id)
-            .await?
-            .ok_or_else(|| job.absence(&id, Wanted::Key))?;
+        let stored = job.read(&id).await?.ok_or_else(|| job.absence(&id, Wanted::Key))?;
         let Authorization::Granted(opened) = job.open(stored, Wanted::Key, &passphrase).await?
         else {
             return Ok(Authorization::ChallengeNeeded);
         };
-        let (record, signer) = (opened.stored.record, opened.signer);
+        let (record, signer) = (&opened.stored.record, opened.signer);
         // A key that has a passphrase leaves under it, even if only a hash guarded it here.
         let pem = if record.passphrase_hash.is_some() {
-            let packed =
-                job.repository.work.compute(job.share(), move || signer.pack(&passphrase)).await?;
+            let packed = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
             packed.map_err(Refusal::internal)?.pem().clone()
         } else {
             record.credential.pem().clone()
         };
+        // Opening the key may have meant a long wait.
+        job.confirm_caller().await?;
+        let current = job.repository.store.reread(&opened.stored).await?;
+        if current.is_none_or(|current| current.revision != opened.stored.revision) {
+            return Err(Refusal::Busy("the credential has just changed"));
+        }
         job.trail.granted_by = Some(opened.grant.rule());
         Ok(Authorization::Granted(pem))
     }

@@ -7,17 +7,18 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use openssl::bn::BigNum;
-use tokio::sync::Mutex;
 
 use super::Refusal;
 use super::dispatch::Job;
 use super::work::off_thread;
+use crate::fair::Turns;
 use crate::files::{self, AtPath, FileError};
 
 /// RFC 5280 allows 20 bytes, with the sign.
@@ -26,12 +27,12 @@ const LOCK_ATTEMPTS: usize = 250;
 const LOCK_PAUSE: Duration = Duration::from_millis(20);
 
 /// Makes this process's requests queue, where the file's lock would have them poll.
-static TURN: Mutex<()> = Mutex::const_new(());
+static TURNS: LazyLock<Turns> = LazyLock::new(Turns::one_at_a_time);
 
 impl Job {
     pub(super) async fn take_serial(&self) -> Result<BigNum, Refusal> {
         let ca = &self.site.config.ca;
-        let _turn = TURN.lock().await;
+        let _turn = TURNS.take().await;
         let file = match ca.serial_file.clone() {
             Some(path) => Some(off_thread(|| SerialFile::open(path)).await??),
             None => None,

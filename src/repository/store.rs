@@ -54,7 +54,7 @@ impl Step for Complete {
         job.check_upload(credential.chain())?;
         // No passphrase is sent, so an encrypted key is matched to its chain
         // only when it is opened, which every use of it begins with.
-        let checked = job.repository.work.compute(job.share(), move || {
+        let checked = job.repository.work.compute(move || {
             if !credential.is_encrypted() {
                 credential.open(&Secret::default())?;
             }

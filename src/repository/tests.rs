@@ -138,8 +138,12 @@ fn a_new_policy_or_trust_between_the_steps_of_a_get_holds() {
         let before = site.repository.site();
         site.repository.set_site(Site { config: config(""), ..before.clone() });
         assert!(matches!(site.issue(first).await, Err(Refusal::Denied(_))));
+        site.repository.set_site(before.clone());
+        let third = site.authorize(PASSPHRASE).await.unwrap();
         site.repository.set_site(Site { trust: TestPki::new().trust, ..before });
-        assert!(matches!(site.issue(second).await, Err(Refusal::UntrustedStored(_))));
+        assert!(matches!(site.issue(second).await, Err(Refusal::UntrustedCaller(_))));
+        let site = Fixture { owner: Call::new(site.owner.source, Caller::anonymous()), ..site };
+        assert!(matches!(site.issue(third).await, Err(Refusal::UntrustedStored(_))));
     });
 }
 

@@ -1,5 +1,7 @@
 //! Recording how a step ended, in the log and in the audit trail.
 
+use std::sync::atomic::Ordering;
+
 use super::Refusal;
 use super::dispatch::{Call, Job};
 use crate::audit::{Depth, Entry};
@@ -78,6 +80,7 @@ impl Job {
                 Err(refusal)
             }
         };
+        self.call.recorded.store(true, Ordering::Relaxed);
         self.log(command, outcome.as_ref().err());
         outcome
     }

@@ -6,11 +6,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use tokio::sync::Mutex;
+use parking_lot::Mutex;
 
 use super::dispatch::{Job, command_actor};
 use super::work::off_thread;
 use super::{Refusal, Step};
+use crate::fair::Turns;
 use crate::files::{self, FileError, Stamp};
 use crate::protocol::{Reply, TrustRoots};
 use crate::text;
@@ -23,8 +24,16 @@ const MAX_TOTAL_BYTES: usize = 96 << 20;
 /// An encoded OK. Anonymous callers can ask for it, so they all share one copy.
 pub type EncodedReply = Arc<[u8]>;
 
-#[derive(Default)]
-pub(super) struct Cache(Mutex<Option<(Stamp, EncodedReply)>>);
+pub(super) struct Cache {
+    known: Mutex<Option<(Stamp, EncodedReply)>>,
+    refreshing: Turns,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        Self { known: Mutex::default(), refreshing: Turns::one_at_a_time() }
+    }
+}
 
 pub enum Fetch {
     /// The command itself.
@@ -46,10 +55,11 @@ impl Step for Fetch {
             tracing::warn!("a client asked for trust roots, but cert_dir is not set");
             return Ok(Reply::Ok.encode().into());
         };
-        let mut cache = job.repository.trust_roots.0.lock().await;
-        let known = cache.clone();
+        let cache = &job.repository.trust_roots;
+        let _turn = cache.refreshing.take().await;
+        let known = cache.known.lock().clone();
         let current = off_thread(move || refresh(&directory, known)).await??;
-        Ok(Arc::clone(&cache.insert(current).1))
+        Ok(Arc::clone(&cache.known.lock().insert(current).1))
     }
 }
 

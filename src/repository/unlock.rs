@@ -3,8 +3,8 @@
 use super::Refusal;
 use super::dispatch::Job;
 use super::guesses::Guesser;
-use super::throttle::Attempt;
-use super::work::Share;
+use super::throttle::{Attempt, Target};
+use crate::fair::Source;
 use crate::pki::{PkiError, Signer};
 use crate::secret::Secret;
 use crate::store::Stored;
@@ -22,6 +22,8 @@ impl Job {
             true => Some(self.attempt(&record.id.username).await?),
             false => None,
         };
+        let target = Target::of(&record.id);
+        attempt.map_or(Ok(()), |attempt| attempt.allows(target))?;
         let opened = match self.repository.unlocked.get(stored, passphrase) {
             Some(signer) => Ok(signer),
             // A wrong passphrase pays the full price even while the right one is remembered.
@@ -31,8 +33,10 @@ impl Job {
         let is_miss = matches!(opened, Err(Refusal::WrongPassphrase))
             || (matches!(opened, Err(Refusal::Busy(_)))
                 && self.repository.unlocked.holds(&record.id));
-        if let Some(attempt) = attempt.filter(|_| is_miss || opened.is_ok()) {
-            attempt.record(Some(&record.owner), !is_miss);
+        match attempt {
+            Some(attempt) if is_miss => attempt.miss(target),
+            Some(attempt) if opened.is_ok() => attempt.hit(target),
+            _ => {}
         }
         opened
     }
@@ -46,9 +50,9 @@ impl Job {
         let opened = match attempt {
             None => stored.record.open(passphrase),
             Some(attempt) => {
-                let share = Share { weight: 1 + attempt.suspicion(), ..self.share() };
                 let (record, passphrase) = (stored.record.clone(), passphrase.clone());
-                self.repository.work.compute(share, move || record.open(&passphrase)).await?
+                let open = move || record.open(&passphrase);
+                self.repository.work.compute_as(1 + attempt.suspicion(), open).await?
             }
         };
         let signer = opened.map_err(|error| match error {
@@ -66,7 +70,7 @@ impl Job {
 
     /// A step has one passphrase, and so one attempt, however many places it is tried in.
     pub(super) async fn attempt(&self, username: &Text) -> Result<&Attempt, Refusal> {
-        let (source, limits) = (self.share().source, &self.site.config.limits);
+        let (source, limits) = (Source::of(self.call.source), &self.site.config.limits);
         let begin = || async {
             let guesser = Guesser::new(source, username);
             let stored = guesser.standing(&self.repository.store).await?;
@@ -76,17 +80,19 @@ impl Job {
         Ok(&self.attempt.get_or_try_init(begin).await?.1)
     }
 
+    /// Whether the passphrase was wrong where it was tried, and the throttle kept it from the rest.
+    pub(super) fn skipped_some_checks(&self) -> bool {
+        self.attempt.get().is_some_and(|(_, attempt)| attempt.was_partly_checked())
+    }
+
     /// Every server knows of a wrong guess before the guesser does.
     pub(super) async fn settle_attempt(&self) {
-        let window = self.site.config.limits.wrong_passphrase_window;
-        if let Some((guesser, _)) = self.attempt.get().filter(|(_, attempt)| attempt.was_wrong())
-            && let Err(error) = guesser.add_wrong_guess(&self.repository.store, window).await
+        let Some((guesser, attempt)) = self.attempt.get() else { return };
+        let (misses, window) = (attempt.misses(), self.site.config.limits.wrong_passphrase_window);
+        if !misses.is_empty()
+            && let Err(error) = guesser.add(&self.repository.store, &misses, window).await
         {
             tracing::error!("a wrong passphrase counts on this server only: {error}");
         }
-    }
-
-    pub(super) fn share(&self) -> Share {
-        Share { source: super::source_of(self.call.source), weight: 1 }
     }
 }

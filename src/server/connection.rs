@@ -12,9 +12,9 @@ use tokio::time::{Instant, timeout_at};
 use super::Shared;
 use super::conversation::Conversation;
 use crate::admission::Seat;
+use crate::fair::Source;
 use crate::gsi::{Channel, ChannelError, Stream};
-use crate::policy::Caller;
-use crate::repository::{Call, Commands};
+use crate::repository::Commands;
 
 /// The time that a connection over a limit is given to hear so.
 const REFUSAL_TIME: Duration = Duration::from_secs(2);
@@ -25,7 +25,7 @@ const A_YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
 pub(super) struct Arrival {
     pub socket: std::net::TcpStream,
     pub source: IpAddr,
-    pub seat: Seat,
+    pub seat: Arc<Seat>,
     pub shared: Arc<Shared>,
 }
 
@@ -49,11 +49,13 @@ impl Shared {
         let deadline =
             deadline.min(Instant::now() + self.repository.site().config.limits.handshake_timeout);
         let acceptor = self.acceptor.read().clone();
+        let hold = |bytes| seat.hold(bytes).map_err(std::io::Error::other);
+        let handshake = acceptor.accept(tokio::net::TcpStream::from_std(socket)?, hold);
         tokio::select! {
-            done = timeout_at(deadline, acceptor.accept(tokio::net::TcpStream::from_std(socket)?)) => {
-                done.map_err(std::io::Error::from)?.map(Some)
-            }
+            // First, so that no signature is made for a connection that must go.
+            biased;
             () = seat.dismissed() => Ok(None),
+            done = timeout_at(deadline, handshake) => done.map_err(std::io::Error::from)?.map(Some),
         }
     }
 }
@@ -72,7 +74,8 @@ impl Actor for Connection {
     fn started(&mut self, context: &mut Context<Self>) {
         let Some((arrival, commands)) = self.0.take() else { return };
         let source = arrival.source;
-        context.wait(serve(arrival, commands).into_actor(self).map(move |outcome, _, context| {
+        let serving = Source::of(source).run(serve(arrival, commands));
+        context.wait(serving.into_actor(self).map(move |outcome, _, context| {
             // Port scans, health checks and clients that only want to see our CA all end here.
             if let Err(error) = outcome {
                 tracing::debug!("connection from {source}: {error}");
@@ -90,10 +93,6 @@ async fn serve(arrival: Arrival, commands: Commands) -> Result<(), ChannelError>
     };
     let channel =
         timeout_at(deadline, Channel::accepted(stream)).await.map_err(std::io::Error::from)??;
-    let call = Call::new(source, Caller::anonymous());
-    let size_limit = shared.repository.site().config.limits.request_size;
-    Conversation { channel, call, deadline, size_limit, seat, shared, commands, set_aside: None }
-        .hold()
-        .await;
+    Conversation::new(channel, source, deadline, seat, shared, commands).hold().await;
     Ok(())
 }

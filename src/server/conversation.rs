@@ -1,13 +1,14 @@
 //! The order of messages in each command. It holds no rules: it parses, sends
 //! steps to the command actors, and writes what they return.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Shared;
-use crate::admission::{Seat, USUAL_MESSAGE};
+use crate::admission::{Busy, Seat, USUAL_MESSAGE};
 use crate::audit::Depth;
 use crate::clock::Timestamp;
 use crate::gsi::{Channel, ChannelError};
@@ -44,8 +45,8 @@ enum Fault {
     TimedOut,
     #[error("The message is too large: the server's request_size_limit is {0} bytes.")]
     TooLarge(usize),
-    #[error("The server is busy ({0}); try again shortly.")]
-    Busy(&'static str),
+    #[error(transparent)]
+    Busy(#[from] Busy),
     #[error(transparent)]
     Gone(ChannelError),
 }
@@ -61,18 +62,29 @@ impl From<ChannelError> for Fault {
 }
 
 pub(super) struct Conversation {
-    pub channel: Channel,
-    pub call: Call,
-    pub deadline: Instant,
-    pub size_limit: usize,
-    pub seat: Seat,
-    pub shared: Arc<Shared>,
-    pub commands: Commands,
+    channel: Channel,
+    call: Call,
+    deadline: Instant,
+    seat: Arc<Seat>,
+    shared: Arc<Shared>,
+    commands: Commands,
     /// Why a client that showed a certificate is being treated as anonymous.
-    pub set_aside: Option<Box<Untrusted>>,
+    set_aside: Option<Box<Untrusted>>,
 }
 
 impl Conversation {
+    pub fn new(
+        channel: Channel,
+        source: IpAddr,
+        deadline: Instant,
+        seat: Arc<Seat>,
+        shared: Arc<Shared>,
+        commands: Commands,
+    ) -> Self {
+        let call = Call::on_seat(source, &seat);
+        Self { channel, call, deadline, seat, shared, commands, set_aside: None }
+    }
+
     pub async fn hold(mut self) {
         let outcome = match self.opening().await {
             // Boxed, so that an idle connection does not carry room for a command.
@@ -114,11 +126,8 @@ impl Conversation {
             .into());
         }
         let message = self.receive(Shape::Request).await?;
-        self.seat.mark_busy();
+        self.seat.begin_request()?;
         self.call.began = Instant::now();
-        if let Some(limit) = self.seat.over_limit {
-            return Err(Fault::Busy(limit));
-        }
         let request = Request::parse(message.expose());
         let cause = match self.channel.peer_chain().map(|chain| Some(self.verify(&chain?))) {
             Ok(None) => return Ok(request?),
@@ -146,9 +155,13 @@ impl Conversation {
         Err(fault)
     }
 
-    /// For a proof that fails here, before any command's actor hears of it.
+    /// For a request that ends here, where no command's actor sees it.
     async fn audit_refusal(&self, command: Command, id: &CredentialId, fault: &Fault) {
-        let entry = self.call.entry(command.name()).about(id).unauthenticated(fault);
+        let entry = self.call.entry(command.name()).about(id);
+        let entry = match fault {
+            Fault::Unauthenticated(..) => entry.unauthenticated(fault),
+            _ => entry.refused(fault),
+        };
         self.shared.repository.metrics().count(&entry, self.call.began.elapsed());
         self.shared.repository.audit().note(entry, Depth::Written).await;
     }
@@ -156,7 +169,9 @@ impl Conversation {
     async fn audited_command(&mut self, request: Request) -> Result<Command, Fault> {
         let (command, id) = (request.command, request.id.clone());
         let outcome = self.command(request).await;
-        if let Err(fault @ Fault::Unauthenticated(..)) = &outcome {
+        if let Err(fault) = &outcome
+            && !self.call.is_recorded()
+        {
             self.audit_refusal(command, &id, fault).await;
         }
         outcome
@@ -187,7 +202,9 @@ impl Conversation {
                 return self.send(&roots).await.map(|()| command);
             }
         };
-        self.send(&last.encode()).await.map(|()| command)
+        let encoded = last.encode();
+        drop(last);
+        self.send(&encoded).await.map(|()| command)
     }
 
     async fn get(
@@ -288,31 +305,31 @@ impl Conversation {
     }
 
     async fn receive(&mut self, shape: Shape) -> Result<Secret, Fault> {
-        match self.receive_within(shape, self.size_limit.min(USUAL_MESSAGE)).await {
-            Err(Fault::TooLarge(limit)) if limit < self.size_limit => {
-                if !self.seat.make_room(&self.shared.repository.site().config.limits) {
-                    return Err(Fault::Busy("max_large_messages"));
+        let Self { channel, seat, shared, .. } = self;
+        let size_limit = shared.repository.site().config.limits.request_size;
+        let in_growing_room = async {
+            let mut room = size_limit.min(USUAL_MESSAGE);
+            loop {
+                match channel.receive(shape, room).await {
+                    Err(ChannelError::TooLarge(_)) if room < size_limit => {
+                        let more = room.min(size_limit - room);
+                        seat.make_room().and_then(|()| seat.hold(2 * more))?;
+                        room += more;
+                    }
+                    settled => return Ok::<_, Fault>(settled?),
                 }
-                self.receive_within(shape, self.size_limit).await
             }
-            settled => settled,
-        }
-    }
-
-    async fn receive_within(&mut self, shape: Shape, limit: usize) -> Result<Secret, Fault> {
-        tokio::select! {
-            message = timeout_at(self.deadline, self.channel.receive(shape, limit)) => {
-                Ok(message.map_err(|_| Fault::TimedOut)??)
-            }
-            () = self.seat.dismissed() => Err(Fault::Busy("this connection sat idle")),
-        }
+        };
+        let message = seat.wait_for_client(timeout_at(self.deadline, in_growing_room)).await?;
+        message.map_err(|_| Fault::TimedOut)?
     }
 
     async fn send(&mut self, message: &[u8]) -> Result<(), Fault> {
-        let sent =
-            timeout_at(self.deadline.max(Instant::now() + LAST_WORD), self.channel.send(message))
-                .await;
+        let deadline = self.deadline.max(Instant::now() + LAST_WORD);
+        let sent = self.seat.wait_for_client(timeout_at(deadline, self.channel.send(message)));
         // Nothing can follow half a message, not even an error.
-        Ok(sent.map_err(|late| Fault::Gone(std::io::Error::from(late).into()))??)
+        let gone = |cause: std::io::Error| Fault::Gone(cause.into());
+        let sent = sent.await.map_err(|busy| gone(std::io::Error::other(busy)))?;
+        Ok(sent.map_err(|late| gone(late.into()))??)
     }
 }

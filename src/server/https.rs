@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::connection::Arrival;
 use super::reload::Loaded;
+use crate::fair::Source;
 use crate::gsi::ChannelError;
 use crate::web::Door;
 
@@ -27,11 +28,11 @@ impl Handler<Arrival> for Doorman {
     /// Each connection is its own task, so a panic ends that one and no other.
     fn handle(&mut self, arrival: Arrival, _: &mut Context<Self>) {
         let (door, source) = (Rc::clone(&self.0), arrival.source);
-        actix::spawn(async move {
+        actix::spawn(Source::of(source).run(async move {
             if let Err(error) = serve(arrival, &door).await {
                 tracing::debug!("connection from {source}: {error}");
             }
-        });
+        }));
     }
 }
 

@@ -229,7 +229,7 @@ impl Server {
         self.chores.shutdown().await;
         self.workers.stop();
         let audit = self.shared.repository.audit();
-        audit.note(Entry::granted(ITSELF, "STOP"), Depth::Durable).await;
+        audit.note(Entry::granted(ITSELF, "STOP"), Depth::Last).await;
         if let Some(hash) = audit.last_hash() {
             tracing::info!("the audit trail ends with the hash {hash}");
         }

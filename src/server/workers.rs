@@ -12,11 +12,9 @@ use tokio::sync::oneshot;
 use super::Shared;
 use super::connection::{Arrival, Connection};
 use super::https::Doorman;
+use crate::fair::DISK_THREADS;
 use crate::repository::Commands;
 use crate::web::{Door, Web};
-
-/// For each worker. They only wait for the disk, and each one that has run keeps some memory.
-const DISK_THREADS: usize = 16;
 
 #[derive(Clone, Copy)]
 pub(super) enum Port {
@@ -70,7 +68,8 @@ impl Workers {
         else {
             return;
         };
-        let arrival = Arrival { socket, source, seat, shared: Arc::clone(&self.shared) };
+        let arrival =
+            Arrival { socket, source, seat: seat.into(), shared: Arc::clone(&self.shared) };
         match port {
             Port::MyProxy => {
                 let connection = Connection::new(arrival, worker.commands.clone());
@@ -93,7 +92,8 @@ impl Workers {
 }
 
 fn runtime() -> io::Result<impl FnOnce() -> Runtime> {
+    let threads = DISK_THREADS.common + DISK_THREADS.reserve;
     let runtime =
-        Builder::new_current_thread().enable_all().max_blocking_threads(DISK_THREADS).build()?;
+        Builder::new_current_thread().enable_all().max_blocking_threads(threads).build()?;
     Ok(|| runtime)
 }

@@ -64,6 +64,18 @@ impl Record {
         Self { credential, passphrase_hash: None, ..self }
     }
 
+    /// All the text that a listing shows of it.
+    pub fn text_bytes(&self) -> usize {
+        let patterns = self.terms.patterns.fields().map(|(_, pattern)| pattern);
+        let others = [&self.id.name, &self.terms.description, &self.lock].into_iter().flatten();
+        patterns.chain(others).chain([&self.owner]).map(|text| text.as_bytes().len()).sum()
+    }
+
+    /// Roughly what it takes once its chain is decoded.
+    pub fn memory(&self) -> usize {
+        self.text_bytes() + 4 * self.credential.pem().len()
+    }
+
     pub fn has_passphrase(&self) -> bool {
         self.credential.is_encrypted() || self.passphrase_hash.is_some()
     }

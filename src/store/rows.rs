@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::broadcast;
 
-use super::backend::{Change, RowKey};
+use super::backend::{Change, PAGE_BYTES, RowKey};
 use super::following::{Announcing, Handle};
 use super::seal::{FORMAT, RowName};
 use super::{Backend, Revision, SealKey, StoreError};
@@ -12,8 +12,9 @@ use crate::protocol::CredentialId;
 use crate::secret::Secret;
 use crate::text::Text;
 
-/// Bounds the memory that a scan holds at once.
-const PAGE_ROWS: usize = 256;
+/// A scan's pages begin small, and grow while the rows are small too.
+const FIRST_PAGE_ROWS: usize = 4;
+const MAX_PAGE_ROWS: usize = 256;
 
 /// The one row with a fixed key, which every seal key can find.
 pub(super) const CLAIM_KEY: [u8; 1] = [Table::Meta as u8];
@@ -112,10 +113,13 @@ impl Store {
         prefix: RowKey,
         mut visit: impl FnMut(Row),
     ) -> Result<(), StoreError> {
-        let mut after = RowKey::new();
+        let (mut after, mut rows) = (RowKey::new(), FIRST_PAGE_ROWS);
         loop {
-            let page = self.backend.scan(prefix.clone(), after.clone(), PAGE_ROWS).await?;
-            let is_last = page.len() < PAGE_ROWS;
+            let page = self.backend.scan(prefix.clone(), after.clone(), rows).await?;
+            let is_last = page.len() < rows;
+            let largest = page.iter().map(|(_, sealed)| sealed.len()).max().unwrap_or(0);
+            rows =
+                (2 * rows).min(PAGE_BYTES / largest.max(1)).clamp(FIRST_PAGE_ROWS, MAX_PAGE_ROWS);
             for (key, sealed) in page {
                 after.clone_from(&key);
                 visit(Row::open(&self.seal, key, &sealed));

@@ -16,6 +16,7 @@ use super::StoreError;
 use super::backend::{Backend, Change, Page, Revision, RowKey, Snapshot};
 use super::snapshot::Cursor;
 use super::tally::{TALLY_KEY, Tally, Witness};
+use crate::fair;
 use crate::files::AtPath;
 
 /// sled's default is 1 GiB. The kernel caches the file as well.
@@ -85,7 +86,7 @@ impl Sled {
         work: impl FnOnce(&Open) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let open = Arc::clone(&self.0);
-        tokio::task::spawn_blocking(move || work(&open)).await.map_err(StoreError::unavailable)?
+        fair::off_thread(move || work(&open)).await.map_err(StoreError::unavailable)?
     }
 }
 

@@ -115,6 +115,10 @@ impl Visit {
         Ok(admitted)
     }
 
+    pub(super) async fn confirm_host(&self, command: &str, host: &Admitted) -> Result<(), Problem> {
+        self.unless_refused(command, self.gate().confirm(host).await).await
+    }
+
     fn gate(&self) -> Gate<'_> {
         Gate { store: self.store(), config: &self.site.config.hosts }
     }

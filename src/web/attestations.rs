@@ -52,7 +52,7 @@ enum Item {
 }
 
 impl Visit {
-    /// Before the body is read, which may be large. A token comes before a certificate.
+    /// A token comes before a certificate.
     async fn node(&self) -> Result<Authenticated, Problem> {
         let credentials = match (self.bearer_token()?, self.client_chain()) {
             (Some(token), _) => Credentials::Token(token),
@@ -113,8 +113,9 @@ impl Collected {
 
 pub(super) async fn begin(mut visit: Visit) -> Answer {
     let answer = async {
+        let capabilities = visit.attributes::<Capabilities>(USUAL_MESSAGE).await;
         let node = visit.node().await?;
-        let offer = visit.attributes::<Capabilities>(USUAL_MESSAGE).await?.offer()?;
+        let offer = capabilities?.offer()?;
         let challenge = visit.web().nodes.challenge(&node, &offer).await?;
         let requested = requests(&challenge, node.key());
         let fields = json!({ "stage": "awaiting_evidence", "evidence_requested": requested });
@@ -126,7 +127,8 @@ pub(super) async fn begin(mut visit: Visit) -> Answer {
 
 pub(super) async fn finish(mut visit: Visit) -> Answer {
     let answer = async {
-        let node = visit.node().await?;
+        // Before the body, which may be large, and again once it has come.
+        visit.node().await?;
         let index = match visit.segment("index") {
             "latest" => None,
             number => Some(
@@ -134,6 +136,7 @@ pub(super) async fn finish(mut visit: Visit) -> Answer {
             ),
         };
         let evidence = visit.attributes::<Collected>(usize::MAX).await?.evidence()?;
+        let node = visit.node().await?;
         let Receipt { challenge, received, pause } =
             visit.web().nodes.appraise(&visit.call, &node, index, &evidence).await?;
         let fields = json!({

@@ -14,8 +14,9 @@ use actix_web::dev::AppConfig;
 use futures_util::future::LocalBoxFuture;
 use tokio::time::{Instant, sleep_until};
 
+use super::pacing::{Paced, Reading};
 use super::{Web, routes};
-use crate::admission::Seat;
+use crate::admission::{Busy, Seat};
 use crate::gsi::{Stream, peer_chain};
 use crate::pki::Chain;
 use crate::repository::Commands;
@@ -32,21 +33,31 @@ pub(super) struct Peer {
     pub source: IpAddr,
     /// Not yet verified. That is done for each request, so that a revocation counts at once.
     pub chain: Result<Option<Chain>, String>,
-    pub seat: Seat,
+    pub seat: Arc<Seat>,
     pub web: Arc<Web>,
     pub commands: Commands,
     /// `None` while a request runs, which has a deadline of its own.
     idle_until: Cell<Option<Instant>>,
+    reading: Rc<Reading>,
 }
 
 impl Peer {
-    pub fn begin_request(&self) {
-        self.seat.mark_busy();
+    pub fn begin_request(&self) -> Result<(), Busy> {
+        self.reading.expect_nothing();
         self.idle_until.set(None);
+        self.seat.begin_request()
+    }
+
+    pub async fn receive_body<T>(&self, receive: impl Future<Output = T>) -> Result<T, Busy> {
+        self.reading.expect_body();
+        let received = self.seat.wait_for_client(receive).await;
+        self.reading.expect_nothing();
+        received
     }
 
     pub fn end_request(&self) {
-        self.seat.mark_idle();
+        self.reading.expect_head();
+        self.seat.end_request();
         self.idle_until.set(Some(Instant::now() + BETWEEN_REQUESTS));
     }
 
@@ -66,7 +77,7 @@ impl Peer {
 pub struct Door {
     web: Arc<Web>,
     commands: Commands,
-    speak: Box<dyn Fn(Stream) -> LocalBoxFuture<'static, ()>>,
+    speak: Box<dyn Fn(Paced) -> LocalBoxFuture<'static, ()>>,
 }
 
 impl Door {
@@ -82,7 +93,7 @@ impl Door {
             .new_service(())
             .await
             .map_err(|()| io::Error::other("the routes are broken"))?;
-        let speak = move |stream: Stream| -> LocalBoxFuture<'static, ()> {
+        let speak = move |stream: Paced| -> LocalBoxFuture<'static, ()> {
             let conversation = service.call((stream, None));
             Box::pin(async move {
                 conversation.await.unwrap_or_else(|error| tracing::debug!("HTTPS: {error}"))
@@ -92,7 +103,7 @@ impl Door {
     }
 
     /// The first request's head must have come by `deadline`.
-    pub async fn serve(&self, stream: Stream, source: IpAddr, seat: Seat, deadline: Instant) {
+    pub async fn serve(&self, stream: Stream, source: IpAddr, seat: Arc<Seat>, deadline: Instant) {
         let peer = Rc::new(Peer {
             source,
             chain: peer_chain(stream.ssl()).map_err(|error| error.to_string()),
@@ -100,7 +111,9 @@ impl Door {
             web: Arc::clone(&self.web),
             commands: self.commands.clone(),
             idle_until: Some(deadline.min(Instant::now() + BETWEEN_REQUESTS)).into(),
+            reading: Rc::default(),
         });
+        let stream = Paced::new(stream, Rc::clone(&peer.reading), Arc::clone(&peer.seat));
         tokio::select! {
             // First, so that a reply which is ready leaves before a dismissal is heard.
             biased;

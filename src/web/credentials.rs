@@ -1,14 +1,16 @@
 //! An owner's own commands: upload, list, change a passphrase, destroy.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use actix_web::HttpResponse;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::proxies::secret;
 use super::visit::{Answer, Visit};
+use crate::clock::Timestamp;
 use crate::pki::{Chain, pem};
 use crate::policy::Principal;
 use crate::protocol::{Command, CredentialId, CredentialInfo, Patterns, Request, Terms};
@@ -48,15 +50,39 @@ pub(super) async fn list(mut visit: Visit) -> Answer {
         other => other?,
     };
     let describe = |CredentialInfo { name, description, start, end, owner, patterns, lock }| {
-        json!({
-            "username": id.username, "name": name, "description": description, "owner": owner,
-            "not_before": start, "not_after": end, "lock": lock,
-            "retrievers": patterns.retrievers, "renewers": patterns.renewers,
-            "key_retrievers": patterns.key_retrievers, "trusted_retrievers": patterns.trusted_retrievers,
-        })
+        let Patterns { retrievers, renewers, key_retrievers, trusted_retrievers } = patterns;
+        Listed {
+            description,
+            key_retrievers,
+            lock,
+            name,
+            not_after: end,
+            not_before: start,
+            owner,
+            renewers,
+            retrievers,
+            trusted_retrievers,
+            username: &id.username,
+        }
     };
-    Ok(HttpResponse::Ok()
-        .json(json!({ "credentials": found.into_iter().map(describe).collect::<Vec<_>>() })))
+    let credentials: Vec<_> = found.into_iter().map(describe).collect();
+    Ok(HttpResponse::Ok().json(BTreeMap::from([("credentials", credentials)])))
+}
+
+/// Not a `json!` tree, which takes 32 bytes for each byte of text that is not UTF-8.
+#[derive(Serialize)]
+struct Listed<'a> {
+    description: Option<Text>,
+    key_retrievers: Option<Text>,
+    lock: Option<Text>,
+    name: Option<Text>,
+    not_after: Timestamp,
+    not_before: Timestamp,
+    owner: Text,
+    renewers: Option<Text>,
+    retrievers: Option<Text>,
+    trusted_retrievers: Option<Text>,
+    username: &'a Text,
 }
 
 pub(super) async fn destroy(mut visit: Visit) -> Answer {

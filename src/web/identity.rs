@@ -8,7 +8,7 @@ use crate::audit::Entry;
 use crate::clock::Timestamp;
 use crate::hosts::attested::{self, Fault};
 use crate::pki::Untrusted;
-use crate::policy::Caller;
+use crate::policy::{Caller, Denial, Principal, Service};
 use crate::portals::Sessions;
 use crate::protocol::{Command, CredentialId};
 use crate::secret::Token;
@@ -25,7 +25,7 @@ impl Visit {
         self.or_record(command.name(), self.bearer_token().and_then(is_own)).await?;
         let proved = match self.bearer_token()? {
             Some(token) if attested::is_token(token) => self.attested(token, command, id).await?,
-            Some(token) => self.bearer(token, id.filter(|_| command == Command::Get)).await?,
+            Some(token) => self.bearer(token).await?,
             None => self.certificate_holder(command),
         };
         match proved {
@@ -72,21 +72,29 @@ impl Visit {
     }
 
     /// The inner error is why the proof fails.
-    async fn bearer(
-        &self,
-        token: &str,
-        drawing: Option<&CredentialId>,
-    ) -> Result<Result<Caller, String>, Problem> {
-        let mut caller = None;
-        if let Some(token) = Token::parse(token)
-            && let Some(bearer) = self.sessions().bearer(&token).await?
+    async fn bearer(&self, token: &str) -> Result<Result<Caller, String>, Problem> {
+        let bearer = match Token::parse(token) {
+            Some(token) => self.sessions().bearer(&token).await?,
+            None => None,
+        };
+        let unknown = || "The token is unknown, or has expired.".into();
+        Ok(bearer.map(|bearer| bearer.caller()).ok_or_else(unknown))
+    }
+
+    /// Uses up a portal's single-use connection to `id`. Another draw may have come first.
+    pub async fn spend_connection(&self, id: &CredentialId) -> Result<(), Problem> {
+        let caller = &self.call.caller;
+        if matches!(caller.principal(), Principal::Service(Service::Portal, _))
+            && caller.allowance_for(id).is_ok()
+            && let Some(token) = self.bearer_token()?.and_then(Token::parse)
+            && !self.sessions().spend(&token, id).await?
         {
-            caller = match drawing {
-                Some(id) => self.sessions().spend(&token, id).await?,
-                None => Some(bearer.caller()),
-            };
+            let denial = Denial::NotInTicket;
+            let entry = self.call.entry(Command::Get.name()).about(id).refused(&denial);
+            self.record(Entry { rule: Some(denial.ground()), ..entry }).await;
+            return Err(Problem::forbidden(denial));
         }
-        Ok(caller.ok_or_else(|| "The token is unknown, or has expired.".into()))
+        Ok(())
     }
 
     /// A node's token says who it is at any time, but counts only while the node's state is good.

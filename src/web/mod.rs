@@ -14,6 +14,7 @@ mod glpi;
 mod health;
 mod identity;
 mod keylime;
+mod pacing;
 mod peers;
 mod problem;
 mod proxies;

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use super::problem::Problem;
-use super::visit::{Answer, Visit};
+use super::visit::{Answer, Visit, parse_json};
+use crate::admission::USUAL_MESSAGE;
 use crate::hosts::{Act, Fleet, HostError, parse_uuid};
 
 #[derive(Serialize, Deserialize)]
@@ -17,8 +18,9 @@ struct Flag {
 }
 
 pub(super) async fn set_managed(mut visit: Visit) -> Answer {
+    let body = visit.body(USUAL_MESSAGE).await;
     let admin = visit.admin().await?;
-    let flag: Flag = visit.json().await?;
+    let flag: Flag = parse_json(body?.expose())?;
     let fleet = Fleet { store: visit.store(), operator: &admin.operator };
     fleet.apply(visit.host_in_path()?, Act::SetManaged(flag.managed)).await?;
     Ok(HttpResponse::Ok().json(flag))

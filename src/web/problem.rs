@@ -4,6 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
 
 use crate::admin::AdminError;
+use crate::admission::Busy;
 use crate::pki::PkiError;
 use crate::protocol::ProtocolError;
 use crate::repository::Refusal;
@@ -41,10 +42,6 @@ impl Problem {
         Self::new(StatusCode::NOT_FOUND, "not_found", message)
     }
 
-    pub fn busy(limit: &'static str) -> Self {
-        Refusal::Busy(limit).into()
-    }
-
     pub fn into_response(self) -> HttpResponse {
         self.with_body(serde_json::json!({ "error": self.code, "message": self.message }))
     }
@@ -67,7 +64,9 @@ impl From<Refusal> for Problem {
         use Refusal::*;
         let message = refusal.to_string();
         match refusal {
-            WrongPassphrase | WrongPassword => Self::unauthenticated(message),
+            WrongPassphrase | WrongWhereChecked | WrongPassword | UntrustedCaller(_) => {
+                Self::unauthenticated(message)
+            }
             Throttled(seconds) => Self {
                 retry_after: Some(seconds),
                 ..Self::new(StatusCode::TOO_MANY_REQUESTS, "throttled", message)
@@ -122,6 +121,12 @@ impl From<AdminError> for Problem {
                 Refusal::internal(error).into()
             }
         }
+    }
+}
+
+impl From<Busy> for Problem {
+    fn from(busy: Busy) -> Self {
+        Refusal::from(busy).into()
     }
 }
 

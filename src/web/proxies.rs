@@ -43,25 +43,47 @@ pub(super) async fn draw(mut visit: Visit) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    // First, so that a typing mistake uses up neither a guess nor a single-use connection.
-    let request = CertificateRequest::from_pem(csr.as_bytes())?;
-    if host.is_some() || visit.has_signature() {
-        visit.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?;
+    let host = if host.is_some() || visit.has_signature() {
+        Some(visit.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?)
     } else {
-        visit.identify(Command::Get, Some(&id)).await?;
-    }
+        visit.identify(Command::Get, Some(&id)).await.map(|()| None)?
+    };
+    let refuse = async |visit: &Visit, problem: Problem| {
+        let entry = visit.call.entry(Command::Get.name()).about(&id);
+        visit.record(entry.refused(&problem.message)).await;
+        Err(problem)
+    };
+    // First, so that a typing mistake uses up neither a guess nor a single-use connection.
+    let request = match CertificateRequest::from_pem(csr.as_bytes()) {
+        Ok(request) => request,
+        Err(error) => return refuse(&visit, error.into()).await,
+    };
+    visit.spend_connection(&id).await?;
 
-    let (commands, call) = (visit.commands(), &visit.call);
-    let Authorization::Granted(release) =
-        commands.send(call, get::Authorize(Claim { id, passphrase })).await?
+    let may_have_waited = !passphrase.is_empty();
+    let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
+    let Authorization::Granted(release) = visit.commands().send(&visit.call, authorize).await?
     else {
         let cause =
             "Only a renewal could have this credential, and its challenge needs the MyProxy port.";
-        visit.record(call.entry(Command::Get.name()).refused(cause)).await;
-        return Err(Problem::forbidden(cause));
+        return refuse(&visit, Problem::forbidden(cause)).await;
     };
-    let chain =
-        commands.send(call, get::Issue { release, request, lifetime: terms.lifetime }).await?;
+    if *release.credential() != id {
+        visit.spend_connection(release.credential()).await?;
+    }
+    // Each step checks certificates and bans again, but knows nothing of tokens and hosts.
+    if may_have_waited {
+        let call = visit.call.clone();
+        visit.site = visit.web().repository.site();
+        match &host {
+            Some(host) => visit.confirm_host(Command::Get.name(), host).await?,
+            None => visit.identify(Command::Get, Some(&id)).await?,
+        }
+        // It still has the connection that was spent above.
+        visit.call = call;
+    }
+    let issue = get::Issue { release, request, lifetime: terms.lifetime };
+    let chain = visit.commands().send(&visit.call, issue).await?;
     Ok(HttpResponse::Ok().json(serde_json::json!({
         "chain": chain.to_pem(),
         "subject": chain.leaf().subject().to_string(),

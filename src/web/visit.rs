@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use actix_web::body::{BodySize, MessageBody};
 use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{ConnectionType, StatusCode};
 use actix_web::web::{Payload, Query};
@@ -16,7 +17,6 @@ use super::connection::{PEER, Peer};
 use super::problem::Problem;
 use crate::admission::USUAL_MESSAGE;
 use crate::audit::{Depth, Entry};
-use crate::policy::Caller;
 use crate::repository::{Call, Commands, Site};
 use crate::secret::Secret;
 use crate::store::Store;
@@ -33,7 +33,7 @@ const HEADERS: [(header::HeaderName, &str); 4] = [
 
 pub struct Visit {
     pub request: HttpRequest,
-    /// The config and the trust directory, as they were when the request came.
+    /// The config and the trust directory, as they were when the request had all come.
     pub site: Site,
     /// Anonymous until [`Visit::identify`], or a route's own proof, says otherwise.
     pub call: Call,
@@ -50,13 +50,13 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
     let Ok(peer) = PEER.try_with(Rc::clone) else {
         return HttpResponse::InternalServerError().finish();
     };
-    peer.begin_request();
+    let begun = peer.begin_request();
     let site = peer.web.repository.site();
     let allowed = site.config.limits.request_timeout.unwrap_or(Duration::MAX);
-    let call = Call::new(peer.source, Caller::anonymous());
-    let answer = match peer.seat.over_limit {
-        Some(limit) => Err(Problem::busy(limit)),
-        None => {
+    let call = Call::on_seat(peer.source, &peer.seat);
+    let answer = match begun {
+        Err(busy) => Err(busy.into()),
+        Ok(()) => {
             let visit = Visit { request, site, call, peer: Rc::clone(&peer), payload };
             let late = |_| {
                 Problem::new(
@@ -68,7 +68,14 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
             timeout(allowed, handler(visit)).await.map_err(late).flatten()
         }
     };
-    let mut response = answer.unwrap_or_else(Problem::into_response);
+    // A large reply is copied to the connection's buffer, where it stays until the client reads it.
+    let affordable = |response: HttpResponse| match response.body().size() {
+        BodySize::Sized(size) if size > USUAL_MESSAGE as u64 => {
+            Ok(peer.seat.hold(size as usize).map(|()| response)?)
+        }
+        _ => Ok(response),
+    };
+    let mut response = answer.and_then(affordable).unwrap_or_else(Problem::into_response);
     for (name, value) in HEADERS {
         if !response.headers().contains_key(&name) {
             response.headers_mut().insert(name, HeaderValue::from_static(value));
@@ -116,9 +123,10 @@ impl Visit {
     }
 
     /// At most `request_size_limit` bytes, and at most `limit`. It can be read once.
+    ///
+    /// The client chooses how long this takes, so a proof that came before must be checked again.
     pub async fn body(&mut self, limit: usize) -> Result<Secret, Problem> {
-        let (limits, mut body) = (&self.site.config.limits, Secret::default());
-        let limit = limit.min(limits.request_size);
+        let limit = limit.min(self.site.config.limits.request_size);
         if self.header("Content-Encoding")?.is_some_and(|encoding| encoding != "identity") {
             return Err(Problem::new(
                 StatusCode::UNSUPPORTED_MEDIA_TYPE,
@@ -126,6 +134,14 @@ impl Visit {
                 "No Content-Encoding is accepted.",
             ));
         }
+        let peer = Rc::clone(&self.peer);
+        let body = peer.receive_body(self.collect(limit)).await?;
+        self.site = self.web().repository.site();
+        body
+    }
+
+    async fn collect(&mut self, limit: usize) -> Result<Secret, Problem> {
+        let (seat, mut body) = (&self.peer.seat, Secret::default());
         while let Some(chunk) = self.payload.next().await {
             let chunk =
                 chunk.map_err(|_| Problem::bad_request("The body is broken or incomplete."))?;
@@ -134,9 +150,11 @@ impl Visit {
                 let message = format!("The body is too large: the limit is {limit} bytes.");
                 return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
             }
-            if size > USUAL_MESSAGE && !self.peer.seat.make_room(limits) {
-                return Err(Problem::busy("max_large_messages"));
+            if size > USUAL_MESSAGE {
+                seat.make_room()?;
             }
+            // Once as it is, and once parsed.
+            seat.hold(2 * chunk.len())?;
             body.push(&chunk);
         }
         Ok(body)

@@ -2,8 +2,10 @@
 
 use std::fs;
 
+use openssl::hash::MessageDigest;
 use serde_json::{Value, json};
 
+use crate::support::peers::require;
 use crate::support::*;
 
 const FIRST_FILE: &str = "store/audit/00000001.jsonl";
@@ -17,6 +19,57 @@ fn summary(site: &Site, conditions: &str) -> Vec<String> {
     let short =
         |line: &Value| ["command", "outcome"].map(|field| line[field].as_str().unwrap()).join(" ");
     lines(site, conditions).iter().map(short).collect()
+}
+
+#[test]
+fn a_request_that_ends_between_its_steps_leaves_a_line() {
+    only_procura!("has no audit trail");
+    require!(Curl);
+    let site = Site::new();
+    let server = site.serve(&format!("{OPEN}{}", https::HTTPS));
+    let portal = server.caller("portal");
+    server.caller("owner").put(Request::put("u")).unwrap();
+    let (weak, digest) = (openssl::rsa::Rsa::generate(1024).unwrap(), MessageDigest::sha256());
+    portal.get_for_key(Request::get("u"), weak.try_into().unwrap(), digest).refused();
+    drop(portal.begin(&Request::get("u")).unwrap());
+    eventually("the hang-up is noticed", || lines(&site, "-l u").len() == 3);
+    let curl = server.https().holding(&site.user("portal"));
+    curl.json("POST", "/api/v1/proxies", &json!({"username": "u", "csr": "x"})).is(400);
+
+    for (line, cause) in
+        lines(&site, "-l u --command GET").iter().zip(["1024", "closed", "request"])
+    {
+        assert_eq!(
+            (&line["principal"], &line["outcome"]),
+            (&json!(dn("portal")), &json!("refused"))
+        );
+        assert!(line["detail"].as_str().unwrap().contains(cause), "{line}");
+    }
+    assert_eq!(lines(&site, "-l u").len(), 4);
+}
+
+#[test]
+fn one_address_cannot_keep_anothers_refusals_out_of_the_trail() {
+    only_procura!("has no audit trail");
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    for _ in 0..225 {
+        server.anonymous().get(Request::get("nobody")).refused();
+        server.anonymous().ask(Request::trust_roots()).unwrap();
+    }
+    let expired = Draft::user(&dn("late")).valid(-2 * DAY, -DAY).signed_by(&site.ca);
+    server.client(&expired).from([127, 0, 0, 2].into()).get(Request::get("u")).refused();
+    server.stop();
+
+    assert_eq!(summary(&site, "-l u"), ["GET refused"]);
+    let all = lines(&site, "");
+    let flooding = all.iter().filter(|line| line["source"] == "127.0.0.1");
+    let counted = |line: &Value| match line["command"] == "FLOOD" {
+        true => line["detail"].as_str().unwrap().split(' ').next().unwrap().parse().unwrap(),
+        false => 1,
+    };
+    // A slow machine may begin a second minute, with a new ration.
+    assert_eq!(flooding.map(counted).sum::<usize>(), 450);
 }
 
 #[test]

@@ -12,16 +12,16 @@ const ROWS: &[&[&str]] = &[
     &["server"],
     &["agent"],
     &["web", "client"],
-    &["portals", "hosts", "admission", "check"],
+    &["portals", "hosts", "check"],
     &["repository", "admin"],
-    &["store", "gsi", "audit", "callout"],
+    &["store", "gsi", "audit", "callout", "admission"],
     &["config"],
     &["policy"],
     &["protocol", "tpm"],
     &["pki"],
     &["pam", "files", "harness"],
     &["text"],
-    &["secret", "clock", "cache", "seeded"],
+    &["secret", "clock", "cache", "fair", "seeded"],
 ];
 
 /// These work on values alone, so they can be tested and fuzzed without a runtime or a disk.

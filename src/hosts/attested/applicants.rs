@@ -13,7 +13,7 @@ use super::values::Millis;
 use super::{Fault, Identity, NodeId, Nodes};
 use crate::audit::Entry;
 use crate::clock::Timestamp;
-use crate::repository::source_of;
+use crate::fair::Source;
 use crate::store::{Document, Store, StoreError};
 use crate::tpm::{Digest, Public};
 
@@ -115,7 +115,7 @@ impl Room {
                 (new.ask_at, new.attempts) = (old.ask_at, old.attempts);
             }
         }
-        let is_neighbour = |seat: &Seat| source_of(seat.source) == source_of(new.source);
+        let is_neighbour = |seat: &Seat| Source::of(seat.source) == Source::of(new.source);
         let has_its_share =
             self.0.iter().filter(|seat| is_neighbour(seat)).count() >= SEATS_FOR_A_SOURCE;
         if has_its_share || self.0.len() >= SEATS {

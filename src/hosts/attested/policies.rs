@@ -45,7 +45,7 @@ impl Stored {
         let damaged = move || StoreError::Damaged(format!("the attestation policy {hash}"));
         let Self(json) = store.document(hash.0).await?.ok_or_else(damaged)?;
         let parse = move || Some((Policy::parse(json.as_bytes()).ok()?, json.len()));
-        tokio::task::spawn_blocking(parse).await.ok().flatten().ok_or_else(damaged)
+        crate::fair::off_thread(parse).await.ok().flatten().ok_or_else(damaged)
     }
 }
 

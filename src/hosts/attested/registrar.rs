@@ -18,8 +18,9 @@ use super::values::random;
 use super::{Fault, Identity, NodeId, Nodes};
 use crate::audit::Entry;
 use crate::clock::Timestamp;
+use crate::fair::Source;
 use crate::pki::Chain;
-use crate::repository::{Call, source_of};
+use crate::repository::Call;
 use crate::store::Document;
 use crate::tpm::{Digest, credential};
 
@@ -54,7 +55,7 @@ fn answer_and_slot(id: &NodeId, auth_tag: &str) -> (Digest, [u8; 2]) {
 }
 
 /// How many registrations each source has begun in the present minute.
-pub(super) struct Arrivals(Mutex<LruCache<IpAddr, (i64, u32)>>);
+pub(super) struct Arrivals(Mutex<LruCache<Source, (i64, u32)>>);
 
 impl Default for Arrivals {
     fn default() -> Self {
@@ -65,7 +66,7 @@ impl Default for Arrivals {
 impl Arrivals {
     pub fn count(&self, source: IpAddr, Timestamp(now): Timestamp) -> Result<(), Fault> {
         let mut sources = self.0.lock();
-        let (minute, count) = sources.get_or_insert_mut(source_of(source), Default::default);
+        let (minute, count) = sources.get_or_insert_mut(Source::of(source), Default::default);
         (*minute, *count) =
             (now / 60, if *minute == now / 60 { count.saturating_add(1) } else { 1 });
         if *count > REGISTRATIONS_A_MINUTE {

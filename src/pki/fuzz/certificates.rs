@@ -44,7 +44,7 @@ fn certificate(der: &[u8]) -> Option<()> {
 
 fn messages() -> Vec<Vec<u8>> {
     let sized = |field: &[u8]| [&(field.len() as u32).to_be_bytes()[1..], field].concat();
-    seeds(certificates().iter().map(|der| [vec![11], sized(&sized(&sized(der)))].concat()))
+    certificates().iter().map(|der| [vec![11], sized(&sized(&sized(der)))].concat()).collect()
 }
 
 /// A key that a TLS 1.2 handshake lets by is not one that OpenSSL finds costly.

@@ -7,6 +7,7 @@ use subtle::ConstantTimeEq;
 use super::{Console, layout};
 use crate::admin::Admin;
 use crate::admission::USUAL_MESSAGE;
+use crate::secret::Secret;
 use crate::text::rearranges_text;
 use crate::web::admins::Administrator;
 use crate::web::problem::Problem;
@@ -25,21 +26,23 @@ pub struct Desk {
 
 /// Runs `handler` for an admin, and makes a page of any problem.
 pub async fn admit(mut visit: Visit, handler: impl AsyncFnOnce(Desk) -> Answer) -> Answer {
+    // Before the gate, since the client chooses how long it takes.
+    let form = match *visit.request.method() {
+        Method::GET => None,
+        _ => Some(visit.body(USUAL_MESSAGE).await),
+    };
     let admin = match visit.admin().await {
         Ok(admin) => admin,
         Err(problem) => return Ok(layout::turn_away(&visit, &problem)),
     };
     let desk = Desk { visit, admin: admin.clone(), fields: Vec::new() };
-    let answer = async { handler(desk.with_form().await?).await };
+    let answer = async { handler(desk.with_form(form.transpose()?).await?).await };
     Ok(answer.await.unwrap_or_else(|problem| layout::apologise(&admin, &problem)))
 }
 
 impl Desk {
-    async fn with_form(mut self) -> Result<Self, Problem> {
-        if self.visit.request.method() == Method::GET {
-            return Ok(self);
-        }
-        let body = self.visit.body(USUAL_MESSAGE).await?;
+    async fn with_form(mut self, form: Option<Secret>) -> Result<Self, Problem> {
+        let Some(body) = form else { return Ok(self) };
         self.fields = url::form_urlencoded::parse(body.expose()).into_owned().collect();
         if self.field(TOKEN_FIELD).as_bytes().ct_eq(self.admin.form_token().as_bytes()).into() {
             return Ok(self);

@@ -33,6 +33,10 @@ impl Client {
         self
     }
 
+    pub fn without_certificate(self) -> Self {
+        Self { credential: None, ..self }
+    }
+
     /// Speaks this version of TLS and no other.
     pub fn tls(mut self, version: SslVersion) -> Self {
         self.tls = Some(version);
@@ -51,6 +55,15 @@ impl Client {
 
     /// Connects, and sends nothing after the handshake. The server's certificate is not checked.
     pub fn handshake(&self) -> Outcome<Connection> {
+        Connection::new(self.stream()?)
+    }
+
+    /// The same caller on the HTTPS port, for requests that curl will not make.
+    pub fn on_port(&self, port: u16) -> Self {
+        Self { address: (self.address.ip(), port).into(), ..self.clone() }
+    }
+
+    pub fn stream(&self) -> Outcome<openssl::ssl::SslStream<TcpStream>> {
         let mut context = SslContext::builder(SslMethod::tls_client()).unwrap();
         // Refusing weak keys and old protocols is the server's job, so the client must offer them.
         context.set_security_level(0);
@@ -73,7 +86,7 @@ impl Client {
         socket.set_read_timeout(Some(DEADLINE))?;
         socket.set_write_timeout(Some(DEADLINE))?;
         let stream = Ssl::new(&context.build()).unwrap().connect(socket);
-        Connection::new(stream.map_err(|error| Failure::Dropped(error.to_string()))?)
+        stream.map_err(|error| Failure::Dropped(error.to_string()))
     }
 
     /// Connects and declines GSI delegation, which leaves the server waiting for a request.

@@ -1,17 +1,20 @@
 //! The HTTPS port as `curl` sees it. Each reply is also held to the OpenAPI document.
 
+use std::io::{BufRead, BufReader, Read, Write};
 use std::net::Ipv4Addr;
+use std::net::TcpStream;
 use std::process::Command;
 use std::sync::LazyLock;
 
 use base64::Engine;
 use openssl::hash::MessageDigest;
+use openssl::ssl::SslStream;
 use openssl::x509::{X509, X509Req};
 use serde_json::{Value, json};
 
 use super::process::run;
 use super::wire::certificate_request;
-use super::{Credential, Server, Site, keys};
+use super::{Client, Credential, Server, Site, keys};
 
 /// A line for the config.
 pub const HTTPS: &str = "https_listen 127.0.0.1:0\n";
@@ -116,6 +119,30 @@ impl Curl<'_> {
         let name =
             base64::engine::general_purpose::URL_SAFE_NO_PAD.encode(openssl::sha::sha1(contents));
         self.site.write(&format!("curl-{name}"), contents).display().to_string()
+    }
+}
+
+/// A request whose head the server has taken, and whose body it waits for.
+pub struct AwaitedBody(BufReader<SslStream<TcpStream>>, String);
+
+impl AwaitedBody {
+    /// `head` is a request line, and perhaps headers, with no line end after the last.
+    pub fn begin(client: &Client, head: &str, body: &str) -> Self {
+        let mut stream = BufReader::new(client.stream().unwrap());
+        let rest = "Host: localhost\r\nExpect: 100-continue\r\nConnection: close";
+        let head = format!("{head}\r\n{rest}\r\nContent-Length: {}\r\n\r\n", body.len());
+        stream.get_mut().write_all(head.as_bytes()).unwrap();
+        let interim: Vec<_> = (&mut stream).lines().take(2).map(Result::unwrap).collect();
+        assert_eq!(interim, ["HTTP/1.1 100 Continue", ""]);
+        Self(stream, body.into())
+    }
+
+    /// Sends the body, and returns the whole reply.
+    pub fn finish(mut self) -> String {
+        let _ = self.0.get_mut().write_all(self.1.as_bytes());
+        let mut reply = String::new();
+        let _ = self.0.read_to_string(&mut reply);
+        reply
     }
 }
 
