@@ -223,7 +223,10 @@ fn a_costly_public_key_is_not_decoded_unless_the_operator_installed_it() {
         trust::anchors(std::slice::from_ref(&certificate), no_flags).unwrap();
         assert!(certificate.public_key().is_ok());
     }
-    let request = proxy::request(&key_on_unnamed_curve()).unwrap();
+    let (mut request, key) = (openssl::x509::X509Req::builder().unwrap(), key_on_unnamed_curve());
+    request.set_pubkey(&key).unwrap();
+    request.sign(&key, openssl::hash::MessageDigest::sha256()).unwrap();
+    let request = request.build().to_der().unwrap();
     assert!(matches!(proxy::requested_key(&request), Err(PkiError::UnsupportedKey(_))));
 }
 

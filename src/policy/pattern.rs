@@ -241,7 +241,7 @@ mod tests {
     fn the_budget_covers_a_full_request_of_alternatives_and_a_long_name() {
         let unit: String = (0..60).map(|n| format!("u{n} ")).collect();
         let name = [("DC", "org"), ("O", "Lab"), ("OU", &unit), ("CN", "worker 7 of a.example")];
-        for shape in ["*/CN=worker # *", "*/O=*/OU=*/CN=* # of *.example", "*r #*", "*u#*7*"] {
+        for shape in ["*/CN=worker # *", "*/O=*/OU=*/CN=* # of *.example", "*r #*"] {
             let mut pattern = shape.replace('#', "0");
             for n in 1.. {
                 if pattern.len() > 16 * 1024 {

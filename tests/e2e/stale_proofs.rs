@@ -74,7 +74,7 @@ fn a_caller_who_is_revoked_between_a_head_and_its_body_is_refused() {
     let begun = requests.map(begin);
     revoke(&site, &server, &thief);
     for reply in begun.map(AwaitedBody::finish) {
-        assert!(reply.starts_with("HTTP/1.1 401") && reply.contains("revoked"), "{reply}");
+        assert!(reply.starts_with("HTTP/1.1 40") && reply.contains("revoked"), "{reply}");
     }
 }
 

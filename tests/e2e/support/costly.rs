@@ -2,7 +2,7 @@
 
 use openssl::bn::{BigNum, MsbOption};
 use openssl::dsa::Dsa;
-use openssl::rsa::RsaPrivateKeyBuilder;
+use openssl::rsa::Rsa;
 
 use super::keys::Key;
 use super::{Credential, Draft, Proxy};
@@ -30,8 +30,8 @@ pub fn chain_of(length: usize, key: &Key) -> Credential {
 
 /// Its signatures are wrong, which takes as long to find out as if they were right.
 pub fn long_exponent_key() -> Key {
-    let key = RsaPrivateKeyBuilder::new(odd(3072), odd(3071), odd(8)).unwrap();
-    key.build().try_into().unwrap()
+    let [n, e, d, p, q, dp, dq, inverse] = [3072, 3071, 8, 8, 8, 8, 8, 8].map(odd);
+    Rsa::from_private_components(n, e, d, p, q, dp, dq, inverse).unwrap().try_into().unwrap()
 }
 
 /// `user`'s chain with a huge DSA key, whose public half OpenSSL computes as it decodes it.
