@@ -15,7 +15,7 @@ use super::host_name::is_a_service;
 pub struct Name {
     printed: String,
     /// A second text that patterns see, when the printed one is not enough.
-    twist: Option<Twist>,
+    twist: Option<Box<Twist>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -86,7 +86,7 @@ impl Name {
         } else {
             None
         };
-        Ok(Self { printed, twist })
+        Ok(Self { printed, twist: twist.map(Box::new) })
     }
 
     pub fn as_str(&self) -> &str {
@@ -95,7 +95,7 @@ impl Name {
 
     /// The texts that denote this name and no other, today's first.
     pub fn spellings(&self) -> impl Iterator<Item = &str> {
-        let old = match &self.twist {
+        let old = match self.twist.as_deref() {
             Some(Twist::AlsoSpelled { old, .. }) => Some(old.as_str()),
             _ => None,
         };
@@ -108,7 +108,7 @@ impl Name {
 
     /// Whether `test` accepts one of the texts that patterns may see.
     pub fn matches(&self, test: impl Fn(&str) -> bool) -> bool {
-        match &self.twist {
+        match self.twist.as_deref() {
             Some(Twist::Masked(masked)) => test(masked),
             Some(Twist::AlsoSpelled { marked, .. }) => test(&self.printed) || test(marked),
             None => test(&self.printed),
