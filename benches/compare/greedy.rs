@@ -41,10 +41,20 @@ pub fn every_flood_at_once(world: &World, report: &mut Report) {
         let _ = stream.write_all(text.as_bytes());
         Some(Box::new(stream) as Box<dyn Send>)
     };
+    let behind_a_body = |_| {
+        let mut stream = https.stream().ok()?;
+        let head = "POST /api/v1/proxies HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\n";
+        stream.write_all(head.as_bytes()).ok()?;
+        std::thread::sleep(Duration::from_millis(50));
+        let large = "GET /api/v1/openapi.json HTTP/1.1\r\nHost: a\r\n\r\n".repeat(200);
+        let _ = stream.write_all(format!("{{}}{large}{}", &pipelined[..28 * 3000]).as_bytes());
+        Some(Box::new(stream) as Box<dyn Send>)
+    };
     let ask = |client: &Client, request| client.ask(request).map(|_| None).ok()?;
     let unread = |request: Request| send(&owner, &request.bytes());
     let pattern = |number| format!("(*{number}){{3000}}x");
-    let floods: [(usize, Flood); 14] = [
+    let floods: [(usize, Flood); 15] = [
+        (100, &behind_a_body),
         (8, &|_| write(&pipelined)),
         (100, &|_| write("POST /api/v1/proxies HTTP/1.1\r\nContent-Length: 9\r\n\r\n")),
         (29, &|_| unread(Request::info("wordy"))),

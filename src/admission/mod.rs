@@ -60,8 +60,8 @@ struct Occupant {
     /// It has no request under way.
     is_idle: bool,
     due: Option<Instant>,
-    /// Bytes, for its present request. The pool has the most that it has needed, since buffers
-    /// keep their size.
+    /// Bytes, for the requests whose replies have yet to leave. The pool has the most that it has
+    /// needed, since buffers keep their size.
     needs: usize,
 }
 
@@ -201,8 +201,17 @@ impl Seat {
         if state.is_closing {
             state.dismiss(self.number);
         } else if let Ok(occupant) = state.occupant(self) {
-            (occupant.is_idle, occupant.needs) = (true, 0);
+            occupant.is_idle = true;
             state.set_due(self.number, Some(Instant::now()));
+        }
+    }
+
+    /// Its replies have left, so the next request's memory is counted afresh.
+    pub fn let_go(&self) {
+        if let Ok(occupant) = self.admission.state.lock().occupant(self)
+            && occupant.is_idle
+        {
+            occupant.needs = 0;
         }
     }
 

@@ -14,6 +14,7 @@ use crate::text::Text;
 
 /// Anybody can be refused, so anybody can choose this much of each field.
 const MAX_REFUSED_FIELD: usize = 300;
+const AUTHENTICATION: &str = "authentication";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
@@ -94,7 +95,12 @@ impl Entry {
 
     /// Refused because a proof failed, before any list was asked.
     pub fn unauthenticated(self, reason: impl ToString) -> Self {
-        Self { rule: Some("authentication".into()), ..self.refused(reason) }
+        Self { rule: Some(AUTHENTICATION.into()), ..self.refused(reason) }
+    }
+
+    /// Its principal is then only a claim.
+    pub(super) fn is_unauthenticated(&self) -> bool {
+        self.rule.as_deref() == Some(AUTHENTICATION)
     }
 
     pub fn failed(self, cause: impl ToString) -> Self {

@@ -8,8 +8,10 @@ use crate::fair::{Ledger, Source, Supply};
 use crate::policy::Principal;
 use crate::protocol::Command;
 
-/// At this rate, usual lines take four days to fill the files that are kept by default.
+/// At this rate they take two days or more to fill the files that are kept by default.
 const ANONYMOUS_LINES: Supply = Supply { common: 0, reserve: 2000 };
+/// An entry counts once more for each time that it passes this size.
+const USUAL_BYTES: usize = 512;
 const PERIOD: Duration = Duration::from_secs(60);
 /// Further sources are counted together.
 const MAX_NAMED_SOURCES: usize = 16;
@@ -33,7 +35,7 @@ impl Ration {
     pub fn renew(&mut self, now: Instant) -> Vec<Entry> {
         let line = |(source, count): (Option<Source>, usize)| {
             let detail = format!(
-                "{count} more refusals of anonymous callers, or requests for trust roots, in one minute are only in the log"
+                "{count} more refusals of callers who proved nothing, or requests for trust roots, in one minute are only in the log"
             );
             let entry = Entry::granted(Principal::Anonymous, "FLOOD").refused(detail);
             Entry { source: source.map(Source::address), ..entry }
@@ -42,12 +44,13 @@ impl Ration {
     }
 
     pub fn admits(&mut self, entry: &Entry) -> bool {
-        let needs_no_proof =
-            entry.outcome != Outcome::Granted || entry.command == Command::GetTrustRoots.name();
+        let is_anybodys = entry.principal == Principal::Anonymous.to_string()
+            && (entry.outcome != Outcome::Granted
+                || entry.command == Command::GetTrustRoots.name());
         let source = entry.source.map_or(Source::ITSELF, Source::of);
-        if !needs_no_proof
-            || entry.principal != Principal::Anonymous.to_string()
-            || self.written.take(source, 1, ANONYMOUS_LINES)
+        let lines = || 1 + serde_json::to_vec(entry).map_or(0, |json| json.len() / USUAL_BYTES);
+        if !(is_anybodys || entry.is_unauthenticated())
+            || self.written.take(source, lines(), ANONYMOUS_LINES)
         {
             return true;
         }

@@ -123,7 +123,8 @@ fn each_source_has_a_ration_for_what_anybody_can_cause_and_the_rest_is_counted()
     let first = summary.iter().find(|line| line.source == Some([127, 0, 0, 1].into()));
     assert_eq!((summary.len(), count(first.unwrap())), (17, Some(2600)));
     assert!(ration.renew(start).is_empty());
-    assert!(ration.admits(&line(1, "<anonymous>", "GET").refused("no")));
+    let wordy = line(1, "PORTAL:claimed", "TICKET").unauthenticated("\x01".repeat(300));
+    assert!((1..150).contains(&(0..3000).filter(|_| ration.admits(&wordy)).count()));
 }
 
 #[test]

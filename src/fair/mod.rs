@@ -12,6 +12,7 @@ mod turns;
 pub use ledger::{Ledger, Supply};
 pub use pool::{Pool, Taken};
 pub use queue::Queue;
+pub use slices::pause;
 pub use turns::{Turns, off_thread};
 
 use std::fmt;

@@ -29,6 +29,8 @@ struct Worker {
     last: Option<Source>,
     /// When the worker last went from one source to another.
     switched: Option<Instant>,
+    /// When the running task was given the worker.
+    began: Option<Instant>,
 }
 
 pub(super) fn poll<F: Future>(
@@ -43,6 +45,7 @@ pub(super) fn poll<F: Future>(
         return Poll::Pending;
     }
     let began = Instant::now();
+    WORKER.with_borrow_mut(|worker| worker.began = Some(began));
     let outcome = task.poll(context);
     if let Some(time) = WORKER.with_borrow_mut(|worker| worker.count(source, began)) {
         tokio::spawn(rest(source, time));
@@ -50,9 +53,17 @@ pub(super) fn poll<F: Future>(
     outcome
 }
 
+/// For a loop whose length a caller chooses: a task can be made to rest only where it waits.
+pub async fn pause() {
+    if WORKER.with_borrow(|worker| worker.began).is_some_and(|began| began.elapsed() >= SLICE) {
+        tokio::task::yield_now().await;
+    }
+}
+
 impl Worker {
     /// How long the source must now rest, if it must.
     fn count(&mut self, source: Source, began: Instant) -> Option<Duration> {
+        self.began = None;
         if self.last.replace(source).is_some_and(|last| last != source) {
             self.switched = Some(began);
         }

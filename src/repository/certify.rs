@@ -99,7 +99,9 @@ impl Job {
             _ => return Err(changed),
         };
         self.ask_checker(ca.issuer_checker.as_deref(), &pem_of(&certificate)).await?;
+        // The site's programs may have taken long.
         self.confirm_caller().await?;
+        self.refuse_banned([certificate.subject().as_str()]).await?;
 
         let intermediates = ca.intermediates.iter().flat_map(Chain::iter).cloned();
         let chain = Chain::new([certificate].into_iter().chain(intermediates).map(Ok));

@@ -178,16 +178,20 @@ impl Step for Issue {
             }
         };
         job.trail.credential = Some(opened.stored.record.id.clone());
-        let Opened { grant, signer, chain, .. } = confirm(job, opened, &claim).await?;
-        let key = self.request.key();
+        let (mut opened, key) = (confirm(job, opened, &claim).await?, self.request.key());
+        let extensions = job.proxy_extensions(&claim.id.username, &opened.chain, key).await?;
+        // A program may have taken as long as a client can.
+        if job.site.config.proxy_extensions.program.is_some() {
+            (job.site, job.now) = (job.repository.site(), Timestamp::now());
+            job.confirm_caller().await?;
+            opened = confirm(job, opened, &claim).await?;
+        }
+        let Opened { grant, signer, chain, .. } = opened;
         let terms = proxy::Terms {
             lifetime: Some(lifetime(&grant, &chain, self.lifetime, job.now)),
             limited: grant.is_limited(),
-            extensions: job.proxy_extensions(&claim.id.username, signer.chain(), key).await?,
+            extensions,
         };
-        if job.site.config.proxy_extensions.program.is_some() {
-            job.confirm_caller().await?;
-        }
         let issued = proxy::issue(&signer, key, terms, job.now).map_err(|error| match error {
             PkiError::BadExtensions(_) => Refusal::internal(error),
             other => Refusal::UnusableStored(other),

@@ -35,7 +35,9 @@ impl Step for Export {
             record.credential.pem().clone()
         };
         // Opening the key may have meant a long wait.
+        job.site = job.repository.site();
         job.confirm_caller().await?;
+        job.check_usable(record).await?;
         let current = job.repository.store.reread(&opened.stored).await?;
         if current.is_none_or(|current| current.revision != opened.stored.revision) {
             return Err(Refusal::Busy("the credential has just changed"));

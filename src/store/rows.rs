@@ -123,6 +123,7 @@ impl Store {
             for (key, sealed) in page {
                 after.clone_from(&key);
                 visit(Row::open(&self.seal, key, &sealed));
+                crate::fair::pause().await;
             }
             if is_last {
                 return Ok(());

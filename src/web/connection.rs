@@ -48,8 +48,12 @@ impl Peer {
         self.seat.begin_request()
     }
 
-    pub async fn receive_body<T>(&self, receive: impl Future<Output = T>) -> Result<T, Busy> {
-        self.reading.expect_body();
+    pub async fn receive_body<T>(
+        &self,
+        declared: usize,
+        receive: impl Future<Output = T>,
+    ) -> Result<T, Busy> {
+        self.reading.expect_body(declared);
         let received = self.seat.wait_for_client(receive).await;
         self.reading.expect_nothing();
         received

@@ -17,14 +17,15 @@ use crate::gsi::Stream;
 
 /// Most heads fit, and few pipelined ones do.
 const HEAD_BYTES_AT_ONCE: usize = 1024;
-/// A head of many short lines takes this many times its size once it is parsed.
-const PARSED_HEAD_SIZE: usize = 4;
+/// What each line of a head takes once it is parsed, besides its text.
+const PARSED_LINE_BYTES: usize = 512;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Expected {
     #[default]
     Head,
-    Body,
+    /// So many bytes are known to be no further request. The rest is read as heads are.
+    Body(usize),
     Nothing,
 }
 
@@ -41,8 +42,8 @@ impl Reading {
         self.resume();
     }
 
-    pub fn expect_body(&self) {
-        self.expected.set(Expected::Body);
+    pub fn expect_body(&self, declared: usize) {
+        self.expected.set(Expected::Body(declared));
         self.resume();
     }
 
@@ -62,11 +63,34 @@ pub(super) struct Paced {
     has_unsent_replies: bool,
     /// actix reads until it must wait, and only then parses.
     has_just_read: bool,
+    has_written: bool,
 }
 
 impl Paced {
     pub fn new(stream: Stream, reading: Rc<Reading>, seat: Arc<Seat>) -> Self {
-        Self { stream, reading, seat, has_unsent_replies: false, has_just_read: false }
+        Self {
+            stream,
+            reading,
+            seat,
+            has_unsent_replies: false,
+            has_just_read: false,
+            has_written: false,
+        }
+    }
+
+    /// Returns what it has read.
+    fn poll_part<'a>(
+        &mut self,
+        context: &mut Context<'_>,
+        into: &'a mut ReadBuf<'_>,
+        most: usize,
+    ) -> Poll<io::Result<&'a [u8]>> {
+        let (before, room) = (into.filled().len(), into.remaining().min(most));
+        let mut part = ReadBuf::new(into.initialize_unfilled_to(room));
+        ready!(Pin::new(&mut self.stream).poll_read(context, &mut part))?;
+        let len = part.filled().len();
+        into.advance(len);
+        Poll::Ready(Ok(into.filled().get(before..).unwrap_or_default()))
     }
 
     fn poll_head(
@@ -78,13 +102,13 @@ impl Paced {
             context.waker().wake_by_ref();
             return Poll::Pending;
         }
-        let room = into.remaining().min(HEAD_BYTES_AT_ONCE);
-        let mut part = ReadBuf::new(into.initialize_unfilled_to(room));
-        ready!(Pin::new(&mut self.stream).poll_read(context, &mut part))?;
-        let len = part.filled().len();
-        into.advance(len);
+        let part = ready!(self.poll_part(context, into, HEAD_BYTES_AT_ONCE))?;
         self.has_just_read = true;
-        Poll::Ready(self.seat.hold(PARSED_HEAD_SIZE * len).map_err(io::Error::other))
+        let lines = part.iter().filter(|byte| **byte == b'\n').count();
+        let lines =
+            if self.reading.expected.get() == Expected::Head { lines } else { lines.min(4) };
+        let held = self.seat.hold(2 * part.len() + PARSED_LINE_BYTES * lines);
+        Poll::Ready(held.map_err(io::Error::other))
     }
 }
 
@@ -95,7 +119,12 @@ impl AsyncRead for Paced {
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         match self.reading.expected.get() {
-            Expected::Body => Pin::new(&mut self.stream).poll_read(context, into),
+            Expected::Body(0) => self.poll_head(context, into),
+            Expected::Body(left) => {
+                let len = ready!(self.poll_part(context, into, left))?.len();
+                self.reading.expected.set(Expected::Body(left - len));
+                Poll::Ready(Ok(()))
+            }
             Expected::Head if !self.has_unsent_replies => self.poll_head(context, into),
             _ => {
                 self.reading.held_back.set(Some(context.waker().clone()));
@@ -117,10 +146,15 @@ impl AsyncWrite for Paced {
         {
             self.reading.resume();
         }
+        self.has_written = true;
         written
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        // actix flushes only once it has written every reply.
+        if std::mem::take(&mut self.has_written) {
+            self.seat.let_go();
+        }
         Pin::new(&mut self.stream).poll_flush(context)
     }
 

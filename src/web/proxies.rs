@@ -60,7 +60,7 @@ pub(super) async fn draw(mut visit: Visit) -> Answer {
     };
     visit.spend_connection(&id).await?;
 
-    let may_have_waited = !passphrase.is_empty();
+    let may_wait = !passphrase.is_empty() || visit.site.config.proxy_extensions.program.is_some();
     let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
     let Authorization::Granted(release) = visit.commands().send(&visit.call, authorize).await?
     else {
@@ -71,19 +71,16 @@ pub(super) async fn draw(mut visit: Visit) -> Answer {
     if *release.credential() != id {
         visit.spend_connection(release.credential()).await?;
     }
+    let issue = get::Issue { release, request, lifetime: terms.lifetime };
+    let chain = visit.commands().send(&visit.call, issue).await?;
     // Each step checks certificates and bans again, but knows nothing of tokens and hosts.
-    if may_have_waited {
-        let call = visit.call.clone();
+    if may_wait && visit.call.caller.is_service() {
         visit.site = visit.web().repository.site();
         match &host {
             Some(host) => visit.confirm_host(Command::Get.name(), host).await?,
             None => visit.identify(Command::Get, Some(&id)).await?,
         }
-        // It still has the connection that was spent above.
-        visit.call = call;
     }
-    let issue = get::Issue { release, request, lifetime: terms.lifetime };
-    let chain = visit.commands().send(&visit.call, issue).await?;
     Ok(HttpResponse::Ok().json(serde_json::json!({
         "chain": chain.to_pem(),
         "subject": chain.leaf().subject().to_string(),

@@ -23,6 +23,7 @@ use crate::store::Store;
 
 pub type Answer = Result<HttpResponse, Problem>;
 
+const REPLY_HEAD_BYTES: usize = 1024;
 /// A route may set its own instead.
 const HEADERS: [(header::HeaderName, &str); 4] = [
     (header::CACHE_CONTROL, "no-store"),
@@ -68,21 +69,23 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
             timeout(allowed, handler(visit)).await.map_err(late).flatten()
         }
     };
-    // A large reply is copied to the connection's buffer, where it stays until the client reads it.
-    let affordable = |response: HttpResponse| match response.body().size() {
-        BodySize::Sized(size) if size > USUAL_MESSAGE as u64 => {
-            Ok(peer.seat.hold(size as usize).map(|()| response)?)
-        }
-        _ => Ok(response),
-    };
-    let mut response = answer.and_then(affordable).unwrap_or_else(Problem::into_response);
+    let mut response = answer.unwrap_or_else(Problem::into_response);
+    // A reply is copied to the connection's buffer, where it stays until the client reads it.
+    let size = if let BodySize::Sized(size) = response.body().size() { size as usize } else { 0 };
+    let held = peer.seat.hold(size + REPLY_HEAD_BYTES);
+    // A usual one may tell of a change that has been made, so it leaves all the same.
+    if let Err(busy) = held
+        && size > USUAL_MESSAGE
+    {
+        response = Problem::from(busy).into_response();
+    }
     for (name, value) in HEADERS {
         if !response.headers().contains_key(&name) {
             response.headers_mut().insert(name, HeaderValue::from_static(value));
         }
     }
     // In each of these cases a body may be left unread, or a seat is wanted back.
-    if peer.seat.over_limit.is_some() || matches!(response.status().as_u16(), 408 | 413 | 503) {
+    if begun.and(held).is_err() || matches!(response.status().as_u16(), 408 | 413 | 503) {
         response.head_mut().set_connection_type(ConnectionType::Close);
     }
     peer.end_request();
@@ -135,7 +138,10 @@ impl Visit {
             ));
         }
         let peer = Rc::clone(&self.peer);
-        let body = peer.receive_body(self.collect(limit)).await?;
+        let declared = self.header("Content-Length")?.and_then(|length| length.parse().ok());
+        let declared =
+            declared.filter(|_| !self.request.headers().contains_key("Transfer-Encoding"));
+        let body = peer.receive_body(declared.unwrap_or(0).min(limit), self.collect(limit)).await?;
         self.site = self.web().repository.site();
         body
     }

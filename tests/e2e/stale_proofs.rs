@@ -79,6 +79,32 @@ fn a_caller_who_is_revoked_between_a_head_and_its_body_is_refused() {
 }
 
 #[test]
+fn a_ban_or_a_logout_while_a_program_runs_withholds_the_proxy() {
+    only_procura!("checks once");
+    require!(Curl);
+    let site = Site::new();
+    let wait = r#"touch "$0.began"; while [ -e "$0.began" ]; do sleep 0.1; done"#;
+    let program = site.script("slow", &format!("{wait}; echo 'nsComment = x'"));
+    let server = site.serve(&format!("{}proxy_extapp {program}\n", tickets::config(&site)));
+    server.caller("owner").put(tickets::for_the_gateway("u")).unwrap();
+    let draw_during = |change: &dyn Fn(&str)| {
+        let token = tickets::token(&server.https(), &tickets::ticket(&site, json!({})));
+        let bearer = server.https().bearing(&token);
+        std::thread::scope(|scope| {
+            let draw = scope.spawn(|| bearer.draw(json!({"username": "u"})).status);
+            eventually("the program runs", || site.path("slow.began").exists());
+            change(&token);
+            std::fs::remove_file(site.path("slow.began")).unwrap();
+            draw.join().unwrap()
+        })
+    };
+    let log_out =
+        |token: &str| _ = server.https().send("DELETE", &format!("/api/tokens/{token}"), None);
+    let ban = |_: &str| _ = site.admin(&format!("ban -o {}", dn("owner"))).succeeds();
+    assert_eq!([draw_during(&|_| ()), draw_during(&log_out), draw_during(&ban)], [200, 401, 403]);
+}
+
+#[test]
 fn a_portals_tokens_end_when_its_networks_change() {
     only_procura!("has no tickets");
     require!(Curl);

@@ -121,7 +121,7 @@ impl Throttle {
         limits: &Limits,
     ) -> Result<Attempt, Refusal> {
         let (key, asked) = (self.key((source, username)), Instant::now());
-        let barred = loop {
+        let (barred, is_first) = loop {
             let settled = {
                 let mut state = self.state.lock();
                 let pair = remember(&mut state.pairs, key);
@@ -131,7 +131,7 @@ impl Throttle {
                         stored.iter().map(|&(left, scope)| (asked + left, scope)).collect();
                 }
                 if let Some(barred) = pair.start(limits.wrong_passphrases)? {
-                    break barred;
+                    break (barred, pair.wrong.is_empty() && pair.running == 1);
                 }
                 Arc::clone(&pair.settled).notified_owned()
             };
@@ -148,7 +148,7 @@ impl Throttle {
             findings: Mutex::default(),
         };
         let pace = Arc::clone(remember(&mut self.state.lock().paces, self.key(source)));
-        attempt.check = Some(pace.wait(limits.wrong_passphrases_per_source).await?);
+        attempt.check = Some(pace.wait(limits.wrong_passphrases_per_source, is_first).await?);
         Ok(attempt)
     }
 

@@ -13,6 +13,8 @@ use tokio::time::{Instant, timeout};
 use crate::repository::Refusal;
 
 const MINUTE: Duration = Duration::from_secs(60);
+/// After this a first try at a username goes ahead, or one guesser would shut a portal out.
+const LONGEST_FIRST_WAIT: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct Pace {
@@ -36,7 +38,11 @@ pub(super) struct Check {
 }
 
 impl Pace {
-    pub async fn wait(self: Arc<Self>, per_minute: usize) -> Result<Check, Refusal> {
+    pub async fn wait(
+        self: Arc<Self>,
+        per_minute: usize,
+        is_first: bool,
+    ) -> Result<Check, Refusal> {
         let interval = MINUTE / per_minute.try_into().unwrap_or(u32::MAX);
         let turn = async {
             let _head = self.line.lock().await;
@@ -44,8 +50,11 @@ impl Pace {
                 let _ = timeout(shortfall, self.settled.notified()).await;
             }
         };
-        let too_long = |_| Refusal::Busy("max_wrong_passphrases_per_source");
-        timeout(MINUTE, turn).await.map_err(too_long)?;
+        match timeout(if is_first { LONGEST_FIRST_WAIT } else { MINUTE }, turn).await {
+            Ok(()) => {}
+            Err(_) if is_first => self.state.lock().running += 1,
+            Err(_) => return Err(Refusal::Busy("max_wrong_passphrases_per_source")),
+        }
         Ok(Check { pace: self, interval })
     }
 
@@ -62,7 +71,8 @@ impl Pace {
 impl Check {
     pub fn was_wrong(self) {
         let (mut state, now) = (self.pace.state.lock(), Instant::now());
-        state.restored = Some(state.restored.unwrap_or(now).max(now) + self.interval);
+        state.restored =
+            Some((state.restored.unwrap_or(now).max(now) + self.interval).min(now + MINUTE));
     }
 }
 

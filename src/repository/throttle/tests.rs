@@ -74,6 +74,23 @@ async fn a_hit_leaves_each_miss_counting_against_the_credential_that_was_tried()
 }
 
 #[tokio::test(start_paused = true)]
+async fn behind_hundreds_of_guesses_a_first_try_is_still_checked() {
+    let throttle = Throttle::new();
+    let guess = async |number: usize| {
+        let attempt = begin(&throttle, 1, &(number % 80).to_string()).await;
+        attempt.map(|attempt| attempt.miss(VICTIM)).is_ok()
+    };
+    let guesses = futures_util::future::join_all((0..400).map(guess));
+    let honest = async {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        begin(&throttle, 1, "honest").await.map(drop)
+    };
+    let (checked, honest) = tokio::join!(guesses, honest);
+    honest.unwrap();
+    assert!(checked.into_iter().filter(|was_checked| *was_checked).count() <= 60 + 60 + 20);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_source_that_guesses_at_many_usernames_is_slowed_and_still_served() {
     let (throttle, start) = (Throttle::new(), Instant::now());
     for _ in 0..500 {
