@@ -47,6 +47,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("put-latency", requests::put_latency),
     ("stored", stored::large_store),
     ("postgresql", postgresql::beside_sled),
+    ("postgresql-stored", postgresql::large_store),
     ("console", console::large_list),
     ("attestation", attestation::beside_keylime),
     ("connections", connections::memory_of_each),

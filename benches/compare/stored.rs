@@ -13,7 +13,7 @@ use crate::support::{Request, Site};
 use crate::world::World;
 
 /// A prime, so that stepping by it visits usernames all over the store, and none twice.
-const STRIDE: usize = 7919;
+pub const STRIDE: usize = 7919;
 
 pub fn large_store(world: &World, report: &mut Report) {
     let count = world.scaled(if world.million { 1_000_000 } else { 100_000 });

@@ -83,7 +83,11 @@ impl World {
 
     /// Runs `procura admin TASK DIRECTORY` on the store of `site`.
     pub fn admin(&self, site: &Site, task: &str, directory: &Path) {
-        site.configure(&self.config());
+        self.admin_with(site, "", task, directory);
+    }
+
+    pub fn admin_with(&self, site: &Site, lines: &str, task: &str, directory: &Path) {
+        site.configure(&(self.config() + lines));
         let mut command = Command::new(&self.program);
         command.current_dir(site.path("")).env("X509_CERT_DIR", &site.trust.path);
         command.args(["admin", "-c", "server.config", "-s", "store", task]).arg(directory);

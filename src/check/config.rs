@@ -46,7 +46,7 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
         }
     }
     if let Some(database) = &config.database {
-        let with_password = database.connection.get_password().map(|_| path);
+        let with_password = database.session.get_password().map(|_| path);
         for file in with_password.into_iter().chain(database.password_file.as_deref()) {
             modes::check_secret(report, file, "the database's password");
         }

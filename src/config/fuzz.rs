@@ -29,7 +29,7 @@ pub const PARSERS: &[Parser] = &[
 
 const MAP: &str = "# users\n\"/CN=Café \\\"x\\\" \\\\\" y\" u, b\n/CN=caf\\xc3 u,\n";
 const URLS: [&str; 2] = [
-    "postgres://u:p%40@localhost,[::1]:5/d?host=/run&hostaddr=127.0.0.1&password_file=p",
+    "postgres://u:p%40@localhost,[::1]:5/d?hostaddr=127.0.0.1,::1&password_file=p",
     "postgresql://db.example/d?sslmode=verify-ca&sslrootcert=ca&sslcert=c&sslkey=k",
 ];
 
@@ -106,11 +106,12 @@ fn map_file(input: &[u8]) -> Option<()> {
 /// Plain text to another machine has to be asked for. Nothing here connects.
 fn database_url(input: &[u8]) -> Option<()> {
     let url = str::from_utf8(input).ok()?;
-    let Database { connection, tls, .. } = accepted(Database::parse(url, Path::new("/")))?;
-    if tls.is_none() && !url.contains("sslmode=") {
-        assert!(connection.get_hostaddrs().iter().all(IpAddr::is_loopback));
-        for host in connection.get_hosts() {
-            let Host::Tcp(name) = host else { continue };
+    let Database { hosts, tls, .. } = accepted(Database::parse(url, Path::new("/")))?;
+    let decoded = percent_encoding::percent_decode_str(url).decode_utf8_lossy();
+    if tls.is_none() && !decoded.contains("sslmode=") {
+        for host in hosts {
+            assert!(host.address.iter().all(IpAddr::is_loopback));
+            let Host::Tcp(name) = host.name else { continue };
             assert!(name == "localhost" || name.parse::<IpAddr>().unwrap().is_loopback());
         }
     }

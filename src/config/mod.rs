@@ -19,7 +19,7 @@ mod tpm;
 pub use agent::{AgentConfig, ProxyFile};
 pub use attestation::Attestation;
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
-pub use database::{Database, DatabaseTls};
+pub use database::{Database, DatabaseHost, DatabaseTls};
 pub use hosts::Hosts;
 pub use https::{Https, Portal, TicketKey};
 pub use map_file::MapFile;

@@ -13,7 +13,7 @@ pub use ledger::{Ledger, Supply};
 pub use pool::{Pool, Taken};
 pub use queue::Queue;
 pub use slices::pause;
-pub use turns::{Turns, off_thread};
+pub use turns::{Turn, Turns, off_thread};
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};

@@ -66,7 +66,7 @@ pub enum StoreError {
         reserve >> 20
     )]
     Full { path: PathBuf, free: u64, reserve: u64 },
-    #[error("a write to {0} failed, and no more are taken until a restart: {1}")]
+    #[error("a write to {0} failed, and no more are taken until there is room: {1}")]
     WriteFailed(PathBuf, String),
     #[error("a restore or key rotation in {0} was interrupted; run it again")]
     Interrupted(PathBuf),

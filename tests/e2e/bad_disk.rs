@@ -62,6 +62,11 @@ fn a_filling_disk_stops_new_credentials_then_changes_and_recovers_without_a_rest
     store_as(&server, &user, "new").unwrap();
     server.stop();
 
+    fill(80 * MIB).unwrap_err();
+    assert!(site.fail_to_serve(OPEN).contains("No space left"));
+    filler.set_len(0).unwrap();
+    site.serve(OPEN).stop();
+
     fill(30 * MIB).unwrap();
     let key = fs::read(site.path("store/seal.key")).unwrap();
     site.admin("rotate-key").fails_with("is full");
@@ -71,12 +76,15 @@ fn a_filling_disk_stops_new_credentials_then_changes_and_recovers_without_a_rest
 }
 
 #[test]
-fn after_a_write_fails_most_reads_go_on_and_nothing_acknowledged_is_lost() {
+fn after_a_write_fails_most_reads_go_on_and_writes_resume_once_there_is_room() {
     only_procura!("has no database");
     let site = Site::new();
     let (server, user) = (site.serve(OPEN), site.user("owner"));
-    let limit = Rlimit { current: Some(2 * MIB), maximum: Some(2 * MIB) };
-    prlimit(Pid::from_raw(server.pid().as_raw()), Resource::Fsize, limit).unwrap();
+    let limit_files = |current| {
+        let limit = Rlimit { current, maximum: None };
+        prlimit(Pid::from_raw(server.pid().as_raw()), Resource::Fsize, limit).unwrap();
+    };
+    limit_files(Some(2 * MIB));
 
     let stored = (0..1000).take_while(|n| store_as(&server, &user, &n.to_string()).is_ok()).count();
     assert!((80..1000).contains(&stored), "{stored}");
@@ -90,9 +98,13 @@ fn after_a_write_fails_most_reads_go_on_and_nothing_acknowledged_is_lost() {
     // The write touched its own page and the tally's, and each holds at most 17 rows.
     assert!(refusals(&server) <= 34);
 
+    limit_files(None);
+    eventually("writes resume", || store_as(&server, &user, "more").is_ok());
+    assert_eq!(refusals(&server), 0);
+    site.admin("verify").succeeds();
     let server = server.restart();
     assert_eq!(refusals(&server), 0);
-    store_as(&server, &user, "more").unwrap();
+    server.anonymous().get(Request::get("more")).unwrap();
 }
 
 #[test]

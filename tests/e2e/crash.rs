@@ -6,10 +6,11 @@ use std::fs;
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
 
 use crate::backup::databases;
 use crate::support::outcome::Failure;
+use crate::support::peers::require;
 use crate::support::process::Background;
 use crate::support::*;
 
@@ -180,6 +181,59 @@ fn killed_under_mixed_writes_the_server_loses_nothing_that_it_acknowledged() {
         total(|writer| writer.acknowledged),
         total(|writer| writer.made_unanswered)
     );
+}
+
+/// Starts a server, and has strace spoil the `number`th such call of each thread. Says whether
+/// the start was cut short.
+fn start_with_fault(site: &Site, call: &str, fault: &str, number: usize) -> bool {
+    let mut command = site.command("strace");
+    let inject = format!("inject=?{call}:{fault}:when={number}");
+    command.args(["-f", "-o", "trace", "-e", &format!("trace=?{call}"), "-e", &inject]);
+    command.args("procura serve -l 127.0.0.1 -p 0 -c server.config -s store".split(' '));
+    let mut traced = Background::start(&mut command);
+    let has_ended = || fs::read_to_string(site.path("trace")).is_ok_and(|it| it.contains("+++ "));
+    eventually("it starts or ends", || traced.output().contains("listening on") || has_ended());
+    let children = format!("/proc/{0}/task/{0}/children", traced.id());
+    for child in fs::read_to_string(children).unwrap_or_default().split_whitespace() {
+        let _ = kill(nix::unistd::Pid::from_raw(child.parse().unwrap()), Signal::SIGKILL);
+    }
+    traced.wait();
+    fs::remove_file(site.path("trace")).unwrap();
+    !traced.output().contains("listening on")
+}
+
+#[test]
+fn a_kill_or_a_full_disk_at_any_stage_of_a_start_leaves_a_store_that_opens() {
+    only_procura!("has no database");
+    require!(Strace);
+    const CALLS: &str = "write pwrite64 fsync fdatasync ftruncate mkdir mkdirat rename renameat \
+                         renameat2 link linkat unlink unlinkat";
+    let site = Site::new();
+    let (user, mut stages) = (site.user("owner"), 0);
+    site.configure("key_pool_size 0");
+    let config = format!("{OPEN}key_pool_size 0\n");
+    for (is_first, fault) in
+        [(true, "signal=KILL"), (false, "signal=KILL"), (false, "error=ENOSPC")]
+    {
+        for call in CALLS.split(' ') {
+            for number in 1.. {
+                if is_first {
+                    let _ = fs::remove_dir_all(site.path("store"));
+                }
+                let was_cut_short = start_with_fault(&site, call, fault, number);
+                let server = site.serve(&config);
+                let found = server.client(&user).ask(Request::info("u"));
+                assert_eq!(found.is_err(), is_first, "{fault} at {call} {number}: {found:?}");
+                server.client(&user).store(Request::store("u"), &user.pem("")).unwrap();
+                stages += 1;
+                if !was_cut_short {
+                    break;
+                }
+            }
+        }
+    }
+    assert!(stages > 60, "{stages}");
+    site.admin("verify").succeeds();
 }
 
 #[test]

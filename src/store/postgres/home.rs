@@ -6,12 +6,15 @@
 //! ```
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
-use deadpool_postgres::ClientWrapper;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::ToSql;
 
 use super::Postgres;
-use super::pool::{Pool, patiently};
+use super::connection::{BEGIN_DURABLY, Connection};
+use super::pool::Pool;
 use super::statements::{self, Statements, table};
 use crate::config::Database;
 use crate::store::StoreError;
@@ -21,28 +24,58 @@ const VERSION: i32 = 1;
 /// "procura" in ASCII.
 const LOCK: i64 = 0x0070_726f_6375_7261;
 const INCOMING: &str = "procura_incoming";
+const BETWEEN_LOCK_ATTEMPTS: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct PostgresHome {
     pool: Pool,
-    client: Arc<ClientWrapper>,
+    connection: Arc<Connection>,
 }
 
 impl PostgresHome {
     pub async fn connect(database: &Database) -> Result<Self, StoreError> {
-        let pool = Pool::new(database)?;
-        Ok(Self { client: pool.own_connection().await?.into(), pool })
+        let pool = Pool::new(database);
+        Ok(Self { connection: pool.own_connection().await?.into(), pool })
     }
 
     /// Holds a lock in the database until it is dropped, so that servers which start
     /// together, and commands which replace the rows, take turns.
     pub async fn locked(self) -> Result<Self, StoreError> {
-        patiently(self.client.execute("SELECT pg_advisory_lock($1)", &[&LOCK])).await?;
+        self.execute("SELECT pg_advisory_lock($1)", &[&LOCK]).await?;
         Ok(self)
     }
 
     async fn run(&self, sql: &str) -> Result<(), StoreError> {
-        patiently(self.client.batch_execute(sql)).await
+        self.connection.run(sql).await
+    }
+
+    async fn execute(&self, sql: &str, values: &[&(dyn ToSql + Sync)]) -> Result<u64, StoreError> {
+        self.connection.patiently(self.connection.client.execute(sql, values)).await
+    }
+
+    async fn commit(&self) -> Result<(), StoreError> {
+        self.connection.patiently(self.connection.commit()).await
+    }
+
+    /// Takes the lock that dropping needs, after the savepoint `unlocked`. Readers queue behind
+    /// whoever waits for that lock, and `pg_dump` may keep it away for long, so each wait is short.
+    async fn lock_out_readers(&self, table: &str) -> Result<(), StoreError> {
+        let client = &self.connection.client;
+        let lock = format!(
+            "SET LOCAL lock_timeout = '100ms'; LOCK TABLE {table}; SET LOCAL lock_timeout = 0"
+        );
+        self.run("SAVEPOINT unlocked").await?;
+        let attempts = async {
+            loop {
+                match client.batch_execute(&lock).await {
+                    Err(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {}
+                    settled => return settled,
+                }
+                client.batch_execute("ROLLBACK TO unlocked").await?;
+                tokio::time::sleep(BETWEEN_LOCK_ATTEMPTS).await;
+            }
+        };
+        self.connection.patiently(attempts).await
     }
 
     /// Within a transaction.
@@ -53,7 +86,7 @@ impl PostgresHome {
         )
         .await?;
         let insert = "INSERT INTO procura_store VALUES ($1, $2)";
-        patiently(self.client.execute(insert, &[&VERSION, &key_id])).await.map(drop)
+        self.execute(insert, &[&VERSION, &key_id]).await.map(drop)
     }
 }
 
@@ -61,10 +94,11 @@ impl PostgresHome {
 impl Home for PostgresHome {
     async fn key_ids(&self) -> Result<Vec<String>, StoreError> {
         let exists = "SELECT WHERE to_regclass('procura_store') IS NOT NULL";
-        if patiently(self.client.execute(exists, &[])).await? == 0 {
+        if self.execute(exists, &[]).await? == 0 {
             return Ok(Vec::new());
         }
-        let row = patiently(self.client.query_one("SELECT * FROM procura_store", &[])).await?;
+        let row = self.connection.client.query_one("SELECT * FROM procura_store", &[]);
+        let row = self.connection.patiently(row).await?;
         match row.try_get("version")? {
             VERSION => Ok(vec![row.try_get("key_id")?]),
             newer => Err(StoreError::NewerFormat(u8::try_from(newer).unwrap_or(u8::MAX))),
@@ -74,17 +108,20 @@ impl Home for PostgresHome {
     async fn open(&self, key_id: &str) -> Result<Arc<dyn Backend>, StoreError> {
         let table = table(key_id)?;
         if self.key_ids().await?.is_empty() {
-            self.run(&format!("BEGIN; {}", statements::create(&table))).await?;
+            self.run(&format!("{BEGIN_DURABLY}; {}", statements::create(&table))).await?;
             self.set_key_id(key_id).await?;
-            self.run("COMMIT").await?;
+            self.commit().await?;
         }
         Ok(Arc::new(Postgres { pool: self.pool.clone(), sql: Statements::for_table(&table) }))
     }
 
     async fn replace(&self, key_id: &str) -> Result<Box<dyn Replacement>, StoreError> {
         let present = self.key_ids().await?.first().map(|id| table(id)).transpose()?;
-        self.run(&format!("BEGIN; {}", statements::create(INCOMING))).await?;
+        self.run(&format!("{BEGIN_DURABLY}; {}", statements::create(INCOMING))).await?;
         if let Some(present) = &present {
+            // A dump that is under way is waited out here, while writing goes on too.
+            self.lock_out_readers(present).await?;
+            self.run("ROLLBACK TO unlocked").await?;
             // Reading goes on. A write waits, and is then refused, so none is acknowledged and lost.
             self.run(&format!("LOCK TABLE {present} IN EXCLUSIVE MODE")).await?;
         }
@@ -105,16 +142,17 @@ impl Replacement for Incoming {
         let (keys, sealed): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
         let insert =
             format!("INSERT INTO {INCOMING} SELECT * FROM unnest($1::bytea[], $2::bytea[])");
-        patiently(self.home.client.execute(&insert, &[&keys, &sealed])).await.map(drop)
+        self.home.execute(&insert, &[&keys, &sealed]).await.map(drop)
     }
 
     async fn install(self: Box<Self>) -> Result<(), StoreError> {
         let Self { home, present, key_id } = *self;
         if let Some(present) = present {
+            home.lock_out_readers(&present).await?;
             home.run(&format!("DROP TABLE {present}")).await?;
         }
         home.run(&format!("ALTER TABLE {INCOMING} RENAME TO {}", table(&key_id)?)).await?;
         home.set_key_id(&key_id).await?;
-        home.run("COMMIT").await
+        home.commit().await
     }
 }

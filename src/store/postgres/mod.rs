@@ -2,23 +2,26 @@
 //!
 //! Each read goes to the database, so a write holds on every server at once.
 
+mod connection;
 mod home;
 mod pool;
 mod statements;
+mod tls;
 
 pub(super) use home::PostgresHome;
 
 use std::time::Duration;
 
 use async_trait::async_trait;
-use deadpool_postgres::{ClientWrapper, GenericClient, Object};
-use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::future::{BoxFuture, try_join, try_join_all};
+use futures_util::{FutureExt, TryFutureExt};
 use tokio::time::timeout;
 use tokio_postgres::Error;
 
 use super::StoreError;
 use super::backend::{Backend, Change, Page, Revision, RowKey, Snapshot};
-use pool::Pool;
+use connection::{BEGIN_DURABLY, Connection, silence};
+use pool::{Pool, Purpose};
 use statements::Statements;
 
 const READ_TIME: Duration = Duration::from_secs(3);
@@ -32,35 +35,56 @@ struct Postgres {
 }
 
 impl Postgres {
-    /// Never tries again: after a lost connection, nobody knows whether a commit was made.
-    async fn run<T>(
+    /// What was read counts only if the database is still the primary afterwards. A connection
+    /// that fails may be left over from before a failover, so a new one gets a try.
+    async fn read<T>(
         &self,
-        limit: Duration,
-        work: impl for<'a> FnOnce(&'a mut Object, &'a Statements) -> BoxFuture<'a, Result<T, Error>>,
+        work: impl for<'a> Fn(&'a Connection, &'a Statements) -> BoxFuture<'a, Result<T, Error>>,
     ) -> Result<T, StoreError> {
-        let mut connection = self.pool.connection().await?;
-        let outcome = timeout(limit, work(&mut connection, &self.sql)).await;
-        Ok(outcome.map_err(|_| self.pool.discard(connection))??)
+        let mut may_retry = true;
+        loop {
+            let lease = self.pool.lease(Purpose::Read).await?;
+            let both = try_join(work(&lease, &self.sql).err_into(), lease.check_is_primary());
+            let outcome = timeout(READ_TIME, both).await;
+            may_retry &= !lease.is_new && outcome.is_ok();
+            match outcome.unwrap_or_else(|_| Err(silence())) {
+                Ok((found, ())) => {
+                    lease.give_back();
+                    return Ok(found);
+                }
+                Err(error) => {
+                    lease.close_all();
+                    if !std::mem::take(&mut may_retry) {
+                        return Err(error);
+                    }
+                }
+            }
+        }
+    }
+
+    async fn write(&self, connection: &Connection, changes: &[Change]) -> Result<bool, StoreError> {
+        // Prepared first, or each change would prepare its own, and they would lose their order.
+        for statement in [&self.sql.get, &self.sql.insert, &self.sql.update, &self.sql.delete] {
+            connection.prepared(statement).await?;
+        }
+        let begin = connection.client.batch_execute(BEGIN_DURABLY);
+        let each = changes.iter().map(|change| apply(connection, &self.sql, change));
+        if try_join(begin, try_join_all(each)).await?.1.contains(&false) {
+            return Ok(connection.client.batch_execute("ROLLBACK").await.map(|()| false)?);
+        }
+        connection.commit().await.map(|()| true)
     }
 }
 
 #[async_trait]
 impl Backend for Postgres {
     async fn get(&self, key: RowKey) -> Result<Option<Vec<u8>>, StoreError> {
-        self.run(READ_TIME, |client, sql| {
-            Box::pin(async move {
-                let row =
-                    client.query_opt(&client.prepare_cached(&sql.get).await?, &[&key]).await?;
-                row.map(|row| row.try_get(0)).transpose()
-            })
-        })
-        .await
+        self.read(|connection, sql| row(connection, &sql.get, key.clone()).boxed()).await
     }
 
     async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError> {
         let limit = limit.try_into().unwrap_or(i64::MAX);
-        self.run(READ_TIME, |client, sql| Box::pin(page(client, &sql.scan, prefix, after, limit)))
-            .await
+        self.read(|on, sql| page(on, &sql.scan, prefix.clone(), after.clone(), limit).boxed()).await
     }
 
     async fn revisions(
@@ -70,49 +94,34 @@ impl Backend for Postgres {
         limit: usize,
     ) -> Result<Vec<(RowKey, Revision)>, StoreError> {
         let limit = limit.try_into().unwrap_or(i64::MAX);
-        let starts = self.run(READ_TIME, |client, sql| {
-            Box::pin(page(client, &sql.revisions, prefix, after, limit))
-        });
+        let starts = self
+            .read(|on, sql| page(on, &sql.revisions, prefix.clone(), after.clone(), limit).boxed());
         Ok(starts.await?.into_iter().map(|(key, start)| (key, Revision::of(&start))).collect())
     }
 
+    /// Never tries again: after a lost connection, nobody knows whether a commit was made.
     async fn commit(&self, mut changes: Vec<Change>) -> Result<bool, StoreError> {
         // Writers that lock rows in the same order cannot deadlock.
         changes.sort_by(|a, b| a.key.cmp(&b.key));
-        self.run(WRITE_TIME, |client, sql| {
-            Box::pin(async move {
-                if let [change] = changes.as_slice() {
-                    return apply(client, sql, change).await;
-                }
-                // Prepared first, or each change would prepare its own, and they would lose their order.
-                for statement in [&sql.get, &sql.insert, &sql.update, &sql.delete] {
-                    client.prepare_cached(statement).await?;
-                }
-                let transaction = client.transaction().await?;
-                let each = changes.iter().map(|change| apply(&transaction, sql, change));
-                if try_join_all(each).await?.contains(&false) {
-                    return transaction.rollback().await.map(|()| false);
-                }
-                transaction.commit().await.map(|()| true)
-            })
-        })
-        .await
+        let lease = self.pool.lease(Purpose::Write).await?;
+        let outcome = timeout(WRITE_TIME, self.write(&lease, &changes)).await;
+        match &outcome {
+            Ok(Ok(_)) => lease.give_back(),
+            _ => lease.close_all(),
+        }
+        outcome.map_err(|_| silence())?
     }
 
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError> {
-        let client = self.pool.own_connection().await?;
-        pool::patiently(client.batch_execute(&self.sql.begin_snapshot)).await?;
-        Ok(Box::new(Reader { client, sql: self.sql.clone(), after: RowKey::new() }))
+        let connection = self.pool.own_connection().await?;
+        connection.run(&self.sql.begin_snapshot).await?;
+        Ok(Box::new(Reader { connection, sql: self.sql.clone(), after: RowKey::new() }))
     }
 }
 
 /// Says whether the row was as expected. The condition is in the statement, and
 /// PostgreSQL tests it again after waiting for another writer.
-async fn apply(
-    client: &impl GenericClient,
-    sql: &Statements,
-    change: &Change,
-) -> Result<bool, Error> {
+async fn apply(connection: &Connection, sql: &Statements, change: &Change) -> Result<bool, Error> {
     let Change { key, expected, sealed } = change;
     let revision = expected.as_ref().map(|revision| revision.as_bytes());
     let (statement, values, wanted): (_, &[&(dyn tokio_postgres::types::ToSql + Sync)], _) =
@@ -122,19 +131,28 @@ async fn apply(
             (Some(revision), Some(sealed)) => (&sql.update, &[key, revision, sealed], 1),
             (Some(revision), None) => (&sql.delete, &[key, revision], 1),
         };
-    Ok(client.execute(&client.prepare_cached(statement).await?, values).await? == wanted)
+    Ok(connection.client.execute(&connection.prepared(statement).await?, values).await? == wanted)
+}
+
+async fn row(
+    connection: &Connection,
+    statement: &str,
+    key: RowKey,
+) -> Result<Option<Vec<u8>>, Error> {
+    let row = connection.client.query_opt(&connection.prepared(statement).await?, &[&key]).await?;
+    row.map(|row| row.try_get(0)).transpose()
 }
 
 async fn page(
-    client: &ClientWrapper,
+    connection: &Connection,
     statement: &str,
     prefix: RowKey,
     after: RowKey,
     limit: i64,
 ) -> Result<Page, Error> {
     let (first, beyond) = bounds(prefix, after);
-    let rows =
-        client.query(&client.prepare_cached(statement).await?, &[&first, &beyond, &limit]).await?;
+    let statement = connection.prepared(statement).await?;
+    let rows = connection.client.query(&statement, &[&first, &beyond, &limit]).await?;
     rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
 }
 
@@ -149,7 +167,7 @@ fn bounds(mut prefix: RowKey, mut after: RowKey) -> (RowKey, RowKey) {
 
 /// Its transaction ends with its connection.
 struct Reader {
-    client: ClientWrapper,
+    connection: Connection,
     sql: Statements,
     after: RowKey,
 }
@@ -158,13 +176,13 @@ struct Reader {
 impl Snapshot for Reader {
     async fn next_page(&mut self) -> Result<Page, StoreError> {
         let next = page(
-            &self.client,
+            &self.connection,
             &self.sql.scan,
             RowKey::new(),
             self.after.clone(),
             SNAPSHOT_PAGE_ROWS,
         );
-        let rows = pool::patiently(next).await?;
+        let rows = self.connection.patiently(next).await?;
         if let Some((last, _)) = rows.last() {
             self.after.clone_from(last);
         }

@@ -30,6 +30,7 @@ pub enum Peer {
     /// With `jq` and `openssl`.
     Curl,
     Chromium,
+    Strace,
     Pam,
     ConfigManual,
     IgtfRoots,
@@ -72,6 +73,7 @@ impl Peer {
             Self::OpenSsl => on_path("openssl"),
             Self::Curl => ["curl", "jq", "openssl"].into_iter().all(on_path),
             Self::Chromium => on_path("chromium"),
+            Self::Strace => on_path("strace"),
             Self::Pam => Path::new("/etc/pam.d").exists(),
             Self::ConfigManual => config_manual().exists(),
             Self::Packaging => ["dpkg-shlibdeps", "systemd-analyze", "groff", "zsh", "fish"]

@@ -41,21 +41,47 @@ impl Postgres {
             return None;
         };
         let directory = TempDir::with_prefix("procura-postgres-").unwrap();
-        let mut postgres = Self { programs, directory, port: 0, server: None };
+        let postgres = Self { programs, directory, port: 0, server: None };
         give_away(postgres.directory.path());
         postgres.write("password", PASSWORD);
         let arguments =
             "-D data -U procura -A scram-sha-256 --pwfile password --no-sync --no-locale";
         let made = postgres.command("initdb").args(arguments.split(' ')).output().unwrap();
         assert!(made.status.success(), "{}", String::from_utf8_lossy(&made.stderr));
-        // Another test may take the port between finding it and binding it.
+        Some(postgres.on_a_free_port())
+    }
+
+    /// A copy that follows this one, which then waits for it at each commit.
+    #[allow(dead_code, reason = "for the end-to-end tests")]
+    pub fn synchronous_standby(&self) -> Self {
+        let directory = TempDir::with_prefix("procura-postgres-").unwrap();
+        let standby = Self { programs: self.programs.clone(), directory, port: 0, server: None };
+        give_away(standby.directory.path());
+        let mut copy = standby.command("pg_basebackup");
+        let made = copy.args(["-D", "data", "-R", "-N", "-c", "fast", "-d", &self.url()]).output();
+        assert!(made.unwrap().status.success());
+        let standby = standby.on_a_free_port();
+        self.set("synchronous_standby_names", "*");
+        standby
+    }
+
+    /// As an administrator does, with a reload.
+    #[allow(dead_code, reason = "for the end-to-end tests")]
+    pub fn set(&self, name: &str, value: &str) {
+        self.sql(&format!("ALTER SYSTEM SET {name} = '{value}'"));
+        self.sql("SELECT pg_reload_conf()");
+        assert!((0..600).any(|_| self.sql(&format!("SHOW {name}")) == value));
+    }
+
+    /// Another test may take the port between finding it and binding it.
+    fn on_a_free_port(mut self) -> Self {
         let started = (0..5).any(|_| {
-            postgres.port =
+            self.port =
                 std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
-            postgres.try_to_start()
+            self.try_to_start()
         });
-        assert!(started, "{}", postgres.log());
-        Some(postgres)
+        assert!(started, "{}", self.log());
+        self
     }
 
     pub fn url(&self) -> String {
@@ -119,7 +145,7 @@ impl Postgres {
         let log = File::create(self.directory.path().join("log")).unwrap();
         self.server = Some(command.stdout(Stdio::null()).stderr(log).spawn().unwrap());
         let start = Instant::now();
-        while !self.log().contains("ready to accept connections") {
+        while !self.log().contains("ready to accept") {
             if self.server.as_mut().unwrap().try_wait().unwrap().is_some() {
                 self.server = None;
                 return false;

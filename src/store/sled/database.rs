@@ -1,23 +1,22 @@
-//! The embedded database.
+//! One opening of a sled database, which lasts until a write fails.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Bound;
+use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{OnceLock, Weak};
 
-use async_trait::async_trait;
 use parking_lot::Mutex;
 
-use super::StoreError;
-use super::backend::{Backend, Change, Page, Revision, RowKey, Snapshot};
-use super::snapshot::Cursor;
-use super::tally::{TALLY_KEY, Tally, Witness};
-use crate::fair;
-use crate::files::AtPath;
+use crate::files::{self, AtPath, FileError};
+use crate::store::StoreError;
+use crate::store::backend::{Change, Revision, RowKey};
+use crate::store::snapshot::Cursor;
+use crate::store::tally::{TALLY_KEY, Tally, Witness};
 
 /// sled's default is 1 GiB. The kernel caches the file as well.
 const CACHE_BYTES: u64 = 8 << 20;
@@ -26,32 +25,32 @@ const CACHE_BYTES: u64 = 8 << 20;
 const EXTRA_USES: usize = 15;
 /// The fewest rows in a page that has been split.
 const ROWS_IN_A_PAGE: usize = 8;
-/// After one failed write sled takes no more, so writes stop while there is still room.
+/// After one failed write sled must be opened again, so writes stop while there is still room.
 const RESERVE_FOR_NEW_ROWS: u64 = 64 << 20;
 /// Locking, destroying and renewing go on for longer. The rest is left for the audit log.
 const RESERVE: u64 = 16 << 20;
+/// Several of sled's segments.
+const PROBE_BYTES: usize = 2 << 20;
 
-#[derive(Clone)]
-pub struct Sled(Arc<Open>);
-
-struct Open {
+pub(super) struct Open {
     database: sled::Db,
     path: PathBuf,
     /// The file that sled writes.
     log: File,
     /// The files to which sled has written pages of over 128 KiB.
     synced_blobs: Mutex<HashSet<OsString>>,
-    witness: Witness,
+    pub witness: Witness,
     /// Makes comparing and writing one step. Flushes wait outside it, so they overlap.
     /// It holds the snapshots that are being read.
-    writer: Mutex<Vec<Weak<Mutex<Cursor>>>>,
+    pub writer: Mutex<Vec<Weak<Mutex<Cursor>>>>,
     /// Why a write failed. Later ones would fail too, and spoil the pages that they touch.
-    failure: OnceLock<String>,
-    _directory_lock: Option<Arc<File>>,
+    pub failure: OnceLock<String>,
 }
 
-impl Sled {
-    pub fn open(path: &Path, directory_lock: Option<Arc<File>>) -> Result<Self, StoreError> {
+impl Open {
+    /// No other process may be using `path`.
+    pub fn new(path: &Path) -> Result<Self, StoreError> {
+        clear_unfinished_start(path)?;
         // Every commit flushes, so a timer would have nothing to do.
         let settings =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
@@ -62,7 +61,7 @@ impl Sled {
             text if text.contains("could not acquire lock") => StoreError::InUse(path.into()),
             _ => fault(path, &error),
         })?;
-        let open = Open {
+        let open = Self {
             database,
             path: path.into(),
             log: File::open(path.join("db")).at(path)?,
@@ -70,28 +69,27 @@ impl Sled {
             witness: Witness::open(path)?,
             writer: Mutex::default(),
             failure: OnceLock::new(),
-            _directory_lock: directory_lock,
         };
         match open.witness.commits() {
             None => open.take_stock()?,
             Some(noted) if open.tally()?.commits < noted => return Err(open.witness.loss()),
             Some(_) => {}
         }
-        Ok(Self(Arc::new(open)))
+        Ok(open)
     }
 
-    /// Even a read may wait for the disk.
-    async fn off_thread<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Open) -> Result<T, StoreError> + Send + 'static,
-    ) -> Result<T, StoreError> {
-        let open = Arc::clone(&self.0);
-        fair::off_thread(move || work(&open)).await.map_err(StoreError::unavailable)?
+    /// Whether the files could grow again. Opening writes, so it is not tried before that.
+    pub fn has_room(&self) -> bool {
+        let probe = || {
+            let (file, end) = (tempfile::tempfile_in(&self.path)?, self.log.metadata()?.len());
+            // At the log's end, since a limit on the size of files counts from the start.
+            file.write_all_at(&vec![1; PROBE_BYTES], end)?;
+            file.sync_data()
+        };
+        self.check_room(&[]).is_ok() && probe().is_ok()
     }
-}
 
-impl Open {
-    fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
+    pub fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
         let row = self.database.get(key).map_err(|error| self.unreadable(&error))?;
         self.hasten_eviction(key);
         Ok(row)
@@ -111,7 +109,7 @@ impl Open {
         }
     }
 
-    fn tally(&self) -> Result<Tally, StoreError> {
+    pub fn tally(&self) -> Result<Tally, StoreError> {
         self.get(TALLY_KEY)?
             .and_then(|bytes| Tally::decode(&bytes))
             .ok_or_else(|| self.witness.loss())
@@ -131,7 +129,7 @@ impl Open {
             .map_err(|error| fault(&self.path, &error))
     }
 
-    fn rows(
+    pub fn rows(
         &self,
         start: Bound<RowKey>,
     ) -> impl Iterator<Item = Result<(RowKey, Vec<u8>), StoreError>> {
@@ -144,7 +142,7 @@ impl Open {
         })
     }
 
-    fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
+    pub fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
         let mut snapshots = self.writer.lock();
         if let Some(cause) = self.failure.get() {
             return Err(StoreError::WriteFailed(self.path.clone(), cause.clone()));
@@ -229,77 +227,23 @@ impl Open {
     }
 }
 
+/// sled takes a snapshot that it never finished for its newest. It also writes its settings in two
+/// pieces, before it makes the log. Either would pass for damage ever after.
+fn clear_unfinished_start(path: &Path) -> Result<(), FileError> {
+    let is_new = !path.join("db").try_exists().at(path)?;
+    for file in files::list(path)? {
+        if file.extension().is_some_and(|suffix| suffix == "generating")
+            || (is_new && file.ends_with("conf"))
+        {
+            fs::remove_file(&file).at(&file)?;
+        }
+    }
+    Ok(())
+}
+
 fn fault(path: &Path, error: &sled::Error) -> StoreError {
     match error {
         sled::Error::Corruption { .. } => StoreError::DamagedFile(path.into()),
         _ => StoreError::Unavailable(format!("{}: {error}", path.display())),
-    }
-}
-
-#[async_trait]
-impl Backend for Sled {
-    async fn get(&self, key: RowKey) -> Result<Option<Vec<u8>>, StoreError> {
-        self.off_thread(move |open| Ok(open.get(&key)?.map(|row| row.to_vec()))).await
-    }
-
-    async fn scan(&self, prefix: RowKey, after: RowKey, limit: usize) -> Result<Page, StoreError> {
-        self.off_thread(move |open| {
-            let start = if after < prefix {
-                Bound::Included(prefix.clone())
-            } else {
-                Bound::Excluded(after)
-            };
-            open.rows(start)
-                .take_while(|row| row.as_ref().map_or(true, |(key, _)| key.starts_with(&prefix)))
-                .take(limit)
-                .collect()
-        })
-        .await
-    }
-
-    async fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
-        self.off_thread(|open| open.commit(changes)).await
-    }
-
-    async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError> {
-        let cursor = Arc::default();
-        let watched = Arc::downgrade(&cursor);
-        let begin = |open: &Open| {
-            let mut snapshots = open.writer.lock();
-            snapshots.retain(|cursor| cursor.strong_count() > 0);
-            snapshots.push(watched);
-            // A commit that failed may have been applied in part.
-            open.failure.get().is_none().then(|| open.tally()).transpose()
-        };
-        let unread = self.off_thread(begin).await?;
-        Ok(Box::new(SledSnapshot { sled: self.clone(), cursor, unread }))
-    }
-}
-
-struct SledSnapshot {
-    sled: Sled,
-    cursor: Arc<Mutex<Cursor>>,
-    /// Of the rows still to come.
-    unread: Option<Tally>,
-}
-
-#[async_trait]
-impl Snapshot for SledSnapshot {
-    async fn next_page(&mut self) -> Result<Page, StoreError> {
-        let cursor = Arc::clone(&self.cursor);
-        let read = move |open: &Open| {
-            let _writer = open.writer.lock();
-            let mut cursor = cursor.lock();
-            let live = open.rows(Bound::Excluded(cursor.after()));
-            cursor.next_page(live)
-        };
-        let page = self.sled.off_thread(read).await?;
-        if let Some(unread) = &mut self.unread {
-            page.iter().for_each(|(key, sealed)| unread.toggle(key, sealed));
-            if page.is_empty() && unread.rows != 0 {
-                return Err(self.sled.0.witness.loss());
-            }
-        }
-        Ok(page)
     }
 }
