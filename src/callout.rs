@@ -18,6 +18,8 @@ use crate::text::Text;
 
 /// For each of standard output and error. A certificate chain is a few KiB.
 const MAX_OUTPUT: u64 = 64 * 1024;
+/// A child that the program leaves behind may keep its output open. It gets this long to finish.
+const AFTER_EXIT: Duration = Duration::from_millis(250);
 /// Further calls wait their turn, within their own deadlines.
 static RUNNING: LazyLock<Turns> = LazyLock::new(|| Turns::new(Supply { common: 32, reserve: 32 }));
 
@@ -74,9 +76,24 @@ impl Group {
             }
             Ok(())
         };
-        let ((), stdout, stderr) =
-            tokio::try_join!(feed, read_capped(stdout), read_capped(stderr))?;
-        Ok(Outcome { succeeded: self.0.wait().await?.success(), stdout, stderr })
+        let (mut output, mut complaints) = (Vec::new(), Vec::new());
+        let streams = async {
+            let (stdout, stderr) =
+                (read_capped(stdout, &mut output), read_capped(stderr, &mut complaints));
+            tokio::try_join!(feed, stdout, stderr).map(drop)
+        };
+        let exit = async {
+            self.0.wait().await?;
+            tokio::time::sleep(AFTER_EXIT).await;
+            Ok(())
+        };
+        tokio::select! {
+            biased;
+            ended = streams => ended?,
+            ended = exit => io::Result::and(ended, Ok(()))?,
+        }
+        let succeeded = self.0.wait().await?.success();
+        Ok(Outcome { succeeded, stdout: output.into(), stderr: complaints.into() })
     }
 }
 
@@ -89,14 +106,13 @@ impl Drop for Group {
     }
 }
 
-async fn read_capped(pipe: Option<impl AsyncRead + Unpin>) -> io::Result<Text> {
-    let mut output = Vec::new();
+async fn read_capped(pipe: Option<impl AsyncRead + Unpin>, output: &mut Vec<u8>) -> io::Result<()> {
     if let Some(pipe) = pipe
-        && pipe.take(MAX_OUTPUT + 1).read_to_end(&mut output).await? as u64 > MAX_OUTPUT
+        && pipe.take(MAX_OUTPUT + 1).read_to_end(output).await? as u64 > MAX_OUTPUT
     {
         return Err(io::Error::other("it wrote more than 64 KiB"));
     }
-    Ok(output.into())
+    Ok(())
 }
 
 #[cfg(test)]
@@ -115,6 +131,14 @@ mod tests {
             (outcome.succeeded, outcome.stdout, outcome.stderr),
             (false, "input".into(), "a b; $(id)".into())
         );
+    }
+
+    #[tokio::test]
+    async fn a_child_that_is_left_behind_does_not_hold_the_answer_back() {
+        let outcome = script("sleep 600 & echo $!", "", 60).await.unwrap();
+        let child = str::from_utf8(outcome.stdout.as_bytes()).unwrap().trim().parse().unwrap();
+        nix::sys::signal::kill(Pid::from_raw(child), Signal::SIGKILL).unwrap();
+        assert!(outcome.succeeded);
     }
 
     #[tokio::test]

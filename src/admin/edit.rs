@@ -70,9 +70,7 @@ impl Admin {
             Pattern::new(pattern).map_err(|error| AdminError::Pattern(field, error))?;
         }
         key::check_strength(&*credential.chain().leaf().public_key()?)?;
-        if !credential.is_encrypted() {
-            credential.open(&Secret::default())?;
-        }
+        credential.check_key()?;
         let owner = credential.chain().identity().as_str().into();
         let record = Record::new(id, owner, terms, credential, Timestamp::now());
         self.store

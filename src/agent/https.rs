@@ -2,6 +2,7 @@
 
 use std::io::Cursor;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http_body_util::{BodyExt, Full, Limited};
@@ -17,6 +18,7 @@ use super::AgentError;
 use super::tunnel::Tunnel;
 use crate::client::{Client, Credential};
 use crate::config::AgentConfig;
+use crate::pki::TrustStore;
 
 const REQUEST_TIME: Duration = Duration::from_secs(30);
 const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -76,6 +78,10 @@ impl Https {
     pub fn in_the_clear(host: &str, port: u16) -> Self {
         let authority = format!("{host}:{port}");
         Self { client: None, max_reply: MAX_REPLY_BYTES, authority, tunnel: None, connection: None }
+    }
+
+    pub fn trusting(self, store: Arc<TrustStore>) -> Self {
+        Self { client: self.client.map(|client| client.with_loaded_trust(store)), ..self }
     }
 
     pub fn reading_up_to(self, max_reply: usize) -> Self {

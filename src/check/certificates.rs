@@ -138,7 +138,8 @@ pub(super) fn check_host(
     modes::check_secret(report, &host.key, "the host key");
     modes::check_writers(report, path, "the host certificate");
     let usable = host.read_unencrypted().and_then(|signer| {
-        Acceptor::new(&signer, TlsVersion::default()).map_err(|why| FileError::invalid(path, why))
+        let served = trust.map(|trust| Acceptor::new(&signer, trust, TlsVersion::default()));
+        served.transpose().map_err(|why| FileError::invalid(path, why))
     });
     if let Err(error) = usable {
         let cure = "Set X509_USER_CERT and X509_USER_KEY to the host certificate and its own \

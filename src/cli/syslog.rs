@@ -1,31 +1,69 @@
 //! Sending log lines to the local syslog daemon.
 
 use std::io::{self, Write};
-use std::os::unix::net::UnixDatagram;
 use std::path::PathBuf;
 use std::process;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+use socket2::{Domain, SockAddr, Socket, Type};
 use tracing::{Level, Metadata};
 use tracing_subscriber::fmt::MakeWriter;
 
 use crate::config::Syslog;
 
-/// A stuck syslog daemon may slow each line by this much, and then loses it.
+/// A line waits this long for the daemon. Once one is lost, none waits until it reads again.
 const PATIENCE: Duration = Duration::from_millis(50);
 
 pub struct SyslogSink {
-    /// Not connected, so that it survives a restart of the daemon.
-    socket: UnixDatagram,
-    address: PathBuf,
+    link: Mutex<Link>,
+    address: SockAddr,
     settings: Syslog,
+}
+
+#[derive(Default)]
+struct Link {
+    socket: Option<(Socket, Type)>,
+    is_stuck: bool,
+}
+
+impl Link {
+    /// Daemons listen for datagrams or for streams, and `syslog(3)` takes either.
+    fn connect(&self, address: &SockAddr) -> io::Result<(Socket, Type)> {
+        let connect = |kind| {
+            let socket = Socket::new(Domain::UNIX, kind, None)?;
+            socket.set_write_timeout(Some(PATIENCE))?;
+            socket.set_nonblocking(self.is_stuck)?;
+            socket.connect(address).map(|()| (socket, kind))
+        };
+        connect(Type::DGRAM).or_else(|_| connect(Type::STREAM))
+    }
+
+    /// After a failure the socket is closed, since a stream may have taken half of the line.
+    fn send(&mut self, address: &SockAddr, line: &[u8]) -> io::Result<()> {
+        let (socket, kind) = self.socket.take().map_or_else(|| self.connect(address), Ok)?;
+        let end: &[u8] = if kind == Type::STREAM { b"\0" } else { b"" };
+        (&socket).write_all(&[line, end].concat())?;
+        if std::mem::take(&mut self.is_stuck) {
+            socket.set_nonblocking(false)?;
+        }
+        self.socket = Some((socket, kind));
+        Ok(())
+    }
 }
 
 impl SyslogSink {
     pub fn new(address: PathBuf, settings: Syslog) -> io::Result<Self> {
-        let socket = UnixDatagram::unbound()?;
-        socket.set_write_timeout(Some(PATIENCE))?;
-        Ok(Self { socket, address, settings })
+        Ok(Self { link: Mutex::default(), address: SockAddr::unix(address)?, settings })
+    }
+
+    fn send(&self, line: &[u8]) -> io::Result<()> {
+        let mut link = self.link.lock();
+        link.send(&self.address, line).or_else(|error| {
+            // Otherwise the daemon may have been restarted.
+            link.is_stuck |= error.kind() == io::ErrorKind::WouldBlock;
+            link.send(&self.address, line)
+        })
     }
 
     fn at(&self, level: Level) -> Message<'_> {
@@ -51,7 +89,7 @@ impl<'a> MakeWriter<'a> for SyslogSink {
     }
 }
 
-/// The formatter writes each event whole, so one write is one datagram.
+/// The formatter writes each event whole, so one write is one line.
 pub struct Message<'a> {
     sink: &'a SyslogSink,
     priority: u8,
@@ -61,9 +99,7 @@ impl Write for Message<'_> {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
         let header =
             format!("<{}>{}[{}]: ", self.priority, self.sink.settings.ident, process::id());
-        self.sink
-            .socket
-            .send_to(&[header.as_bytes(), line.trim_ascii()].concat(), &self.sink.address)?;
+        self.sink.send(&[header.as_bytes(), line.trim_ascii()].concat())?;
         Ok(line.len())
     }
 
@@ -74,7 +110,26 @@ impl Write for Message<'_> {
 
 #[cfg(test)]
 mod tests {
+    use std::io::Read;
+    use std::os::unix::net::{UnixDatagram, UnixListener};
+
     use super::*;
+
+    #[test]
+    fn a_stream_gets_each_line_with_a_nul_even_after_the_daemon_restarts() {
+        let directory = tempfile::tempdir().unwrap();
+        let address = directory.path().join("log");
+        let settings = Syslog { ident: "repository".into(), facility: 16 };
+        let sink = SyslogSink::new(address.clone(), settings).unwrap();
+        for _ in 0..2 {
+            let daemon = UnixListener::bind(&address).unwrap();
+            sink.send(b"a").and(sink.send(b"b")).unwrap();
+            let mut received = [0; 4];
+            daemon.accept().unwrap().0.read_exact(&mut received).unwrap();
+            assert_eq!(&received, b"a\0b\0");
+            std::fs::remove_file(&address).unwrap();
+        }
+    }
 
     #[test]
     fn an_event_is_one_datagram_with_its_priority_and_ident() {

@@ -66,7 +66,9 @@ impl Client {
             None => self.dial(server).await.map_err(unreachable)?,
         };
         let stream = self.connector.handshake(socket, &server.host).await?;
-        self.check_server(server, &shown_by(server, peer_chain(stream.ssl()))?)?;
+        let chain = shown_by(server, peer_chain(stream.ssl()))?;
+        let (client, server) = (self.clone(), server.clone());
+        super::session::off_thread(move || client.check_server(&server, &chain)).await?;
         Ok(stream)
     }
 

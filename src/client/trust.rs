@@ -15,15 +15,29 @@ pub(super) struct Trust {
     pub directory: PathBuf,
     pub tolerates_stale_crls: bool,
     loaded: Mutex<Option<(Stamp, Arc<TrustStore>)>>,
+    /// Within the server, which has the directory loaded already.
+    kept_current: Option<Arc<TrustStore>>,
 }
 
 impl Trust {
+    pub fn loaded_from(directory: PathBuf, store: Arc<TrustStore>) -> Self {
+        Self { kept_current: Some(store), ..Self::new(directory) }
+    }
+
     pub fn new(directory: PathBuf) -> Self {
-        Self { directory, tolerates_stale_crls: false, loaded: Mutex::default() }
+        Self {
+            directory,
+            tolerates_stale_crls: false,
+            loaded: Mutex::default(),
+            kept_current: None,
+        }
     }
 
     /// Waits for the disk.
     pub fn current(&self) -> Result<Arc<TrustStore>, FileError> {
+        if let Some(store) = &self.kept_current {
+            return Ok(Arc::clone(store));
+        }
         let stamp = TrustStore::stamp(&self.directory);
         let mut loaded = self.loaded.lock();
         if let Some((_, unchanged)) = loaded.as_ref().filter(|(known, _)| *known == stamp) {
@@ -36,6 +50,10 @@ impl Trust {
 }
 
 impl Client {
+    pub(crate) fn with_loaded_trust(self, store: Arc<TrustStore>) -> Self {
+        Self { trust: Trust::loaded_from(self.trust.directory.clone(), store).into(), ..self }
+    }
+
     /// Waits for the disk.
     pub(super) fn check_server(&self, server: &Address, chain: &Chain) -> Result<(), Error> {
         let trust = self.trust.current().map_err(|error| {

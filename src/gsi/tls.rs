@@ -5,7 +5,7 @@ use std::pin::Pin;
 
 use openssl::error::ErrorStack;
 use openssl::ssl::{
-    Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
+    ErrorCode, Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
     SslSessionCacheMode, SslVersion,
 };
 use tokio::net::TcpStream;
@@ -15,7 +15,7 @@ use super::stream::Socket;
 use super::{Channel, ChannelError, Stream};
 use crate::clock::Timestamp;
 use crate::config::TlsVersion;
-use crate::pki::{self, Certificate, Chain, PkiError, Signer};
+use crate::pki::{self, Certificate, Chain, PkiError, Signer, TrustStore};
 use crate::protocol::frame::Shape;
 
 /// Forward secrecy and AEADs only. Every TLS 1.3 suite has both.
@@ -36,8 +36,9 @@ pub struct Acceptor {
 }
 
 impl Acceptor {
-    /// All of `host`'s chain is sent. With the root in it, a new client can bootstrap trust.
-    pub fn new(host: &Signer, newest: TlsVersion) -> Result<Self, PkiError> {
+    /// `host`'s chain is sent with the CAs above it, so that a new client can bootstrap trust.
+    pub fn new(host: &Signer, trust: &TrustStore, newest: TlsVersion) -> Result<Self, PkiError> {
+        let host = &Signer::new(trust.complete(host.chain())?, host.key().clone())?;
         let mut context = context(SslMethod::tls_server(), Some(host))?;
         context.set_options(SslOptions::CIPHER_SERVER_PREFERENCE);
         // OpenSSL before 3.5 cannot read this list, and keeps its own.
@@ -47,7 +48,11 @@ impl Acceptor {
         }
         // Globus clients take a session ticket for a message of the protocol.
         context.set_num_tickets(0)?;
-        Ok(Self { context: context.build(), expires: host.chain().not_after() })
+        let context = context.build();
+        try_handshake(&context).map_err(|cause| {
+            PkiError::malformed("host certificate", format!("a handshake with it fails: {cause}"))
+        })?;
+        Ok(Self { context, expires: trust.outlook(host.chain(), Timestamp::now()) })
     }
 
     /// The peer is not yet trusted: see [`peer_chain`]. `hold` is told of the memory that its
@@ -66,6 +71,31 @@ impl Acceptor {
         handshake.await?;
         Ok(Stream(stream))
     }
+}
+
+/// OpenSSL takes some chains, such as one with a SHA-1 signature in it, and then will not send them.
+fn try_handshake(server: &SslContext) -> Result<(), Box<dyn std::error::Error>> {
+    /// Each takes a flight or a socket's buffer further.
+    const MAX_TURNS: usize = 64;
+
+    let client = SslContext::builder(SslMethod::tls_client())?.build();
+    let (mut accepting, mut connecting) = (Ssl::new(server)?, Ssl::new(&client)?);
+    accepting.set_accept_state();
+    connecting.set_connect_state();
+    let (near, far) = std::os::unix::net::UnixStream::pair()?;
+    near.set_nonblocking(true).and(far.set_nonblocking(true))?;
+    let mut accepting = openssl::ssl::SslStream::new(accepting, near)?;
+    let mut connecting = openssl::ssl::SslStream::new(connecting, far)?;
+    pki::clear_openssl_errors();
+    for _ in 0..MAX_TURNS {
+        let _ = connecting.do_handshake();
+        match accepting.do_handshake() {
+            Err(error) if [ErrorCode::WANT_READ, ErrorCode::WANT_WRITE].contains(&error.code()) => {
+            }
+            outcome => return Ok(outcome?),
+        }
+    }
+    Err("it does not finish".into())
 }
 
 impl Channel {

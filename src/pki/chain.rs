@@ -52,9 +52,7 @@ impl Chain {
 
     /// The certificates in PEM text. Anything else in it is passed over.
     pub fn from_pem(text: &[u8]) -> Result<Self, PkiError> {
-        let blocks = pem::blocks(text)?;
-        let certificates = blocks.iter().filter(|block| block.is_certificate());
-        Self::new(certificates.map(|block| Certificate::from_der(block.decode()?.expose())))
+        Self::new(pem::blocks(text)?.iter().filter_map(pem::Block::certificate))
     }
 
     pub fn to_pem(&self) -> String {
@@ -102,14 +100,20 @@ impl Chain {
         self.iter().any(|certificate| certificate.proxy_kind() == Some(ProxyKind::Limited))
     }
 
-    /// When all of the chain has become valid.
-    pub fn not_before(&self) -> Timestamp {
-        self.iter().map(Certificate::not_before).fold(self.leaf.not_before(), Ord::max)
+    /// The proxies, and the certificate that a CA gave their holder. The rest are only offered:
+    /// a verifier may have newer copies of them, or need none.
+    pub fn own(&self) -> impl Iterator<Item = &Certificate> {
+        self.iter().take(1 + self.iter().take_while(|each| *each.role() != Role::Ordinary).count())
     }
 
-    /// When the first part of the chain expires.
+    /// When all of [its own part](Chain::own) has become valid.
+    pub fn not_before(&self) -> Timestamp {
+        self.own().map(Certificate::not_before).fold(self.leaf.not_before(), Ord::max)
+    }
+
+    /// When the first of its own part expires.
     pub fn not_after(&self) -> Timestamp {
-        self.iter().map(Certificate::not_after).fold(self.leaf.not_after(), Ord::min)
+        self.own().map(Certificate::not_after).fold(self.leaf.not_after(), Ord::min)
     }
 
     /// Fails if a path length limit forbids one more proxy under the leaf.
@@ -124,16 +128,13 @@ impl Chain {
         Ok(())
     }
 
-    /// Fails unless each certificate is signed by the issuer that the chain gives for it, and each
-    /// proxy has one. This is what a receiver can check without trusting the chain's CA.
+    /// Fails unless each proxy is signed by the certificate above it. This is what a receiver can
+    /// check without trusting the chain's CA.
     pub fn check_links(&self) -> Result<(), PkiError> {
-        for certificate in self.iter() {
-            let mut issuers =
-                self.iter().filter(|each| each.subject() == certificate.issuer()).peekable();
-            let is_top = issuers.peek().is_none() || certificate.subject() == certificate.issuer();
-            let needs_signature = !is_top || *certificate.role() != Role::Ordinary;
-            if needs_signature && !issuers.any(|issuer| certificate.is_signed_by(issuer)) {
-                return Err(PkiError::BadSignature(certificate.issuer().clone()));
+        for (above, proxy) in self.own().enumerate() {
+            let is_signed = |issuer| proxy.is_signed_by(issuer);
+            if *proxy.role() != Role::Ordinary && !self.issuers.get(above).is_some_and(is_signed) {
+                return Err(PkiError::BadSignature(proxy.issuer().clone()));
             }
         }
         Ok(())

@@ -3,13 +3,14 @@
 //! Merely decoding a key can take seconds: OpenSSL computes a DSA key's public half, and takes
 //! square roots in whatever field an EC key describes. What passes here is cheap to decode and to use.
 
-use x509_parser::asn1_rs::{Any, Class, FromDer, Oid, Tag};
+use x509_parser::asn1_rs::{Any, Class, Oid, Tag};
 use x509_parser::oid_registry::{
     OID_KEY_TYPE_EC_PUBLIC_KEY, OID_PKCS1_RSAENCRYPTION, OID_PKCS1_RSASSAPSS, OID_SIG_ED448,
     OID_SIG_ED25519,
 };
 
 use super::PkiError;
+use super::der::{elements, sequence};
 use super::key::{MAX_RSA_BITS, MIN_EC_BITS, OTHER_ALGORITHM};
 
 /// As in FIPS 186. Checking a signature takes a step for each bit.
@@ -136,24 +137,4 @@ fn is_plain(string: &Any<'_>) -> bool {
 fn bits(number: &Any<'_>) -> usize {
     let mut digits = number.data.iter().skip_while(|&&byte| byte == 0);
     digits.next().map_or(0, |first| first.ilog2() as usize + 1 + 8 * digits.count())
-}
-
-/// The elements of the sequence with which `der` begins.
-fn sequence(der: &[u8]) -> Option<Vec<Any<'_>>> {
-    let (_, first) = Any::from_der(der).ok().filter(|(_, first)| first.tag() == Tag::Sequence)?;
-    elements(first.data)
-}
-
-/// This parser borrows, and so leaves no copy of a key.
-fn elements(mut contents: &[u8]) -> Option<Vec<Any<'_>>> {
-    /// No structure that is read here has more.
-    const MAX_ELEMENTS: usize = 10;
-
-    let mut elements = Vec::new();
-    while !contents.is_empty() && elements.len() < MAX_ELEMENTS {
-        let element;
-        (contents, element) = Any::from_der(contents).ok()?;
-        elements.push(element);
-    }
-    contents.is_empty().then_some(elements)
 }

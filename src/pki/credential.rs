@@ -54,6 +54,14 @@ impl Credential {
         self.key.is_encrypted()
     }
 
+    /// All that can be known of the key without a passphrase.
+    pub fn check_key(&self) -> Result<(), PkiError> {
+        match self.is_encrypted() {
+            true => self.key.check_cipher(),
+            false => self.open(&Secret::default()).map(drop),
+        }
+    }
+
     /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
     pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
         Signer::proved(self.chain.clone(), self.key.open(passphrase)?)

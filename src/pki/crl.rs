@@ -1,8 +1,11 @@
 //! Certificate revocation lists from the trust directory.
 
+use std::sync::OnceLock;
+
 use openssl::asn1::{Asn1Time, Asn1TimeRef};
 use openssl::x509::{CrlStatus, X509Crl};
 
+use super::crl_scope::Scope;
 use super::key::PublicKey;
 use super::{Certificate, PkiError, Untrusted, pem};
 use crate::clock::Timestamp;
@@ -12,17 +15,40 @@ use crate::text;
 /// error, so that damage shuts its CA out instead of hiding revocations.
 #[derive(Default)]
 pub(super) struct Crls {
-    pub(super) lists: Vec<X509Crl>,
+    pub(super) lists: Vec<Crl>,
     pub(super) damage: Option<String>,
+}
+
+pub(super) struct Crl {
+    pub(super) list: X509Crl,
+    pub(super) scope: Scope,
+    /// Checking the signature hashes the whole list, which may be megabytes.
+    signer: OnceLock<PublicKey>,
+}
+
+impl Crl {
+    fn from_der(der: &[u8]) -> Result<Self, PkiError> {
+        let read = X509Crl::from_der(der).ok().map(|list| (list, Scope::of(der)));
+        let (list, scope) = read.ok_or(PkiError::malformed("CRL", "it is not valid DER"))?;
+        Ok(Self { list, scope, signer: OnceLock::new() })
+    }
+
+    fn is_signed_by(&self, key: &PublicKey) -> bool {
+        let is_signed = self.signer.get().is_some_and(|signer| signer.public_eq(key))
+            || self.list.verify(key).unwrap_or(false);
+        super::clear_openssl_errors();
+        is_signed.then(|| self.signer.get_or_init(|| key.clone())).is_some()
+    }
+
+    pub(super) fn next_update(&self) -> Timestamp {
+        self.list.next_update().map_or(Timestamp::NEVER, timestamp)
+    }
 }
 
 impl Crls {
     /// Takes DER or PEM.
     pub(super) fn add(&mut self, file: &[u8]) -> Result<(), PkiError> {
-        let decode = |der: &[u8]| {
-            X509Crl::from_der(der).map_err(|_| PkiError::malformed("CRL", "it is not valid DER"))
-        };
-        if let Ok(list) = decode(file) {
+        if let Ok(list) = Crl::from_der(file) {
             self.lists.push(list);
             return Ok(());
         }
@@ -30,15 +56,28 @@ impl Crls {
         let mut blocks = pem::blocks(file.expose())?;
         blocks.retain(|block| block.label == b"X509 CRL");
         for block in &blocks {
-            self.lists.push(decode(block.decode()?.expose())?);
+            self.lists.push(Crl::from_der(block.decode()?.expose())?);
         }
         if blocks.is_empty() { Err(PkiError::Missing("CRL")) } else { Ok(()) }
     }
 
-    pub(super) fn signed_by(&self, key: &PublicKey) -> impl Iterator<Item = &X509Crl> {
-        self.lists.iter().filter(|list| {
-            list.verify(key).inspect(|_| super::clear_openssl_errors()).unwrap_or(false)
-        })
+    fn signed_by(&self, key: &PublicKey) -> impl Iterator<Item = &Crl> {
+        self.lists.iter().filter(|list| list.is_signed_by(key))
+    }
+
+    /// Only a list that covers a certificate can say that it is still good (RFC 5280, 6.3.3).
+    /// Where none does, they must all be fresh.
+    pub(super) fn fresh_until(
+        &self,
+        key: &PublicKey,
+        covers: impl Fn(&Scope) -> bool,
+    ) -> Option<Timestamp> {
+        let covering = self.signed_by(key).filter(|list| covers(&list.scope));
+        covering.map(Crl::next_update).max().or(self.signed_by(key).map(Crl::next_update).min())
+    }
+
+    pub(super) fn cover(&self, certificate: &Certificate) -> bool {
+        self.lists.iter().any(|list| list.scope.covers(certificate))
     }
 
     /// Fails if `certificate` is revoked or nobody can tell. Otherwise says how
@@ -58,16 +97,13 @@ impl Crls {
         }
         let key = issuer.public_key().map_err(|error| unusable(&error))?;
         let serial = certificate.openssl().map_err(|error| unusable(&error))?.serial_number();
-
-        let mut fresh_until = None;
-        for list in self.signed_by(&key) {
+        for Crl { list, .. } in self.signed_by(&key) {
             if let CrlStatus::Revoked(entry) = list.get_by_serial(serial) {
                 let at = timestamp(entry.revocation_date()).min(now);
                 return Err(Untrusted::Revoked { subject: certificate.subject().clone(), at });
             }
-            fresh_until = fresh_until.max(Some(next_update(list)));
         }
-        match fresh_until {
+        match self.fresh_until(&key, |scope| scope.covers(certificate)) {
             None => Err(unusable(&"that CA did not sign it")),
             Some(at) if at < now => {
                 Err(Untrusted::CrlExpired { issuer: issuer.subject().clone(), at })
@@ -75,10 +111,6 @@ impl Crls {
             Some(at) => Ok(at),
         }
     }
-}
-
-pub(super) fn next_update(list: &X509Crl) -> Timestamp {
-    list.next_update().map_or(Timestamp::NEVER, timestamp)
 }
 
 /// An unreadable time counts as long past, which fails closed.

@@ -6,13 +6,12 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use openssl::x509::X509Crl;
 use openssl::x509::store::X509Store;
 use openssl::x509::verify::X509VerifyFlags;
 use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::x509::X509Name;
 
-use super::crl::Crls;
+use super::crl::{Crl, Crls};
 use super::verify::{build_path, check_alone, invalid};
 use super::{Certificate, Chain, PkiError, Untrusted, trust};
 use crate::clock::Timestamp;
@@ -50,7 +49,7 @@ impl DeviceTrust {
                 Ok((found, lists)) => {
                     certificates.extend(found);
                     for list in lists {
-                        let issuer = list.issuer_name().to_der().unwrap_or_default();
+                        let issuer = list.list.issuer_name().to_der().unwrap_or_default();
                         crls.entry(issuer).or_default().lists.push(list);
                     }
                 }
@@ -85,7 +84,7 @@ impl DeviceTrust {
     }
 }
 
-fn contents(file: &[u8]) -> Result<(Vec<Certificate>, Vec<X509Crl>), PkiError> {
+fn contents(file: &[u8]) -> Result<(Vec<Certificate>, Vec<Crl>), PkiError> {
     let mut crls = Crls::default();
     let has_crls = crls.add(file);
     let certificates = match Certificate::from_der(file) {
@@ -93,10 +92,7 @@ fn contents(file: &[u8]) -> Result<(Vec<Certificate>, Vec<X509Crl>), PkiError> {
         Err(_) => {
             let file = text::normalise(file).unwrap_or_default();
             let blocks = super::pem::blocks(file.expose())?;
-            let blocks = blocks.iter().filter(|block| block.is_certificate());
-            blocks
-                .map(|block| Certificate::from_der(block.decode()?.expose()))
-                .collect::<Result<_, _>>()?
+            blocks.iter().filter_map(|block| block.certificate()).collect::<Result<_, _>>()?
         }
     };
     match has_crls {

@@ -20,6 +20,8 @@ pub enum PkiError {
     WeakKey { algorithm: &'static str, bits: u32, minimum: u32 },
     #[error("unsupported key: {0}")]
     UnsupportedKey(&'static str),
+    #[error("unsupported key: it cannot be decrypted here ({0}); encrypt it with AES instead")]
+    UnsupportedCipher(String),
     #[error("the private key does not match the certificate of \"{0}\"")]
     KeyMismatch(Name),
     #[error("wrong passphrase for the private key")]

@@ -6,6 +6,7 @@ use std::panic::catch_unwind;
 use std::{ptr, slice};
 
 use openssl::ssl::{SslContextBuilder, SslVerifyMode};
+use openssl::symm::Mode;
 
 use super::handshake;
 use crate::secret::Secret;
@@ -13,7 +14,6 @@ use crate::secret::Secret;
 const RECEIVED: c_int = 0;
 const HANDSHAKE_RECORD: c_int = 22;
 const TLS_1_3: c_int = 0x0304;
-const DECRYPT: c_int = 0;
 
 type Object = *mut c_void;
 type OnChain = extern "C" fn(Object, Object) -> c_int;
@@ -77,13 +77,17 @@ unsafe extern "C" fn screen(
     }
 }
 
-/// Decrypts under any scheme of PKCS#5 or PKCS#12, given as a DER AlgorithmIdentifier. The
+/// Runs any scheme of PKCS#5 or PKCS#12, given as a DER AlgorithmIdentifier. The
 /// binding can do that only together with decoding the key.
-pub(super) fn decrypt(scheme: &[u8], passphrase: &Secret, ciphertext: &[u8]) -> Option<Secret> {
-    openssl::init();
+pub(super) fn crypt(
+    scheme: &[u8],
+    mode: Mode,
+    passphrase: &Secret,
+    input: &[u8],
+) -> Option<Secret> {
     let scheme_len = scheme.len().try_into().ok()?;
     let (passphrase_len, input_len) =
-        (passphrase.len().try_into().ok()?, ciphertext.len().try_into().ok()?);
+        (passphrase.len().try_into().ok()?, input.len().try_into().ok()?);
     let (mut output, mut output_len) = (ptr::null_mut(), 0);
     // SAFETY: each pointer goes with the length of its slice, and OpenSSL keeps none of them. The
     // scheme is checked for null and freed once. On success `output` is a new allocation with
@@ -97,19 +101,19 @@ pub(super) fn decrypt(scheme: &[u8], passphrase: &Secret, ciphertext: &[u8]) -> 
             scheme,
             passphrase.expose().as_ptr(),
             passphrase_len,
-            ciphertext.as_ptr(),
+            input.as_ptr(),
             input_len,
             &mut output,
             &mut output_len,
-            DECRYPT,
+            matches!(mode, Mode::Encrypt).into(),
         );
         X509_ALGOR_free(scheme);
         if outcome.is_null() {
             return None;
         }
         let len = output_len.try_into().unwrap_or(0);
-        let plain = Secret::from(slice::from_raw_parts(output, len));
+        let result = Secret::from(slice::from_raw_parts(output, len));
         CRYPTO_clear_free(output.cast(), len, c"".as_ptr(), 0);
-        Some(plain)
+        Some(result)
     }
 }

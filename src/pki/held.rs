@@ -2,7 +2,6 @@
 
 use openssl::pkcs12::Pkcs12;
 use openssl::pkey::PKey;
-use openssl::provider::Provider;
 
 use super::key::{self, PackedKey};
 use super::{Certificate, Chain, Credential, PkiError, Signer, pem};
@@ -100,12 +99,8 @@ fn open_pkcs12(archive: &Pkcs12, passphrase: &Secret) -> Result<Signer, PkiError
     // The binding panics on a NUL.
     let passphrase = str::from_utf8(passphrase.expose()).ok().filter(|text| !text.contains('\0'));
     let passphrase = passphrase.ok_or(PkiError::WrongPassphrase)?;
-    let contents = archive.parse2(passphrase).or_else(|_| {
-        // Older exports use RC2, which OpenSSL offers only while this is loaded.
-        let _legacy = Provider::try_load(None, "legacy", true)?;
-        archive.parse2(passphrase)
-    });
-    let contents = contents.map_err(|_| PkiError::WrongPassphrase)?;
+    key::load_old_ciphers();
+    let contents = archive.parse2(passphrase).map_err(|_| PkiError::WrongPassphrase)?;
     let key = contents.pkey.ok_or(PkiError::Missing("private key"))?;
     let all = contents.cert.into_iter().chain(contents.ca.into_iter().flatten());
     let certificates =

@@ -1,8 +1,11 @@
 //! Key pairs: making them, judging their strength, and their PEM forms.
 
+use std::sync::OnceLock;
+
 use openssl::ec::EcKey;
 use openssl::hash::MessageDigest;
 use openssl::pkey::{HasPublic, Id, PKey, PKeyRef, Private, Public};
+use openssl::provider::Provider;
 use openssl::rsa::Rsa;
 use openssl::sign::Signer;
 use rcgen::SignatureAlgorithm;
@@ -142,17 +145,37 @@ impl PackedKey {
 
     /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
     pub(super) fn open(&self, passphrase: &Secret) -> Result<PrivateKey, PkiError> {
+        load_old_ciphers();
         let plain = match &self.protection {
             Protection::None(der) => return decode(der).unwrap_or_else(|| Err(bad_der())),
-            _ if passphrase.is_empty() => None,
+            _ if passphrase.is_empty() => return Err(PkiError::WrongPassphrase),
             Protection::Traditional { header, ciphertext } => {
                 traditional::decrypt(header, passphrase, ciphertext.expose())
             }
             Protection::Pkcs8(envelope) => envelope.decrypt(passphrase),
         };
         super::clear_openssl_errors();
-        plain.as_ref().and_then(decode).unwrap_or(Err(PkiError::WrongPassphrase))
+        let failure = || self.check_cipher().and(Err(PkiError::WrongPassphrase));
+        plain.as_ref().and_then(decode).unwrap_or_else(failure)
     }
+
+    /// Fails if no passphrase could open it here. It may be as slow as opening.
+    pub(super) fn check_cipher(&self) -> Result<(), PkiError> {
+        load_old_ciphers();
+        let checked = match &self.protection {
+            Protection::None(_) => Ok(()),
+            Protection::Traditional { header, .. } => traditional::check_header(header),
+            Protection::Pkcs8(envelope) => envelope.check_scheme(),
+        };
+        super::clear_openssl_errors();
+        checked
+    }
+}
+
+/// Old keys and browsers' exports are under ciphers such as RC2 and DES. TLS never offers them.
+pub(super) fn load_old_ciphers() {
+    static LEGACY: OnceLock<Option<Provider>> = OnceLock::new();
+    LEGACY.get_or_init(|| Provider::try_load(None, "legacy", true).ok());
 }
 
 fn bad_der() -> PkiError {

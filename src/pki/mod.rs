@@ -11,6 +11,8 @@ pub mod challenge;
 mod cost;
 mod credential;
 mod crl;
+mod crl_scope;
+mod der;
 mod devices;
 mod error;
 mod extensions;

@@ -6,6 +6,10 @@ use openssl::x509::CrlStatus;
 use super::{Certificate, Chain, TrustStore, Untrusted};
 use crate::clock::Timestamp;
 
+fn latest_issuer<'a>(all: &'a [Certificate], of: &Certificate) -> Option<&'a Certificate> {
+    all.iter().filter(|ca| ca.subject() == of.issuer()).max_by_key(|ca| ca.not_after())
+}
+
 impl TrustStore {
     /// The chain's end, a CA's end or a revocation, whichever is first. Only for
     /// telling an owner: it proves nothing, and costs far less than verifying.
@@ -24,8 +28,9 @@ impl TrustStore {
     }
 
     fn by_names<'a>(&'a self, chain: &'a Chain) -> Vec<&'a Certificate> {
-        let mut path: Vec<_> = chain.iter().collect();
-        while let Some(ca) = path.last().and_then(|top| self.issuer_of(top))
+        let mut path: Vec<_> = chain.own().collect();
+        let above = |top| self.issuer_of(top).or_else(|| latest_issuer(chain.issuers(), top));
+        while let Some(ca) = path.last().copied().and_then(above)
             && !path.contains(&ca)
         {
             path.push(ca);
@@ -34,8 +39,7 @@ impl TrustStore {
     }
 
     fn issuer_of(&self, certificate: &Certificate) -> Option<&Certificate> {
-        let named = self.authorities.iter().filter(|ca| ca.subject() == certificate.issuer());
-        named.max_by_key(|ca| ca.not_after())
+        latest_issuer(&self.authorities, certificate)
     }
 
     /// True in any doubt.
@@ -44,7 +48,7 @@ impl TrustStore {
             let hash = self.issuer_of(certificate)?.openssl().ok()?.subject_name_hash();
             let serial = BigNum::from_hex_str(certificate.serial()).ok()?.to_asn1_integer().ok()?;
             let mut lists = self.crls.get(&hash).into_iter().flat_map(|crls| &crls.lists);
-            Some(lists.all(|list| matches!(list.get_by_serial(&serial), CrlStatus::NotRevoked)))
+            Some(lists.all(|crl| matches!(crl.list.get_by_serial(&serial), CrlStatus::NotRevoked)))
         };
         certificate.proxy_kind().is_none() && is_clear() != Some(true)
     }

@@ -2,8 +2,9 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use x509_parser::asn1_rs::{Any, FromDer, Tag};
 
-use super::PkiError;
+use super::{Certificate, PkiError, der};
 use crate::secret::Secret;
 use crate::text;
 
@@ -16,8 +17,14 @@ pub struct Block<'a> {
 }
 
 impl Block<'_> {
-    pub fn is_certificate(&self) -> bool {
-        matches!(self.label, b"CERTIFICATE" | b"X509 CERTIFICATE")
+    /// `None` if it is something else.
+    pub fn certificate(&self) -> Option<Result<Certificate, PkiError>> {
+        let read = match self.label {
+            b"CERTIFICATE" | b"X509 CERTIFICATE" => Certificate::from_der,
+            b"TRUSTED CERTIFICATE" => with_trust_settings,
+            _ => return None,
+        };
+        Some(self.decode().and_then(|der| read(der.expose())))
     }
 
     pub fn is_private_key(&self) -> bool {
@@ -43,6 +50,15 @@ impl Block<'_> {
         der.truncate(len);
         Ok(der)
     }
+}
+
+/// OpenSSL's own form has the uses for which a certificate is trusted, or not, after it.
+fn with_trust_settings(der: &[u8]) -> Result<Certificate, PkiError> {
+    let settings = Any::from_der(der).map_or(&[][..], |(rest, _)| rest);
+    if der::sequence(settings).into_iter().flatten().any(|field| field.tag() == Tag(0)) {
+        return Err(PkiError::malformed("TRUSTED CERTIFICATE", "it lists rejected uses"));
+    }
+    Certificate::from_der(der.strip_suffix(settings).unwrap_or(der))
 }
 
 /// The blocks in `text`. Lines outside them, such as "Bag Attributes", are passed over.

@@ -5,9 +5,12 @@
 
 use openssl::rand::rand_bytes;
 use openssl::symm::{Cipher, Crypter, Mode};
+use x509_parser::asn1_rs::{Any, Oid, Tag};
 use yasna::models::ObjectIdentifier;
 use yasna::{ASN1Result, BERReader};
 
+use super::der::elements;
+use super::name::short_name;
 use super::{PkiError, ffi};
 use crate::secret::Secret;
 
@@ -85,9 +88,29 @@ impl Envelope {
             (Derivation::Scrypt { salt, cost: OUR_COST }, Some(iv)) => {
                 crypt(Mode::Decrypt, passphrase, salt, iv, &self.ciphertext).ok()
             }
-            _ => ffi::decrypt(&self.scheme, passphrase, &self.ciphertext),
+            _ => ffi::crypt(&self.scheme, Mode::Decrypt, passphrase, &self.ciphertext),
         }
     }
+
+    /// Decrypting fails alike for an unknown scheme and a wrong passphrase. Encrypting tells.
+    pub(super) fn check_scheme(&self) -> Result<(), PkiError> {
+        let is_ours = matches!(self.derivation, Derivation::Scrypt { cost: OUR_COST, .. })
+            && self.aes_256_cbc_iv.is_some();
+        if is_ours || ffi::crypt(&self.scheme, Mode::Encrypt, &"trial".into(), &[0; 16]).is_some() {
+            return Ok(());
+        }
+        Err(PkiError::UnsupportedCipher(algorithms(&self.scheme, 4).join(", ")))
+    }
+}
+
+/// The names of the algorithms in DER, down to `depth`.
+fn algorithms(der: &[u8], depth: u8) -> Vec<String> {
+    let names = |element: Any<'_>| match element.tag() {
+        Tag::Oid => vec![short_name(Oid::new(element.data.into()).to_id_string())],
+        Tag::Sequence if depth > 0 => algorithms(element.data, depth - 1),
+        _ => Vec::new(),
+    };
+    elements(der).into_iter().flatten().flat_map(names).collect()
 }
 
 pub(super) fn encrypt(plain: &Secret, passphrase: &Secret) -> Result<Vec<u8>, PkiError> {

@@ -1,6 +1,6 @@
 //! What a trust directory holds for each of its CAs.
 
-use super::{Certificate, TrustStore, crl};
+use super::{Certificate, TrustStore};
 use crate::clock::Timestamp;
 
 pub struct Standing<'a> {
@@ -41,10 +41,12 @@ impl TrustStore {
                 None => CrlState::Absent,
                 Some(crls) if crls.damage.is_some() => CrlState::Unreadable,
                 Some(crls) => {
-                    let key = authority.public_key().ok();
-                    let signed = key.iter().flat_map(|key| crls.signed_by(key));
-                    let newest = signed.map(crl::next_update).max();
-                    newest.map_or(CrlState::WronglySigned, CrlState::FreshUntil)
+                    let end = |key| {
+                        let for_users = crls.fresh_until(&key, |scope| scope.users);
+                        for_users.min(crls.fresh_until(&key, |scope| scope.authorities))
+                    };
+                    let end = authority.public_key().ok().and_then(end);
+                    end.map_or(CrlState::WronglySigned, CrlState::FreshUntil)
                 }
             };
             Some(Standing { authority, has_signing_policy, crl })

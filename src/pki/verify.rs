@@ -27,7 +27,7 @@ impl VerifiedChain {
         Self { chain, expires: verdict.expires }
     }
 
-    /// Unlike [`Chain::not_after`], this counts CAs that the chain left out.
+    /// Unlike [`Chain::not_after`], this counts the CAs on its path.
     pub fn expires(&self) -> Timestamp {
         self.expires
     }
@@ -60,11 +60,14 @@ pub(super) fn judge(
     now: Timestamp,
 ) -> Result<Verdict, Untrusted> {
     // First, because OpenSSL's words for these faults would not help their holder.
-    for certificate in chain.iter() {
+    for certificate in chain.own() {
         check_alone(certificate, now)?;
     }
     let path =
         build_path(&trust.anchors, chain, now).map_err(|error| invalid(chain.leaf(), error))??;
+    for offered in path.issuers().iter().filter(|each| !trust.authorities.contains(each)) {
+        check_alone(offered, now)?;
+    }
     if path.issuers().is_empty() {
         return Err(invalid(path.leaf(), "it is a root CA's own certificate"));
     }
@@ -78,7 +81,7 @@ pub(super) fn judge(
     check_issuer_spellings(&path)?;
     check_independent_names(&path)?;
 
-    let expires = path.not_after().min(chain.not_after());
+    let expires = path.iter().map(Certificate::not_after).fold(Timestamp::NEVER, Ord::min);
     let mut holds_until = expires;
     let issuances =
         || path.iter().zip(path.issuers()).filter(|(issued, _)| issued.proxy_kind().is_none());
@@ -87,8 +90,8 @@ pub(super) fn judge(
     }
     // Last, so that it hides no fault of the chain's own.
     if trust.requires_crls() {
-        for (_, ca) in issuances() {
-            if !trust.crls.contains_key(&name_hash(ca)?) {
+        for (certificate, ca) in issuances() {
+            if !trust.crls.get(&name_hash(ca)?).is_some_and(|crls| crls.cover(certificate)) {
                 return Err(Untrusted::NoCrl { issuer: ca.subject().clone() });
             }
         }
@@ -135,8 +138,8 @@ pub(super) fn build_path(
     now: Timestamp,
 ) -> Result<Result<Chain, Untrusted>, PkiError> {
     let mut offered = Stack::new()?;
-    for issuer in chain.issuers() {
-        offered.push(issuer.openssl()?.clone())?;
+    for issuer in chain.issuers().iter().filter_map(|issuer| issuer.openssl().ok()) {
+        offered.push(issuer.clone())?;
     }
     X509StoreContext::new()?.init(anchors, chain.leaf().openssl()?, &offered, |context| {
         Ok(if context.verify_cert()? {

@@ -59,7 +59,9 @@ impl Shape {
             Self::Pem => {
                 bytes.trim_ascii_end().ends_with(b"-----")
                     && pem::blocks(bytes).is_ok_and(|blocks| {
-                        blocks.iter().any(pem::Block::is_certificate)
+                        blocks
+                            .iter()
+                            .any(|block| block.label.ends_with(pem::CERTIFICATE.as_bytes()))
                             && blocks.iter().any(pem::Block::is_private_key)
                     })
             }

@@ -54,12 +54,8 @@ impl Step for Complete {
         job.check_upload(credential.chain())?;
         // No passphrase is sent, so an encrypted key is matched to its chain
         // only when it is opened, which every use of it begins with.
-        let checked = job.repository.work.compute(move || {
-            if !credential.is_encrypted() {
-                credential.open(&Secret::default())?;
-            }
-            Ok(credential)
-        });
+        let checked =
+            job.repository.work.compute(move || credential.check_key().map(|()| credential));
         let credential = checked.await?.map_err(Refusal::UnusableUpload)?;
         job.finish_deposit(self.deposit, credential).await
     }

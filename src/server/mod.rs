@@ -165,7 +165,10 @@ impl Server {
             let console = Console::new(&repository, options.installation());
             chores.spawn(console.upkeep());
             let (nodes, trusted) = (Nodes::new(&repository), options.trust_directory.clone());
-            let post = async move |url: &url::Url, body| ask_webhook(url, &trusted, body).await;
+            let current = Arc::clone(&repository);
+            let post = async move |url: &url::Url, body| {
+                ask_webhook(url, &trusted, current.site().trust, body).await
+            };
             chores.spawn_local(Arc::clone(&nodes).keep_deciding(post));
             Arc::new(Web { repository, admission, acceptor, console, nodes })
         });

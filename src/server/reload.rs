@@ -91,8 +91,9 @@ impl Loaded {
                 return;
             }
         }
-        if let Ok(acceptor) = acceptor(options, &self.host, &self.site) {
-            self.acceptor = acceptor;
+        match acceptor(options, &self.host, &self.site) {
+            Ok(acceptor) => self.acceptor = acceptor,
+            Err(error) => tracing::error!("keeping the host's old chain: {error}"),
         }
     }
 }
@@ -129,17 +130,9 @@ fn acceptor(options: &Options, host: &Signer, site: &Site) -> Result<Acceptor, S
     if let Err(fault) = site.trust.verify(host.chain(), Timestamp::now()) {
         tracing::warn!("clients may refuse the host certificate: {fault}");
     }
-    site.trust
-        .complete(host.chain())
-        .and_then(|chain| {
-            Acceptor::new(&Signer::new(chain, host.key().clone())?, site.config.tls_max_version)
-        })
-        .map_err(|error| {
-            StartError::HostCredential(FileError::invalid(
-                &options.host_credential.certificate,
-                error,
-            ))
-        })
+    Acceptor::new(host, &site.trust, site.config.tls_max_version).map_err(|error| {
+        StartError::HostCredential(FileError::invalid(&options.host_credential.certificate, error))
+    })
 }
 
 /// A thread that applies changes to the running server. It ends when this is dropped.

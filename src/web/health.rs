@@ -30,7 +30,9 @@ pub(super) async fn metrics(visit: Visit) -> Answer {
         ConstGauge::new(left(web.acceptor.read().expires)),
     );
     let crls = Family::<[(&str, String); 1], Gauge>::default();
-    for (hash, end) in visit.site.trust.crl_ends() {
+    let trust = std::sync::Arc::clone(&visit.site.trust);
+    let ends = crate::fair::off_thread(move || trust.crl_ends().to_vec());
+    for (hash, end) in &ends.await.map_err(Refusal::internal)? {
         crls.get_or_create(&[("ca", format!("{hash:08x}"))]).set(left(*end));
     }
     registry.register(

@@ -94,7 +94,7 @@ impl Nodes {
             // With a webhook, any claim may turn out to be the true one.
             None if config.attestation.webhook.is_some() => false,
             None => {
-                let anchors = self.anchors.refresh(config.attestation.trust_dir.as_deref()).trust;
+                let anchors = self.anchors.refresh(&config.attestation).await.trust;
                 let ek = &identity.ek_tpm;
                 Trust::decide(anchors.as_deref(), id, ek, &certificates, client)
                     .shortfall()
@@ -134,7 +134,7 @@ impl Nodes {
         };
         let Pending { identity, .. } = self.store().update_document(slot, take).await?;
 
-        let anchors = self.anchors.refresh(config.attestation.trust_dir.as_deref()).trust;
+        let anchors = self.anchors.refresh(&config.attestation).await.trust;
         let certificates = identity.check(id)?;
         let trust = Trust::decide(anchors.as_deref(), id, &identity.ek_tpm, &certificates, client);
         let entry = call.entry("TPM_REGISTER");

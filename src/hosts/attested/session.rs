@@ -193,8 +193,11 @@ impl Nodes {
                 .filter(|bearer| bearer.node.id == *id)
                 .ok_or_else(|| Fault::Refused("the token is another node's".into())),
             Credentials::Certificate(chain) => {
-                let shown =
-                    judge_client(self.anchors.current(&config.attestation).as_deref(), id, chain);
+                let shown = judge_client(
+                    self.anchors.current(&config.attestation).await.as_deref(),
+                    id,
+                    chain,
+                );
                 if !shown.is_bound {
                     let cause = shown.doubt.unwrap_or_else(|| "it does not name this node".into());
                     return Err(Fault::BadProof(format!(
@@ -227,7 +230,7 @@ impl Nodes {
     pub async fn caller(&self, token: &str) -> Result<(Caller, Option<&'static str>), Fault> {
         let config = self.config().map_err(|off| Fault::BadProof(off.to_string()))?;
         let Authenticated { node, token_hash } = self.bearer(token).await?;
-        let anchors = self.anchors.current(&config.attestation);
+        let anchors = self.anchors.current(&config.attestation).await;
         let objection = match node.standing(Millis::now()) {
             _ if node.trust.lapse(anchors.as_deref()).is_some() => {
                 Some("The node's TPM is no longer trusted.")

@@ -10,6 +10,7 @@ use super::NodeId;
 use super::identity::Certificates;
 use crate::clock::Timestamp;
 use crate::config::Attestation;
+use crate::fair::{self, Turns};
 use crate::files::{self, Stamp};
 use crate::pki::{Chain, DeviceTrust};
 use crate::tpm::Public;
@@ -145,8 +146,17 @@ fn doubt(anchors: Option<&DeviceTrust>, chain: &Chain) -> Option<String> {
 }
 
 /// `tpm_trust_dir`, loaded again whenever it changes.
-#[derive(Default)]
-pub(super) struct Anchors(Mutex<Option<Loaded>>);
+pub(super) struct Anchors {
+    kept: Mutex<Option<Loaded>>,
+    /// A change is loaded once, however many ask.
+    loading: Turns,
+}
+
+impl Default for Anchors {
+    fn default() -> Self {
+        Self { kept: Mutex::default(), loading: Turns::one_at_a_time() }
+    }
+}
 
 #[derive(Clone)]
 pub(super) struct Loaded {
@@ -156,11 +166,30 @@ pub(super) struct Loaded {
 }
 
 impl Anchors {
-    pub fn refresh(&self, directory: Option<&Path>) -> Loaded {
+    pub async fn refresh(&self, config: &Attestation) -> Loaded {
+        let _turn = self.loading.take().await;
+        let (directory, kept) = (config.trust_dir.clone(), self.kept.lock().clone());
+        let loaded = fair::off_thread(move || Loaded::new(directory.as_deref(), kept)).await;
+        let nobody = |_| Loaded::new(None, None);
+        self.kept.lock().insert(loaded.unwrap_or_else(nobody)).clone()
+    }
+
+    /// As of the last refresh, which is at most a second or so ago.
+    pub async fn current(&self, config: &Attestation) -> Option<Arc<DeviceTrust>> {
+        let kept = self.kept.lock().clone();
+        match kept {
+            Some(kept) => kept.trust,
+            None => self.refresh(config).await.trust,
+        }
+    }
+}
+
+impl Loaded {
+    /// Waits for the disk.
+    fn new(directory: Option<&Path>, kept: Option<Self>) -> Self {
         let listed =
             directory.and_then(|directory| files::list(directory).ok()).unwrap_or_default();
         let stamp = Stamp::of(listed.iter().map(AsRef::as_ref).chain(directory));
-        let mut kept = self.0.lock();
         let load = || {
             let loaded = DeviceTrust::load(directory?);
             let trust =
@@ -168,13 +197,6 @@ impl Anchors {
             trust.unreadable.iter().for_each(|error| tracing::warn!("tpm_trust_dir: {error}"));
             Some(Arc::new(trust))
         };
-        let current = kept.take().filter(|kept| kept.stamp == stamp);
-        kept.insert(current.unwrap_or_else(|| Loaded { stamp, trust: load() })).clone()
-    }
-
-    /// As of the last refresh, which is at most a second or so ago.
-    pub fn current(&self, config: &Attestation) -> Option<Arc<DeviceTrust>> {
-        let kept = self.0.lock().clone();
-        kept.unwrap_or_else(|| self.refresh(config.trust_dir.as_deref())).trust
+        kept.filter(|kept| kept.stamp == stamp).unwrap_or_else(|| Self { stamp, trust: load() })
     }
 }

@@ -87,7 +87,7 @@ impl Nodes {
     pub async fn challenge(&self, from: &Authenticated, offer: &Offer) -> Result<Challenge, Fault> {
         let (config, nonce) = (self.config()?, random()?);
         let config = &config.attestation;
-        let anchors = self.anchors.current(config);
+        let anchors = self.anchors.current(config).await;
         let issue = |node: &mut Option<Node>| {
             let (node, now) = (node.as_mut().ok_or_else(gone)?, Millis::now());
             node.check_not_failed(config)?;

@@ -49,7 +49,7 @@ impl Nodes {
         let mut judged_by = None;
         loop {
             if let Ok(config) = self.config() {
-                let anchors = self.anchors.refresh(config.attestation.trust_dir.as_deref());
+                let anchors = self.anchors.refresh(&config.attestation).await;
                 let round = async {
                     if judged_by != Some(anchors.stamp) {
                         self.judge_again(anchors.trust.as_deref()).await?;
@@ -118,7 +118,7 @@ impl Nodes {
             let answer =
                 tokio::time::timeout(ANSWER_TIME, post(webhook, question(&applicant))).await;
             let answer = answer.unwrap_or_else(|_| Err("it did not answer in time".into()));
-            let anchors = self.anchors.current(&self.config()?.attestation);
+            let anchors = self.anchors.current(&self.config()?.attestation).await;
             match answer
                 .and_then(|body| Answer::parse(&body)?.apply(&applicant, anchors.as_deref()))
             {

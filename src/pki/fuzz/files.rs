@@ -99,7 +99,7 @@ fn crl(input: &[u8]) -> Option<()> {
     let (mut crls, ca, now) = (Crls::default(), CA.chain().leaf(), Timestamp::now());
     accepted(crls.add(input))?;
     assert!(!crls.lists.is_empty());
-    crls.lists.iter().for_each(|list| _ = crate::pki::crl::next_update(list));
+    crls.lists.iter().for_each(|list| _ = list.next_update());
     let fresh_until = accepted(crls.check(OWNER.chain().leaf(), ca, now))?;
     assert!((now..=now + Duration::from_secs(25 * 3600)).contains(&fresh_until));
     Some(())

@@ -67,6 +67,7 @@ pub struct Draft {
     validity: (i64, i64),
     key_usage: u8,
     path_length: Option<u32>,
+    pub digest: MessageDigest,
 }
 
 impl Draft {
@@ -105,6 +106,7 @@ impl Draft {
             validity: (-HOUR, lifetime),
             key_usage: usage::DIGITAL_SIGNATURE | usage::KEY_ENCIPHERMENT,
             path_length: None,
+            digest: MessageDigest::sha256(),
         }
     }
 
@@ -180,7 +182,7 @@ impl Draft {
         if let Some(extension) = of_role {
             builder.append_extension(extension).unwrap();
         }
-        builder.sign(signer, MessageDigest::sha256()).unwrap();
+        builder.sign(signer, self.digest).unwrap();
         builder.build()
     }
 

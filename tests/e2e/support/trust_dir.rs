@@ -51,11 +51,16 @@ impl TrustDir {
 
     /// Publishes a current CRL that lists exactly `revoked`.
     pub fn revoke(&self, authority: &Credential, revoked: &[&Credential]) {
-        self.write(authority, "r0", &crl(authority, revoked, DAY));
+        self.write(authority, "r0", &crl(authority, revoked, DAY, None));
     }
 
     pub fn expire_crl(&self, authority: &Credential) {
-        self.write(authority, "r0", &crl(authority, &[], -60));
+        self.write(authority, "r0", &crl(authority, &[], -60, None));
+    }
+
+    /// A second, current CRL, which has one critical extension.
+    pub fn add_scoped_crl(&self, authority: &Credential, oid: &str, value: &[u8]) {
+        self.write(authority, "r1", &crl(authority, &[], DAY, Some((oid, value))));
     }
 
     pub fn remove(&self, authority: &Credential, extension: &str) {
@@ -72,11 +77,19 @@ impl TrustDir {
     }
 }
 
-/// A version 1 CRL (RFC 5280, section 5.1) in PEM.
-fn crl(authority: &Credential, revoked: &[&Credential], next_update: i64) -> Vec<u8> {
+/// A CRL (RFC 5280, section 5.1) in PEM.
+fn crl(
+    authority: &Credential,
+    revoked: &[&Credential],
+    next_update: i64,
+    extension: Option<(&str, &[u8])>,
+) -> Vec<u8> {
     let issuer = authority.cert.subject_name().to_der().unwrap();
     let list = yasna::construct_der(|list| {
         list.write_sequence(|list| {
+            if extension.is_some() {
+                list.next().write_u8(1);
+            }
             write_algorithm(list.next(), authority);
             list.next().write_der(&issuer);
             write_time(list.next(), -REVOKED_AGO);
@@ -87,6 +100,11 @@ fn crl(authority: &Credential, revoked: &[&Credential], next_update: i64) -> Vec
                         write_entry(entries.next(), credential);
                     }
                 });
+            }
+            if let Some((oid, value)) = extension {
+                let oid: yasna::models::ObjectIdentifier = oid.parse().unwrap();
+                let all = yasna::encode_der(&((oid, true, value.to_vec()),));
+                list.next().write_tagged(yasna::Tag::context(0), |field| field.write_der(&all));
             }
         });
     });
