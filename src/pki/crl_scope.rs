@@ -63,9 +63,10 @@ impl Scope {
                 );
             }
         }
-        let is_other_part = !(self.points.is_empty() || own.is_empty())
-            && !own.iter().any(|name| self.points.contains(name));
-        !is_other_part && if parsed.is_ca() { self.authorities } else { self.users }
+        let is_its_part = self.points.is_empty()
+            || own.is_empty()
+            || own.iter().any(|name| self.points.contains(name));
+        is_its_part && if parsed.is_ca() { self.authorities } else { self.users }
     }
 }
 
