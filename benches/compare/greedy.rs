@@ -16,6 +16,7 @@ use crate::world::World;
 /// For every flood to reach its full strength.
 const RUN_UP: Duration = Duration::from_secs(15);
 const BETWEEN_GETS: Duration = Duration::from_millis(300);
+const SMALL_REQUEST: &str = "GET / HTTP/1.1\r\nHost: a\r\n\r\n";
 const WORDY_CREDENTIALS: usize = 100;
 
 /// Starts one connection, and returns it if it is to be left open.
@@ -34,7 +35,7 @@ pub fn every_flood_at_once(world: &World, report: &mut Report) {
     let long_named = server.client(&costly::long_named_proxy(&world.user));
     let stranger = server.client(&costly::chain());
     let heavy = server.client(&costly::chain_of(15, &costly::long_exponent_key()));
-    let pipelined = "GET / HTTP/1.1\r\nHost: a\r\n\r\n".repeat((24 << 20) / 28);
+    let pipelined = SMALL_REQUEST.repeat((24 << 20) / SMALL_REQUEST.len());
     let write = |text: &str| {
         let mut stream = https.stream().ok()?;
         stream.get_ref().set_write_timeout(Some(Duration::from_secs(1))).unwrap();
@@ -47,7 +48,7 @@ pub fn every_flood_at_once(world: &World, report: &mut Report) {
         stream.write_all(head.as_bytes()).ok()?;
         std::thread::sleep(Duration::from_millis(50));
         let large = "GET /api/v1/openapi.json HTTP/1.1\r\nHost: a\r\n\r\n".repeat(200);
-        let _ = stream.write_all(format!("{{}}{large}{}", &pipelined[..28 * 3000]).as_bytes());
+        let _ = stream.write_all(format!("{{}}{large}{}", SMALL_REQUEST.repeat(3000)).as_bytes());
         Some(Box::new(stream) as Box<dyn Send>)
     };
     let ask = |client: &Client, request| client.ask(request).map(|_| None).ok()?;

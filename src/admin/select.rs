@@ -67,7 +67,10 @@ pub struct Selection {
 
 impl Admin {
     pub async fn select(&self, filter: &Filter) -> Result<Selection, AdminError> {
-        let trust = (filter.validity != Validity::Any).then(|| self.trust()).transpose()?;
+        let trust = match filter.validity {
+            Validity::Any => self.trust().ok(),
+            _ => Some(self.trust()?),
+        };
         let (mut selection, now) = (Selection::default(), Timestamp::now());
         let visit = |stored| match stored {
             Ok(stored) => selection.listings.extend(filter.admit(stored, trust.as_ref(), now)),
@@ -94,18 +97,20 @@ impl Filter {
         now: Timestamp,
     ) -> Option<Listing> {
         let chain = record.credential.chain().clone();
+        let end = trust.map_or(chain.not_after(), |trust| trust.end_of(&chain));
         let matches = self
             .name
             .as_ref()
             .is_none_or(|name| *name == record.id.name.clone().unwrap_or_default())
             && self.owner.as_ref().is_none_or(|owner| *owner == record.owner)
-            && self.ends_by.is_none_or(|time| chain.not_after() <= time)
-            && self.lasts_until.is_none_or(|time| chain.not_after() >= time);
-        let fault = trust.filter(|_| matches).and_then(|trust| trust.verify(&chain, now).err());
+            && self.ends_by.is_none_or(|time| end <= time)
+            && self.lasts_until.is_none_or(|time| end >= time);
+        let judge = trust.filter(|_| matches && self.validity != Validity::Any);
+        let fault = judge.and_then(|trust| trust.verify(&chain, now).err());
         (matches && self.validity.includes(fault.as_ref())).then(|| Listing {
             identity: chain.identity().to_string(),
             not_before: chain.not_before(),
-            not_after: chain.not_after(),
+            not_after: end,
             has_passphrase: record.has_passphrase(),
             id: record.id,
             owner: record.owner,

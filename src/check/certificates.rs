@@ -150,11 +150,12 @@ pub(super) fn check_host(
     let Some(chain) = text.and_then(|text| Chain::from_pem(text.expose()).ok()) else {
         return;
     };
-    check_end(report, path, "the host certificate", chain.not_after(), horizon);
+    let end = trust.map_or(chain.not_after(), |trust| trust.end_of(&chain));
+    check_end(report, path, "the host certificate", end, horizon);
     match trust.map(|trust| trust.verify(&chain, horizon.now)) {
         // Clients do not follow this server's require_crl.
         None | Some(Ok(_) | Err(Untrusted::NoCrl { .. })) => {}
-        Some(Err(_)) if chain.not_after() <= horizon.now => {}
+        Some(Err(_)) if end <= horizon.now => {}
         Some(Err(fault @ (Untrusted::Revoked { .. } | Untrusted::NotYetValid { .. }))) => {
             report.add(Error, path, fault, "Install a host certificate that is valid now.");
         }

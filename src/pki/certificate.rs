@@ -118,6 +118,11 @@ impl Certificate {
         self.0.not_after
     }
 
+    /// Among copies of one CA: one that is in date, then a root before a cross-certificate.
+    pub(super) fn preference(&self) -> impl Ord + use<> {
+        (self.not_after() > Timestamp::now(), self.subject() == self.issuer(), self.not_after())
+    }
+
     /// `None` unless this is a proxy in a language that we understand.
     pub fn proxy_kind(&self) -> Option<ProxyKind> {
         match self.0.role {

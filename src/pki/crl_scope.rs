@@ -1,7 +1,7 @@
 //! Which of a CA's certificates a CRL speaks for in full (RFC 5280, 5.2.4 and 5.2.5).
 
 use x509_parser::asn1_rs::{Class, FromDer};
-use x509_parser::extensions::{DistributionPointName, ParsedExtension, X509Extension};
+use x509_parser::extensions::{DistributionPointName, GeneralName, ParsedExtension, X509Extension};
 use x509_parser::oid_registry::OID_X509_EXT_DELTA_CRL_INDICATOR;
 
 use super::Certificate;
@@ -63,9 +63,10 @@ impl Scope {
                 );
             }
         }
-        let is_its_part = self.points.is_empty()
-            || own.is_empty()
-            || own.iter().any(|name| self.points.contains(name));
+        // Every certificate also has its issuer's name for a point (RFC 5280, 6.3.3).
+        own.push(GeneralName::DirectoryName(parsed.issuer().clone()).to_string());
+        let is_its_part =
+            self.points.is_empty() || own.iter().any(|name| self.points.contains(name));
         is_its_part && if parsed.is_ca() { self.authorities } else { self.users }
     }
 }
@@ -73,6 +74,7 @@ impl Scope {
 fn names(point: Option<&DistributionPointName<'_>>) -> Vec<String> {
     match point {
         Some(DistributionPointName::FullName(all)) => all.iter().map(ToString::to_string).collect(),
-        _ => Vec::new(),
+        Some(relative) => vec![format!("{relative:?}")],
+        None => Vec::new(),
     }
 }

@@ -7,7 +7,7 @@ use super::{Certificate, Chain, TrustStore, Untrusted};
 use crate::clock::Timestamp;
 
 fn latest_issuer<'a>(all: &'a [Certificate], of: &Certificate) -> Option<&'a Certificate> {
-    all.iter().filter(|ca| ca.subject() == of.issuer()).max_by_key(|ca| ca.not_after())
+    all.iter().filter(|ca| ca.subject() == of.issuer()).max_by_key(|ca| ca.preference())
 }
 
 impl TrustStore {
@@ -25,6 +25,14 @@ impl TrustStore {
             }
             Err(_) => chain.not_after(),
         }
+    }
+
+    /// When a certificate that the chain itself supplies to its path ends. The trust directory's
+    /// own are left out, since its operator can renew them.
+    pub fn end_of(&self, chain: &Chain) -> Timestamp {
+        let supplied =
+            self.by_names(chain).into_iter().filter(|each| !self.authorities.contains(each));
+        supplied.map(Certificate::not_after).fold(chain.not_after(), Ord::min)
     }
 
     fn by_names<'a>(&'a self, chain: &'a Chain) -> Vec<&'a Certificate> {

@@ -126,12 +126,14 @@ impl TrustStore {
         Ok(VerifiedChain::new(chain.clone(), &verdict))
     }
 
-    /// `chain` followed by the CAs above it, as far as they are known here.
+    /// `chain` without its expired CAs, followed by those above it as far as they are known here.
     pub fn complete(&self, chain: &Chain) -> Result<Chain, PkiError> {
-        let mut certificates: Vec<_> = chain.iter().cloned().collect();
+        let offered = chain.iter().skip(chain.own().count());
+        let current = offered.filter(|ca| ca.not_after() > Timestamp::now());
+        let mut certificates: Vec<_> = chain.own().chain(current).cloned().collect();
         while let Some(issuer) = certificates.last().and_then(|top| {
             let named = self.authorities.iter().filter(|ca| ca.subject() == top.issuer());
-            named.filter(|ca| top.is_signed_by(ca)).max_by_key(|ca| ca.not_after())
+            named.filter(|ca| top.is_signed_by(ca)).max_by_key(|ca| ca.preference())
         }) && !certificates.contains(issuer)
         {
             certificates.push(issuer.clone());

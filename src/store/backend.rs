@@ -58,7 +58,7 @@ pub trait Backend: Send + Sync {
     }
 
     /// Makes all the changes, durably, if every row is as expected. Otherwise
-    /// makes none and returns `false`.
+    /// makes none and returns `false`. With no changes, it waits until all that can be read is durable.
     async fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError>;
 
     /// Every row as it is now, whatever is committed while they are read.

@@ -58,7 +58,12 @@ impl Store {
     ) -> Result<(), E> {
         for _ in 0..UPDATE_ATTEMPTS {
             let current = self.credential(id).await?;
-            let value = decide(current.as_ref())?.map(|record| record.encode());
+            let decided = decide(current.as_ref());
+            // An owner who hears that it is gone must be able to rely on that.
+            if decided.is_err() && current.is_none() {
+                self.backend.commit(Vec::new()).await?;
+            }
+            let value = decided?.map(|record| record.encode());
             let value = value.transpose().map_err(StoreError::unavailable)?;
             let expected = current.as_ref().map(|current| &current.revision);
             let change =

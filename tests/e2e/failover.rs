@@ -122,7 +122,13 @@ fn writes_that_wait_for_a_standby_are_cancelled_and_leave_room_for_reads() {
         );
     });
     eventually("none is left waiting", || waiting() == 0);
+    // A cancelled DESTROY shows on the primary, and a failover could yet undo it.
+    let destroy = || server.client(&user).ask(Request::destroy("u"));
+    destroy().refused_for(UNAVAILABLE);
+    eventually("it seems gone", || server.anonymous().get(Request::get("u")).is_err());
+    destroy().refused_for(UNAVAILABLE);
     database.set("synchronous_standby_names", "");
+    destroy().refused_with("Credentials do not exist.");
     store("v").unwrap();
 }
 

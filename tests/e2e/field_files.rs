@@ -31,6 +31,11 @@ fn only_the_path_that_was_built_is_judged() {
     site.trust.set_signing_policy(&lapsed, "/DC=org/*");
     let below = Draft::user(&dn("owner")).signed_by(&lapsed);
     assert!(server.client(&below).ask(Request::info("u")).is_err());
+    only_procura!("has no admin command");
+    let brief = Draft::authority(&dn("Issuing CA")).valid(-DAY, HOUR).signed_by(&site.ca);
+    let below = Draft::user(&dn("owner")).signed_by(&brief);
+    server.client(&below).store(Request::store("brief"), &below.pem("")).unwrap();
+    assert_eq!(site.listed("-e 2"), ["brief"]);
 }
 
 #[test]
@@ -58,6 +63,7 @@ fn a_fresh_crl_of_another_scope_hides_no_expired_one() {
         (ISSUING_POINT, &[0x30, 3, 0x82, 1, 0xFF], false),
         (ISSUING_POINT, &[0x30, 4, 0x83, 2, 6, 0x40], false),
         (ISSUING_POINT, &[0x30, 3, 0x85, 1, 0xFF], false),
+        (ISSUING_POINT, &[0x30, 7, 0xA0, 5, 0xA0, 3, 0x86, 1, b'x'], false),
         ("2.5.29.27", &[2, 1, 1], false),
         ("1.2.3.4", &[5, 0], false),
     ] {

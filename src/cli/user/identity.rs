@@ -119,7 +119,7 @@ fn check_key_file(files: &CredentialFiles) -> Result<(), Failure> {
 fn check_dates(chain: &Chain, files: &CredentialFiles) -> Result<(), Failure> {
     let (now, file) = (Timestamp::now(), files.certificate.display());
     // From the top, since a new proxy is no cure for an expired certificate.
-    for certificate in chain.iter().collect::<Vec<_>>().into_iter().rev() {
+    for certificate in chain.own().collect::<Vec<_>>().into_iter().rev() {
         let (what, cure) = match certificate.proxy_kind() {
             Some(_) => ("proxy", "get a new one with `procura logon`"),
             None => ("certificate", "ask your CA for a new one"),

@@ -290,7 +290,7 @@ mod tests {
             ("localhost/d?port=5433", "localhost:5433"),
             ("localhost:1,[::1],127.0.0.2:3/d", "localhost:1 ::1:5432 127.0.0.2:3"),
             ("ignored:7/d?host=/run/a,localhost", "/run/a:7 localhost:7"),
-            ("/d?host=localhost&host=%2Frun&port=1,2", "localhost:1 /run:2"),
+            ("/d?host=localhost&port=1&host=%2Frun&port=2", "localhost:1 /run:2"),
             ("%2Frun%2Fa", "/run/a:5432"),
             ("?hostaddr=127.0.0.1&target_session_attrs=primary&", "127.0.0.1:5432"),
         ] {

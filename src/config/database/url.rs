@@ -2,6 +2,9 @@
 
 use percent_encoding::percent_decode_str;
 
+/// Unlike libpq, the first release took each repeat of these as one more to try.
+const LISTS: [&str; 3] = ["host", "hostaddr", "port"];
+
 /// The URL's parts as libpq's parameters, in order. A later one overrides an earlier one.
 pub(super) fn parameters(url: &str) -> Result<Vec<(String, Vec<u8>)>, &'static str> {
     let rest = ["postgres://", "postgresql://"].iter().find_map(|scheme| url.strip_prefix(scheme));
@@ -26,12 +29,12 @@ pub(super) fn parameters(url: &str) -> Result<Vec<(String, Vec<u8>)>, &'static s
     let mut all: Vec<_> = parts.into_iter().filter(|(_, value)| !value.is_empty()).collect();
     let pairs = query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('='));
     let pairs: Vec<_> = pairs.collect::<Option<_>>().ok_or("a parameter of the URL has no =")?;
-    // Unlike libpq, the first release took every `host` parameter as one more to try.
-    let named = pairs.iter().filter(|(name, _)| *name == "host").map(|(_, host)| *host);
-    let named = named.collect::<Vec<_>>().join(",");
-    all.extend(
-        pairs.iter().map(|&(name, value)| (name, if name == "host" { &named } else { value })),
-    );
+    let joined = LISTS.map(|list| {
+        let values = pairs.iter().filter(|(name, _)| *name == list).map(|(_, value)| *value);
+        (list, values.collect::<Vec<_>>().join(","))
+    });
+    all.extend(&pairs);
+    all.extend(joined.iter().filter(|(_, all)| !all.is_empty()).map(|(name, all)| (*name, &**all)));
     let decode = |(name, value)| {
         (percent_decode_str(name).decode_utf8_lossy().into(), percent_decode_str(value).collect())
     };

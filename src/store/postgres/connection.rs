@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use postgres_openssl::MakeTlsConnector;
 use tokio::task::AbortHandle;
 use tokio::time::timeout;
-use tokio_postgres::config::Host;
+use tokio_postgres::config::{Host, SslMode};
 use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{AsyncMessage, Client, Error, Statement};
 
@@ -88,7 +88,7 @@ impl Connection {
             fair::off_thread(read_files).await.map_err(StoreError::unavailable)??;
         match &host.name {
             Host::Tcp(name) => settings.host(name),
-            Host::Unix(directory) => settings.host_path(directory),
+            Host::Unix(directory) => settings.host_path(directory).ssl_mode(SslMode::Disable),
         };
         if let Some(address) = address {
             settings.hostaddr(address);
@@ -142,6 +142,14 @@ impl Connection {
         }
     }
 
+    /// A write whose wait was cancelled can be read before any standby has it. Once a later
+    /// write is confirmed, so is that one.
+    pub async fn await_standby(&self) -> Result<(), StoreError> {
+        let touch = format!("{BEGIN_DURABLY}; UPDATE procura_store SET version = version");
+        self.client.batch_execute(&touch).await?;
+        self.commit().await
+    }
+
     /// A backend that waits for a lock or a standby does not notice that its client has left.
     pub async fn cancel(&self) {
         let until_idle = async {
@@ -180,7 +188,7 @@ pub fn silence() -> StoreError {
 
 fn held_up() -> StoreError {
     StoreError::unavailable(
-        "PostgreSQL does not answer, or a backup, pg_dump, restore or key rotation holds it",
+        "PostgreSQL does not answer, waits for its standby, or is held by a backup, pg_dump, restore or key rotation",
     )
 }
 

@@ -117,6 +117,10 @@ impl Home for PostgresHome {
 
     async fn replace(&self, key_id: &str) -> Result<Box<dyn Replacement>, StoreError> {
         let present = self.key_ids().await?.first().map(|id| table(id)).transpose()?;
+        // The last commit keeps readers out while it waits for the standby, so that must be there.
+        if present.is_some() {
+            self.connection.patiently(self.connection.await_standby()).await?;
+        }
         self.run(&format!("{BEGIN_DURABLY}; {}", statements::create(INCOMING))).await?;
         if let Some(present) = &present {
             // A dump that is under way is waited out here, while writing goes on too.
@@ -153,6 +157,10 @@ impl Replacement for Incoming {
         }
         home.run(&format!("ALTER TABLE {INCOMING} RENAME TO {}", table(&key_id)?)).await?;
         home.set_key_id(&key_id).await?;
-        home.commit().await
+        home.commit().await.map_err(|error| {
+            StoreError::Unavailable(format!(
+                "the change may or may not have been made, so keep a copy of each seal key: {error}"
+            ))
+        })
     }
 }

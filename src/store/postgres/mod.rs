@@ -67,6 +67,9 @@ impl Postgres {
         for statement in [&self.sql.get, &self.sql.insert, &self.sql.update, &self.sql.delete] {
             connection.prepared(statement).await?;
         }
+        if changes.is_empty() {
+            return connection.await_standby().await.map(|()| true);
+        }
         let begin = connection.client.batch_execute(BEGIN_DURABLY);
         let each = changes.iter().map(|change| apply(connection, &self.sql, change));
         if try_join(begin, try_join_all(each)).await?.1.contains(&false) {

@@ -1,7 +1,8 @@
 //! How the connection to PostgreSQL is verified.
 
 use openssl::error::ErrorStack;
-use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslVersion};
+use openssl::pkey::PKey;
+use openssl::ssl::{SslConnector, SslMethod, SslVersion};
 use openssl::x509::X509;
 use openssl::x509::store::X509StoreBuilder;
 use postgres_openssl::MakeTlsConnector;
@@ -27,9 +28,12 @@ pub fn connector(tls: Option<&DatabaseTls>) -> Result<MakeTlsConnector, StoreErr
         builder
             .set_certificate_chain_file(certificate)
             .map_err(|error| FileError::invalid(certificate, error))?;
-        builder
-            .set_private_key_file(key, SslFiletype::PEM)
-            .map_err(|error| FileError::invalid(key, error))?;
+        // OpenSSL's own reader would ask the terminal for a passphrase.
+        let file = files::read(key)?;
+        PKey::private_key_from_pem_passphrase(file.expose(), b"")
+            .or_else(|_| PKey::private_key_from_der(file.expose()))
+            .and_then(|key| builder.set_private_key(&key))
+            .map_err(|_| FileError::invalid(key, "sslkey must be sslcert's key, unencrypted"))?;
     }
     let (mut connector, checks_host_name) =
         (MakeTlsConnector::new(builder.build()), tls.checks_host_name);

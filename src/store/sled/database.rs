@@ -143,6 +143,9 @@ impl Open {
     }
 
     pub fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
+        if changes.is_empty() {
+            return Ok(self.flush_all().is_ok());
+        }
         let mut snapshots = self.writer.lock();
         if let Some(cause) = self.failure.get() {
             return Err(StoreError::WriteFailed(self.path.clone(), cause.clone()));
@@ -187,10 +190,12 @@ impl Open {
 
     /// sled ends with `sync_file_range`, which leaves out the file's size and the drive's cache.
     fn flush(&self, tally: Tally) -> sled::Result<()> {
+        self.flush_all().map(|()| self.witness.note(tally.commits))
+    }
+
+    fn flush_all(&self) -> sled::Result<()> {
         self.database.flush()?;
-        self.log.sync_data()?;
-        self.witness.note(tally.commits);
-        Ok(())
+        Ok(self.log.sync_data()?)
     }
 
     /// sled never syncs these. No writer may run meanwhile, so that each is complete.

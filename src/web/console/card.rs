@@ -41,7 +41,7 @@ pub fn stamp(revision: &Revision) -> u64 {
 impl Card {
     /// Verifying the chain takes many times longer than the rest, so `trust` may be left out.
     pub fn of(Stored { record, revision }: &Stored, trust: Option<&TrustStore>) -> Self {
-        let mut faults = 0;
+        let (mut faults, chain) = (0, record.credential.chain());
         if trust.is_some() {
             check::examine(record, trust, Timestamp::now(), |fault, _| faults |= bit(fault));
         }
@@ -53,7 +53,7 @@ impl Card {
         ];
         Self {
             text: fields.map(|field| field.map(clip).unwrap_or_default()).join("\n").into(),
-            ends: record.credential.chain().not_after(),
+            ends: trust.map_or(chain.not_after(), |trust| trust.end_of(chain)),
             uploaded: record.uploaded,
             is_locked: record.lock.is_some(),
             examined: trust.map_or(Examined::Never, |_| Examined::Lately),

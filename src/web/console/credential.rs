@@ -89,7 +89,7 @@ pub async fn show(desk: Desk) -> Answer {
         @if let Err(fault) = site.trust.verify(chain, now) {
             p.notice.warning { strong { "It cannot be used: " } (text(fault.to_string())) }
         }
-        div.pair.uneven { (facts(record)) (actions(&desk, handle, &stored)) }
+        div.pair.uneven { (facts(record, &site.trust)) (actions(&desk, handle, &stored)) }
         (policies(record, &site.config.policy))
         (certificates(&site.trust.complete(chain).unwrap_or_else(|_| chain.clone())))
         section.card.flush {
@@ -106,7 +106,7 @@ pub async fn show(desk: Desk) -> Answer {
     desk.page(&id.username.to_string(), content)
 }
 
-fn facts(record: &Record) -> Markup {
+fn facts(record: &Record, trust: &crate::pki::TrustStore) -> Markup {
     let chain = record.credential.chain();
     let time = |time: Timestamp| html! { (time.to_string()) " " span.muted { (relative(time)) } };
     html! {
@@ -116,7 +116,7 @@ fn facts(record: &Record) -> Markup {
                 dt { "Owner" } dd { code { (text(record.owner.clone())) } }
                 dt { "Identity" } dd { code { (chain.identity().as_str()) } }
                 dt { "Uploaded" } dd { (time(record.uploaded)) }
-                dt { "Expires" } dd { (time(chain.not_after())) }
+                dt { "Expires" } dd { (time(trust.end_of(chain))) }
                 dt { "Longest proxy" }
                 dd { (record.terms.lifetime.map_or("No limit of its own".into(), span)) }
                 dt { "Passphrase" } dd { @if record.has_passphrase() { "Required" } @else { "None" } }
