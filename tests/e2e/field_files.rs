@@ -14,6 +14,8 @@ fn only_the_path_that_was_built_is_judged() {
     let site = Site::new();
     let former = || Draft::authority(&dn("Root CA")).key(site.ca.key.clone()).valid(-9 * DAY, -DAY);
     let old_root = Draft::authority(&dn("Old Root")).self_signed();
+    let lapsed = Draft::authority(&dn("Issuing CA")).valid(-9 * DAY, -DAY).signed_by(&site.ca);
+    site.trust.set_signing_policy(&lapsed, "/DC=org/*");
     let server = site.serve(OPEN);
     for stale in [former().self_signed(), former().signed_by(&old_root)] {
         let user = carrying(&site.user("owner"), &stale);
@@ -27,11 +29,9 @@ fn only_the_path_that_was_built_is_judged() {
         }
     }
 
-    let lapsed = Draft::authority(&dn("Issuing CA")).valid(-9 * DAY, -DAY).signed_by(&site.ca);
-    site.trust.set_signing_policy(&lapsed, "/DC=org/*");
     let below = Draft::user(&dn("owner")).signed_by(&lapsed);
-    assert!(server.client(&below).ask(Request::info("u")).is_err());
-    only_procura!("has no admin command");
+    only_procura!("says less, and has no admin command");
+    server.client(&below).ask(Request::info("u")).refused_for("expired");
     let brief = Draft::authority(&dn("Issuing CA")).valid(-DAY, HOUR).signed_by(&site.ca);
     let below = Draft::user(&dn("owner")).signed_by(&brief);
     server.client(&below).store(Request::store("brief"), &below.pem("")).unwrap();
