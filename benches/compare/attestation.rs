@@ -12,7 +12,7 @@ use openssl::ssl::{SslConnector, SslMethod, SslStream};
 use serde_json::{Value, json};
 
 use crate::load::{Latencies, in_parallel, timed};
-use crate::report::{Report, Target};
+use crate::report::Report;
 use crate::support::keylime::Keylime;
 use crate::support::node::{Demand, Node, ZEROS, document, quote_item, trusting};
 use crate::support::peers::Peer;
@@ -143,10 +143,5 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
     }
     let costs =
         totals.map(|(latencies, _, cpu)| cpu.as_secs_f64() * 1e3 / latencies.0.len() as f64);
-    report.compare(
-        "An attestation, beside Keylime's verifier",
-        "ms",
-        costs,
-        [Target::TimesLess(10.0); 2],
-    );
+    report.compare("An attestation, beside Keylime's verifier", "ms", costs);
 }

@@ -29,6 +29,7 @@ impl Caller {
     pub fn new(credential: Credential) -> Self {
         let mut context = SslContext::builder(SslMethod::tls_client()).unwrap();
         context.set_groups_list(GLOBUS_GROUPS).unwrap();
+        context.set_options(openssl::ssl::SslOptions::NO_TICKET);
         context.set_certificate(&credential.cert).unwrap();
         context.set_private_key(&credential.key).unwrap();
         for issuer in &credential.issuers {

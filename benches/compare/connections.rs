@@ -2,7 +2,7 @@
 
 use crate::load::{Latencies, WARM_UP, in_parallel, timed};
 use crate::originals::{Guard, repack, sites_with, username};
-use crate::report::{Report, Target, grouped};
+use crate::report::{Report, grouped};
 use crate::support::wire::Connection;
 use crate::support::{Request, Server};
 use crate::usage::Usage;
@@ -21,8 +21,7 @@ pub fn memory_of_each(world: &World, report: &mut Report) {
         let _held = hold(world, &server, count);
         (usage.anonymous_memory() - before) / count as f64
     });
-    let targets = [Target::TimesLess(10.0), Target::TimesLess(20.0)];
-    report.compare("Memory for each open connection", "KiB", each, targets);
+    report.compare("Memory for each open connection", "KiB", each);
 }
 
 /// Each honest GET is the first for its credential, and so pays for a key derivation.

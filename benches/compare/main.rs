@@ -24,6 +24,7 @@ mod requests;
 mod staying_up;
 mod stored;
 mod usage;
+mod wait;
 mod world;
 
 use std::path::PathBuf;
@@ -39,6 +40,7 @@ type Scenario = fn(&World, &mut Report);
 
 /// Each starts its own servers on empty stores, so any can run alone.
 const SCENARIOS: &[(&str, Scenario)] = &[
+    ("wait", wait::of_real_clients),
     ("get-recent", requests::get_recent),
     ("get-trusted", requests::get_trusted),
     ("get-first", requests::get_first),

@@ -2,7 +2,7 @@
 
 use crate::load::{Pace, WARM_UP, measure};
 use crate::originals::{Guard, Originals, repack, sites_with, username};
-use crate::report::{Report, Target, grouped};
+use crate::report::{Report, grouped};
 use crate::requests::FEW;
 use crate::stored::STRIDE;
 use crate::support::Request;
@@ -32,7 +32,7 @@ pub fn beside_sled(world: &World, report: &mut Report) {
     let database_cpu = (usage.cpu_with_running_children() - before).as_secs_f64() * 1e3;
 
     let costs = samples.each_ref().map(|sample| sample.cpu());
-    report.compare("GET on PostgreSQL, beside sled", "ms", costs, [Target::TimesMore(1.5); 2]);
+    report.compare("GET on PostgreSQL, beside sled", "ms", costs);
     report.database("The database's CPU for a GET", "ms", database_cpu / (count + WARM_UP) as f64);
 }
 

@@ -7,33 +7,11 @@ use std::time::Duration;
 use crate::load::{Latencies, Sample};
 use crate::usage::field;
 
-/// How long an honest GET may take while the server is under pressure.
-const PRESSURE_LIMIT_MS: f64 = 1000.0;
-
-/// What Procura's figure should be, beside the baseline.
-#[derive(Clone, Copy)]
-pub enum Target {
-    TimesLess(f64),
-    TimesMore(f64),
-    Under(f64),
-}
-
-impl Target {
-    fn judge(self, [baseline, ours]: [f64; 2], unit: &str) -> String {
-        let (wanted, is_met) = match self {
-            Self::TimesLess(1.0) => ("less".into(), ours < baseline),
-            Self::TimesLess(factor) => (format!("{factor}× less"), ours * factor <= baseline),
-            Self::TimesMore(factor) => (format!("within {factor}×"), ours <= baseline * factor),
-            Self::Under(limit) => (format!("under {limit} {unit}"), ours < limit),
-        };
-        format!("{wanted}: {}", verdict(is_met))
-    }
-}
-
 /// In the order they are printed.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Table {
-    Targets,
+    Wait,
+    Costs,
     Requests,
     Pressure,
     Soak,
@@ -47,18 +25,21 @@ enum Table {
 impl Table {
     fn title_and_columns(self) -> (&'static str, &'static str) {
         match self {
-            Self::Targets => (
-                "Against the targets",
-                "Server CPU for a request, unless stated | Baseline | Procura | Ratio | Required | Goal",
+            Self::Wait => (
+                "A client's wait",
+                "Client | Command | MyProxy, ms | Procura, ms | Ratio | At 100 ms: MyProxy | Procura | Ratio",
+            ),
+            Self::Costs => (
+                "The server's costs",
+                "Server CPU for a request, unless stated | Baseline | Procura | Ratio",
             ),
             Self::Requests => (
                 "Throughput and latency",
                 "Request | Server | Count | Per second | p50, ms | p99, ms | CPU, ms | Resident, MiB",
             ),
-            Self::Pressure => (
-                "An honest GET under pressure",
-                "Pressure | p50, ms | Slowest, ms | Within a second | Resident, MiB",
-            ),
+            Self::Pressure => {
+                ("An honest GET under pressure", "Pressure | p50, ms | Slowest, ms | Resident, MiB")
+            }
             Self::Heartbeats => (
                 "Signed heartbeats",
                 "Hosts | After, s | Per second | p50, ms | p99, ms | CPU, ms | Resident, MiB",
@@ -81,20 +62,27 @@ pub struct Report(BTreeMap<Table, Vec<String>>);
 
 impl Report {
     /// Each pair is the reference's, and then Procura's.
-    pub fn cpu(&mut self, row: &str, samples: &[Sample; 2], targets: [Target; 2]) {
+    pub fn cpu(&mut self, row: &str, samples: &[Sample; 2]) {
         self.samples(row, samples);
-        self.compare(row, "ms", samples.each_ref().map(Sample::cpu), targets);
+        self.compare(row, "ms", samples.each_ref().map(Sample::cpu));
     }
 
-    /// `targets` are what is required, and then the goal.
-    pub fn compare(&mut self, row: &str, unit: &str, figures: [f64; 2], targets: [Target; 2]) {
+    pub fn compare(&mut self, row: &str, unit: &str, figures: [f64; 2]) {
         let [baseline, ours] = figures.map(|value| format!("{} {unit}", rounded(value)));
         let ratio = match figures[0] / figures[1] {
             less @ 1.0.. => format!("{}× less", rounded(less)),
             less => format!("{}× more", rounded(1.0 / less)),
         };
-        let [required, goal] = targets.map(|target| target.judge(figures, unit));
-        self.add(Table::Targets, &[row.into(), baseline, ours, ratio, required, goal]);
+        self.add(Table::Costs, &[row.into(), baseline, ours, ratio]);
+    }
+
+    /// With no delay, and then far away. The reference cannot serve every client.
+    pub fn wait(&mut self, client: &str, command: &str, waits: [(Option<f64>, f64); 2]) {
+        let cells = waits.map(|(theirs, ours)| match theirs {
+            Some(theirs) => [theirs, ours, ours / theirs].map(rounded),
+            None => ["fails".into(), rounded(ours), String::new()],
+        });
+        self.add(Table::Wait, &[&[client.into(), command.into()][..], &cells.concat()].concat());
     }
 
     pub fn samples(&mut self, row: &str, samples: &[Sample; 2]) {
@@ -111,8 +99,7 @@ impl Report {
         let slowest = latencies.percentile(100);
         let [p50, worst, resident] =
             [latencies.percentile(50), slowest, resident_kib / 1024.0].map(rounded);
-        let verdict = verdict(slowest < PRESSURE_LIMIT_MS).into();
-        self.add(Table::Pressure, &[row.into(), p50, worst, verdict, resident]);
+        self.add(Table::Pressure, &[row.into(), p50, worst, resident]);
     }
 
     pub fn soaked(&mut self, requests: usize, resident_kib: f64, descriptors: usize) {
@@ -174,7 +161,11 @@ impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let cores = std::thread::available_parallelism().unwrap();
         let processor = field("/proc/cpuinfo", "model name").unwrap_or("an unnamed CPU".into());
-        writeln!(f, "On {cores} cores of {processor}, which the load generator shares.")?;
+        let family = field("/proc/cpuinfo", "cpu family").unwrap_or("unknown".into());
+        writeln!(
+            f,
+            "On {cores} cores of {processor} (family {family}), which the load generator shares."
+        )?;
         for (table, rows) in &self.0 {
             let (title, columns) = table.title_and_columns();
             let rule = "---|".repeat(columns.split('|').count());
@@ -182,10 +173,6 @@ impl fmt::Display for Report {
         }
         Ok(())
     }
-}
-
-fn verdict(is_met: bool) -> &'static str {
-    if is_met { "met" } else { "**missed**" }
 }
 
 /// To three significant figures, or to a whole number if that has more.

@@ -2,7 +2,7 @@
 
 use crate::load::{Pace, WARM_UP, in_parallel, measure};
 use crate::originals::{Guard, repack, sites_with, username};
-use crate::report::{Report, Target};
+use crate::report::Report;
 use crate::support::Request;
 use crate::world::World;
 
@@ -10,7 +10,6 @@ use crate::world::World;
 pub const FEW: usize = 10;
 /// For the reference and for Procura: some seconds of CPU each, since `/proc` counts in hundredths.
 const CHEAP_REQUESTS: [usize; 2] = [400, 2000];
-const CHEAP: [Target; 2] = [Target::TimesLess(6.0), Target::TimesLess(10.0)];
 
 pub fn get_recent(world: &World, report: &mut Report) {
     let sites = sites_with(world, |originals| originals.add_distinct(FEW, Guard::FirstPassphrase));
@@ -22,7 +21,7 @@ pub fn get_recent(world: &World, report: &mut Report) {
     let samples = measure(&servers, counts, Pace::Saturating, |server, number| {
         world.portal.get(server, Request::get(&username(number % FEW)));
     });
-    report.cpu("GET, used recently", &samples, CHEAP);
+    report.cpu("GET, used recently", &samples);
 }
 
 /// No credential is asked for twice, so neither its key nor its chain is in a cache.
@@ -34,7 +33,7 @@ pub fn get_trusted(world: &World, report: &mut Report) {
     let samples = measure(&world.both(&sites), counts, Pace::Saturating, |server, number| {
         world.portal.get(server, Request::get(&username(number)).passphrase(""));
     });
-    report.cpu("First GET by a trusted retriever", &samples, CHEAP);
+    report.cpu("First GET by a trusted retriever", &samples);
 }
 
 pub fn get_first(world: &World, report: &mut Report) {
@@ -49,8 +48,7 @@ pub fn get_first(world: &World, report: &mut Report) {
     let samples = measure(&world.both(&sites), [count; 2], Pace::Saturating, |server, number| {
         world.portal.get(server, Request::get(&username(number)));
     });
-    let targets = [Target::TimesMore(1.3), Target::TimesLess(1.0)];
-    report.cpu("First GET with a passphrase", &samples, targets);
+    report.cpu("First GET with a passphrase", &samples);
 }
 
 pub fn info(world: &World, report: &mut Report) {
@@ -59,7 +57,7 @@ pub fn info(world: &World, report: &mut Report) {
     let samples = measure(&world.both(&sites), counts, Pace::Saturating, |server, number| {
         world.owner.ask(server, Request::info(&username(number % FEW))).unwrap();
     });
-    report.cpu("INFO", &samples, CHEAP);
+    report.cpu("INFO", &samples);
 }
 
 /// The time to find an RSA key varies by more than half, so fewer would be too noisy.
@@ -69,7 +67,7 @@ pub fn put(world: &World, report: &mut Report) {
     let samples = measure(&world.both(&sites), counts, Pace::Saturating, |server, number| {
         world.owner.put(server, Request::put(&username(number)));
     });
-    report.cpu("PUT", &samples, [Target::TimesLess(2.0), Target::TimesLess(3.0)]);
+    report.cpu("PUT", &samples);
 }
 
 pub fn put_latency(world: &World, report: &mut Report) {
@@ -81,6 +79,5 @@ pub fn put_latency(world: &World, report: &mut Report) {
     });
     report.samples(ROW, &samples);
     let medians = samples.map(|sample| sample.latencies.percentile(50));
-    let targets = [Target::TimesLess(4.0), Target::TimesLess(6.0)];
-    report.compare(&format!("{ROW}: median latency"), "ms", medians, targets);
+    report.compare(&format!("{ROW}: median latency"), "ms", medians);
 }

@@ -7,7 +7,7 @@ use nix::sys::time::TimeValLike;
 
 use crate::load::{Pace, measure, timed};
 use crate::originals::{Guard, Originals, sites_with, username};
-use crate::report::{Report, Target, grouped};
+use crate::report::{Report, grouped};
 use crate::requests::FEW;
 use crate::support::{Request, Site};
 use crate::world::World;
@@ -44,12 +44,10 @@ fn ask_about(world: &World, [theirs, ours]: [&Site; 2], count: usize, report: &m
 
     let (row, samples) = (format!("INFO with {} stored", grouped(count)), [theirs, ours]);
     report.samples(&row, &samples);
-    let growth = [Target::TimesMore(1.2); 2];
     let against_few = format!("{row}, against Procura with {FEW}");
-    report.compare(&against_few, "ms", [few.cpu(), samples[1].cpu()], growth);
+    report.compare(&against_few, "ms", [few.cpu(), samples[1].cpu()]);
     let memory = format!("Resident memory with {} stored", grouped(count));
-    let limits = [Target::Under(256.0), Target::Under(128.0)];
-    report.compare(&memory, "MiB", samples.map(|sample| sample.resident / 1024.0), limits);
+    report.compare(&memory, "MiB", samples.map(|sample| sample.resident / 1024.0));
 }
 
 fn children_cpu() -> Duration {

@@ -91,7 +91,7 @@ impl Admin {
         old: &Secret,
         new: &Secret,
     ) -> Result<(), AdminError> {
-        let credential = Arc::new(stored.record.open(old)?.pack(new)?);
+        let credential = Arc::new(stored.record.open(old)?.pack_for_storing(new)?);
         let change = |record: Record| Some(record.with_credential(Arc::clone(&credential)));
         self.replace(&stored.record.id, &stored.revision, change).await?;
         self.operator.did("CHANGE_PASSPHRASE", |entry| entry.about(&stored.record.id)).await;

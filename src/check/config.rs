@@ -30,6 +30,10 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
         let problem = "a CA that has no CRL is trusted, with no check for revocation";
         report.add(Severity::Note, path, problem, "Run fetch-crl, and set require_crl true.");
     }
+    if config.limits.min_proxy_key_bits < crate::pki::key::RSA_BITS {
+        let problem = "min_proxy_key_bits admits proxies whose keys are too weak for most services";
+        report.add(Severity::Warning, path, problem, "Remove it unless arcproxy must get proxies.");
+    }
     for error in errors {
         let cure = "Correct it. Until then the server neither starts nor takes up this file.";
         report.add_remark(Severity::Error, error, cure);

@@ -52,7 +52,7 @@ impl Client {
     /// Makes a handshake and sends nothing. Other faults are left for the real request to report.
     pub(crate) async fn look_for_obstacle(&self) -> Result<Option<Obstacle>, Error> {
         let Reached { server, chain, .. } = timeout(self.timeout, self.reach_any()).await??;
-        match self.trust.current().map(|trust| trust.verify(&chain, Timestamp::now())) {
+        match self.trust.for_chain(&chain).map(|trust| trust.verify(&chain, Timestamp::now())) {
             Ok(Err(Untrusted::CrlExpired { .. })) => return Ok(Some(Obstacle::StaleCrl)),
             Ok(Err(Untrusted::UnknownIssuer { .. })) => {}
             Err(missing) if missing.is_not_found() => {}

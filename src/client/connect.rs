@@ -4,12 +4,16 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::timeout;
 
 use super::{Address, Client, Error};
 use crate::gsi::{Channel, ChannelError, Stream, peer_chain};
 use crate::pki::Chain;
+
+const HEAD_START: Duration = Duration::from_millis(250);
 
 /// A finished handshake with a server that is not yet trusted.
 pub(super) struct Reached {
@@ -95,16 +99,34 @@ impl Client {
     }
 
     async fn dial(&self, server: &Address) -> io::Result<TcpStream> {
-        let mut outcome = Err(io::Error::other("its name has no address"));
-        for address in lookup_host((server.host.as_str(), server.port)).await? {
-            let attempt =
-                async { timeout(self.patience, self.socket_for(address)?.connect(address)).await? };
-            outcome = attempt.await;
-            if outcome.is_ok() {
-                break;
+        let addresses = lookup_host((server.host.as_str(), server.port)).await?.collect();
+        let socket = self.first_to_answer(addresses).await?;
+        socket.set_nodelay(true).map(|()| socket)
+    }
+
+    /// As in RFC 8305: the families take turns, and each address gets a head start on the next.
+    async fn first_to_answer(&self, addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
+        let preferred = addresses.first().map(SocketAddr::is_ipv6);
+        let (first, second): (Vec<_>, Vec<_>) =
+            addresses.into_iter().partition(|each| Some(each.is_ipv6()) == preferred);
+        let pairs =
+            (0..first.len().max(second.len())).flat_map(|at| [first.get(at), second.get(at)]);
+        let mut untried = pairs.flatten().copied().collect::<Vec<_>>().into_iter();
+        let connect = |address| async move {
+            timeout(self.patience, self.socket_for(address)?.connect(address)).await?
+        };
+        let (mut attempts, mut failure) =
+            (FuturesUnordered::new(), io::Error::other("its name has no address"));
+        loop {
+            attempts.extend(untried.next().map(connect));
+            let head_start = if untried.len() > 0 { HEAD_START } else { Duration::MAX };
+            match timeout(head_start, attempts.next()).await {
+                Ok(Some(Ok(socket))) => return Ok(socket),
+                Ok(Some(Err(error))) => failure = error,
+                Ok(None) => return Err(failure),
+                Err(_) => {}
             }
         }
-        outcome.and_then(|socket| socket.set_nodelay(true).map(|()| socket))
     }
 
     /// Some sites' firewalls let out only a range of ports.
@@ -121,5 +143,30 @@ impl Client {
             Some(false) => Err(io::Error::other("no local port is free in MYPROXY_TCP_PORT_RANGE")),
             _ => Ok(socket),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use socket2::{Domain, Socket, Type};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn an_address_that_drops_connections_does_not_hold_up_the_next() {
+        // The kernel ignores whoever comes to a full queue.
+        let silent = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
+        silent.bind(&SocketAddr::from((Ipv4Addr::LOCALHOST, 0)).into()).unwrap();
+        silent.listen(0).unwrap();
+        let silent = silent.local_addr().map(|at| (silent, at.as_socket().unwrap())).unwrap();
+        let _queued = std::net::TcpStream::connect(silent.1).unwrap();
+        let live = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let live_address = live.local_addr().unwrap();
+
+        let mut client = Client::builder("localhost").build().unwrap();
+        client.patience = Duration::from_secs(3600);
+        let race = client.first_to_answer(vec![silent.1, live_address]);
+        let socket = timeout(Duration::from_secs(60), race).await.unwrap().unwrap();
+        assert_eq!(socket.peer_addr().unwrap(), live_address);
     }
 }

@@ -10,11 +10,11 @@ use crate::clock::Timestamp;
 use crate::files::{FileError, Stamp};
 use crate::pki::{Chain, TrustStore, Untrusted};
 
-/// A trust directory, loaded again whenever it has changed.
+/// The part of a trust directory that a server's chain needs, loaded again when either changes.
 pub(super) struct Trust {
     pub directory: PathBuf,
     pub tolerates_stale_crls: bool,
-    loaded: Mutex<Option<(Stamp, Arc<TrustStore>)>>,
+    loaded: Mutex<Option<((Stamp, Chain), Arc<TrustStore>)>>,
     /// Within the server, which has the directory loaded already.
     kept_current: Option<Arc<TrustStore>>,
 }
@@ -34,16 +34,16 @@ impl Trust {
     }
 
     /// Waits for the disk.
-    pub fn current(&self) -> Result<Arc<TrustStore>, FileError> {
+    pub fn for_chain(&self, chain: &Chain) -> Result<Arc<TrustStore>, FileError> {
         if let Some(store) = &self.kept_current {
             return Ok(Arc::clone(store));
         }
-        let stamp = TrustStore::stamp(&self.directory);
+        let stamp = (TrustStore::stamp(&self.directory), chain.clone());
         let mut loaded = self.loaded.lock();
         if let Some((_, unchanged)) = loaded.as_ref().filter(|(known, _)| *known == stamp) {
             return Ok(Arc::clone(unchanged));
         }
-        let mut store = TrustStore::load(&self.directory)?;
+        let mut store = TrustStore::load_above(&self.directory, chain)?;
         store.tolerates_stale_crls = self.tolerates_stale_crls;
         Ok(Arc::clone(&loaded.insert((stamp, Arc::new(store))).1))
     }
@@ -56,7 +56,7 @@ impl Client {
 
     /// Waits for the disk.
     pub(super) fn check_server(&self, server: &Address, chain: &Chain) -> Result<(), Error> {
-        let trust = self.trust.current().map_err(|error| {
+        let trust = self.trust.for_chain(chain).map_err(|error| {
             Error::Invalid(format!(
                 "cannot read the trusted CAs: {error}\nSet X509_CERT_DIR, or {BOOTSTRAP}"
             ))

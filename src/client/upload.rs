@@ -89,7 +89,8 @@ impl Upload<'_> {
             .await?;
         session.expect_ok().await?;
         let message = session.receive(Shape::CertificateRequest).await?;
-        let key = proxy::requested_key(message.expose()).map_err(Error::bad_reply)?;
+        let key = proxy::requested_key(message.expose(), crate::pki::key::RSA_BITS)
+            .map_err(Error::bad_reply)?;
         let terms = proxy::Terms { lifetime: Some(lifetime), ..proxy::Terms::default() };
         let chain = proxy::issue(&source.0, &key, terms, Timestamp::now())?;
         session.send(&binary::encode_chain(chain.iter().map(Certificate::der))).await?;

@@ -74,6 +74,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("max_key_derivations", set!(limits.key_derivations = |line| line.count()?)),
     ("max_queued_work", set!(limits.queued_work = |line| line.count()?)),
     ("max_large_messages", set!(limits.large_messages = |line| line.count()?)),
+    ("min_proxy_key_bits", set!(limits.min_proxy_key_bits = |line| proxy_key_bits(line)?)),
     ("max_request_memory", set!(limits.request_memory = |line| line.count()?.saturating_mul(1 << 20))),
     ("max_wrong_passphrases_per_source", set!(limits.wrong_passphrases_per_source = |line| line.count()?)),
     ("max_wrong_passphrases", set!(limits.wrong_passphrases = |line| line.count()?)),
@@ -178,6 +179,13 @@ fn request_timeout(line: &Line<'_>) -> Result<Option<Duration>, String> {
         0 => Limits::default().request_timeout,
         1.. => Some(line.seconds()?),
     })
+}
+
+fn proxy_key_bits(line: &Line<'_>) -> Result<u32, String> {
+    use crate::pki::key::{LEAST_PROXY_BITS, MAX_RSA_BITS};
+    let bits = u32::try_from(line.integer()?).ok();
+    bits.filter(|bits| (LEAST_PROXY_BITS..=MAX_RSA_BITS).contains(bits))
+        .ok_or_else(|| format!("it must be from {LEAST_PROXY_BITS} to {MAX_RSA_BITS}"))
 }
 
 fn key_cache_lifetime(line: &Line<'_>) -> Result<Duration, String> {

@@ -85,6 +85,8 @@ pub struct Limits {
     pub key_derivations: usize,
     pub queued_work: usize,
     pub large_messages: usize,
+    /// Of the RSA key in a request for a proxy.
+    pub min_proxy_key_bits: u32,
     /// In bytes.
     pub request_memory: usize,
     /// From one source for one username, within the window.
@@ -117,6 +119,7 @@ impl Default for Limits {
                 .map_or(1, |cores| cores.get().min(16)),
             queued_work: 1024,
             large_messages: 64,
+            min_proxy_key_bits: crate::pki::key::RSA_BITS,
             request_memory: 64 << 20,
             wrong_passphrases: 10,
             wrong_passphrase_window: Duration::from_secs(300),

@@ -4,20 +4,18 @@ use std::io;
 use std::pin::Pin;
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use openssl::ssl::SslVersion;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 
+use super::habits::{SILENCE, Unended};
 use super::{Stream, tls};
 use crate::pki::{Chain, PkiError};
 use crate::protocol::ProtocolError;
 use crate::protocol::frame::Shape;
 use crate::secret::Secret;
 
-/// The silence after which a message without its NUL counts as whole.
-const SILENCE: Duration = Duration::from_millis(250);
-/// The same, for a message that came just as the Python client's always do.
-const BRIEF_SILENCE: Duration = Duration::from_millis(10);
 /// How long to wait for the peer to close too.
 const LINGER: Duration = Duration::from_secs(1);
 /// Holds most messages. Small, because it is wiped after every read.
@@ -38,14 +36,32 @@ pub enum ChannelError {
     Protocol(#[from] ProtocolError),
 }
 
+/// How the client's request ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Nul,
+    /// With no NUL, just as a known client's always does.
+    Habitual,
+    /// With no NUL, so more may come.
+    Silence,
+}
+
 pub struct Channel {
     stream: Stream,
     unread: Secret,
+    /// How many have ended since nothing was unread.
+    records: usize,
+    pub ending: Ending,
 }
 
 impl Channel {
-    pub(super) fn new(stream: Stream) -> Self {
-        Self { stream, unread: Secret::default() }
+    pub fn new(stream: Stream) -> Self {
+        Self { stream, unread: Secret::default(), records: 0, ending: Ending::Nul }
+    }
+
+    /// What has come of the next message.
+    pub fn unread(&self) -> &[u8] {
+        self.unread.expose()
     }
 
     /// The chain whose key the peer holds. Nothing has checked who issued it.
@@ -64,32 +80,70 @@ impl Channel {
 
     /// The next message, which may take at most `limit` bytes.
     pub async fn receive(&mut self, shape: Shape, limit: usize) -> Result<Secret, ChannelError> {
-        let (mut searched, mut records) = (0, 0);
+        let mut searched = 0;
+        if self.unread.is_empty() {
+            self.records = 0;
+        }
         loop {
             match shape.measure(self.unread.expose(), searched)? {
                 Some(len) if len <= limit => return Ok(self.unread.take_front(len)),
                 None if self.unread.len() <= limit => searched = self.unread.len(),
                 _ => return Err(ChannelError::TooLarge(limit)),
             }
-            if shape.may_lack_terminator() && searched > 0 {
-                match timeout(self.silence_that_ends(shape, records), self.read_more()).await {
-                    Ok(outcome) => outcome?,
-                    Err(_) if shape.could_end_here(self.unread.expose()) => {
-                        return Ok(std::mem::take(&mut self.unread));
-                    }
-                    Err(_) => self.read_more().await?,
-                }
-            } else {
-                self.read_more().await?;
+            if let Some(ending) = self.read_or_end(shape).await? {
+                self.ending = ending;
+                return Ok(std::mem::take(&mut self.unread));
             }
-            records += usize::from(self.stream.ssl().pending() == 0);
+            self.records += usize::from(self.stream.ssl().pending() == 0);
         }
     }
 
-    fn silence_that_ends(&self, shape: Shape, records: usize) -> Duration {
-        let in_one_piece = records <= 1 && self.unread.len() < FULL_RECORD;
-        let ends_a_line = shape == Shape::Request && self.unread.expose().ends_with(b"\n");
-        if in_one_piece && !ends_a_line && !self.is_tls_1_3() { BRIEF_SILENCE } else { SILENCE }
+    async fn read_or_end(&mut self, shape: Shape) -> Result<Option<Ending>, ChannelError> {
+        let may_end = matches!(shape, Shape::Request | Shape::Pem)
+            && !self.unread.is_empty()
+            && self.stream.ssl().pending() == 0;
+        // Pieces are looked at only after a pause, or a sender of single bytes would cost much.
+        let pause = if self.is_one_record() { Duration::ZERO } else { SILENCE };
+        if may_end && self.more_comes_within(pause).await? {
+            return Ok(None);
+        }
+        match may_end.then(|| self.unended(shape)).flatten() {
+            Some((silence, ending)) => {
+                let has_ended = !self.more_comes_within(silence.saturating_sub(pause)).await?;
+                Ok(has_ended.then_some(ending))
+            }
+            None => self.read_more().await.map(|()| None),
+        }
+    }
+
+    fn is_one_record(&self) -> bool {
+        self.records <= 1 && self.unread.len() < FULL_RECORD
+    }
+
+    /// If what has come could be the whole message, the silence after which it counts as that.
+    fn unended(&self, shape: Shape) -> Option<(Duration, Ending)> {
+        let (text, ssl) = (self.unread.expose(), self.stream.ssl());
+        if !shape.could_end_here(text) {
+            return None;
+        }
+        let is_one_record = self.is_one_record();
+        if shape != Shape::Request {
+            let sends_no_nul = is_one_record && self.ending != Ending::Nul;
+            return Some((if sends_no_nul { Duration::ZERO } else { SILENCE }, self.ending));
+        }
+        let (software, is_tls_1_3) = (tls::software(ssl), self.is_tls_1_3());
+        let request = Unended { text, software, is_tls_1_3, is_one_record };
+        let ending = if request.is_habitual() { Ending::Habitual } else { Ending::Silence };
+        Some((request.silence(), ending))
+    }
+
+    async fn more_comes_within(&mut self, time: Duration) -> Result<bool, ChannelError> {
+        let read = match time {
+            // Even a timer of no length waits for the next millisecond.
+            Duration::ZERO => self.read_more().now_or_never(),
+            _ => timeout(time, self.read_more()).await.ok(),
+        };
+        Ok(read.transpose()?.is_some())
     }
 
     async fn read_more(&mut self) -> Result<(), ChannelError> {

@@ -2,10 +2,11 @@
 //! after the handshake, and no framing.
 
 mod channel;
+mod habits;
 pub mod locations;
 mod stream;
 mod tls;
 
-pub use channel::{Channel, ChannelError};
+pub use channel::{Channel, ChannelError, Ending};
 pub use stream::Stream;
-pub use tls::{Acceptor, Connector, peer_chain};
+pub use tls::{Acceptor, Connector, Port, peer_chain};

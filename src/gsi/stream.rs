@@ -20,6 +20,13 @@ pub struct Stream(pub(super) SslStream<Socket>);
 pub(super) struct Socket {
     pub tcp: TcpStream,
     pub received: usize,
+    owes_acknowledgement: bool,
+}
+
+impl Socket {
+    pub fn new(tcp: TcpStream) -> Self {
+        Self { tcp, received: 0, owes_acknowledgement: false }
+    }
 }
 
 impl Stream {
@@ -46,6 +53,12 @@ impl AsyncRead for Socket {
         let before = into.filled().len();
         let outcome = Pin::new(&mut self.tcp).poll_read(context, into);
         self.received += into.filled().len() - before;
+        self.owes_acknowledgement |= into.filled().len() > before;
+        // Most clients hold a small write back until their last is acknowledged, and the kernel
+        // would wait 40 ms for a reply to carry that.
+        if outcome.is_pending() && std::mem::take(&mut self.owes_acknowledgement) {
+            let _ = socket2::SockRef::from(&self.tcp).set_tcp_quickack(true);
+        }
         outcome
     }
 }
@@ -56,6 +69,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        self.owes_acknowledgement = false;
         Pin::new(&mut self.tcp).poll_write(context, bytes)
     }
 

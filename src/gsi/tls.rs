@@ -2,15 +2,19 @@
 
 use std::net::IpAddr;
 use std::pin::Pin;
+use std::sync::LazyLock;
+use std::task::{Context, Poll};
 
 use openssl::error::ErrorStack;
+use openssl::ex_data::Index;
 use openssl::ssl::{
-    ErrorCode, Ssl, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef,
-    SslSessionCacheMode, SslVersion,
+    self, ClientHelloResponse, ErrorCode, Ssl, SslContext, SslContextBuilder, SslMethod, SslMode,
+    SslOptions, SslRef, SslSessionCacheMode, SslVersion,
 };
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
+use super::habits::{self, Software};
 use super::stream::Socket;
 use super::{Channel, ChannelError, Stream};
 use crate::clock::Timestamp;
@@ -20,13 +24,23 @@ use crate::protocol::frame::Shape;
 
 /// Forward secrecy and AEADs only. Every TLS 1.3 suite has both.
 const TLS_1_2_CIPHERS: &str = "ECDHE+AESGCM:ECDHE+CHACHA20";
-/// Globus clients open with P-384, which costs as much as all the rest of a GET. The slash has
-/// the server ask for one of the groups before it, at the price of a round trip.
-const GROUPS: &str = "X25519MLKEM768:X25519:P-256/P-384:P-521:X448";
+/// The first for which the client has sent a share is taken, since asking for another would cost
+/// it a round trip. Where the server chooses, as in TLS 1.2, the cheap ones come first.
+const GROUPS: &str = "X25519MLKEM768:SecP256r1MLKEM768:X25519:P-256:P-384:P-521:X448";
 /// A decoded certificate takes this many times the memory of its DER.
 const DECODED_SIZE: usize = 8;
 /// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
 const CLEANSE_PLAINTEXT: SslOptions = SslOptions::from_bits_retain(1 << 1);
+
+/// Set only on the MyProxy port, where the hello then says more.
+static SOFTWARE: LazyLock<Result<Index<Ssl, Software>, ErrorStack>> =
+    LazyLock::new(Ssl::new_ex_index);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    MyProxy,
+    Https,
+}
 
 #[derive(Clone)]
 pub struct Acceptor {
@@ -48,6 +62,9 @@ impl Acceptor {
         }
         // Globus clients take a session ticket for a message of the protocol.
         context.set_num_tickets(0)?;
+        context.set_client_hello_callback(|ssl, _| {
+            choose_version(ssl).map(|()| ClientHelloResponse::SUCCESS)
+        });
         let context = context.build();
         try_handshake(&context).map_err(|cause| {
             PkiError::malformed("host certificate", format!("a handshake with it fails: {cause}"))
@@ -60,17 +77,63 @@ impl Acceptor {
     pub async fn accept(
         &self,
         tcp: TcpStream,
+        port: Port,
         hold: impl Fn(usize) -> std::io::Result<()>,
     ) -> Result<Stream, ChannelError> {
-        let mut stream = SslStream::new(Ssl::new(&self.context)?, Socket { tcp, received: 0 })?;
-        let handshake = std::future::poll_fn(|context| {
-            let progress = Pin::new(&mut stream).poll_accept(context);
-            hold(DECODED_SIZE * std::mem::take(&mut stream.get_mut().received))?;
-            progress.map_err(ChannelError::Handshake)
-        });
-        handshake.await?;
+        let mut ssl = Ssl::new(&self.context)?;
+        if port == Port::MyProxy {
+            ssl.set_ex_data(SOFTWARE.clone()?, Software::Other);
+        }
+        let mut stream = SslStream::new(ssl, Socket::new(tcp))?;
+        if port == Port::MyProxy {
+            // No early data is accepted, so this only runs the handshake until it is our turn.
+            let hello = |stream: Pin<&mut SslStream<_>>, task: &mut Context<'_>| {
+                stream.poll_read_early_data(task, &mut [0])
+            };
+            advance(&mut stream, &hold, hello).await?;
+            if stream.ssl().version2() == Some(SslVersion::TLS1_3) {
+                // Globus clients wait for this byte. It says nothing, so it need not wait for their
+                // certificates, and goes with our first flight.
+                let go_ahead = |stream: Pin<&mut SslStream<_>>, task: &mut Context<'_>| {
+                    stream.poll_write_early_data(task, &[0])
+                };
+                advance(&mut stream, &hold, go_ahead).await?;
+            }
+        }
+        advance(&mut stream, &hold, SslStream::poll_accept).await?;
         Ok(Stream(stream))
     }
+}
+
+async fn advance<T>(
+    stream: &mut SslStream<Socket>,
+    hold: &impl Fn(usize) -> std::io::Result<()>,
+    step: impl Fn(Pin<&mut SslStream<Socket>>, &mut Context<'_>) -> Poll<Result<T, ssl::Error>>,
+) -> Result<T, ChannelError> {
+    let counted = |task: &mut Context<'_>| {
+        pki::clear_openssl_errors();
+        let progress = step(Pin::new(stream), task);
+        hold(DECODED_SIZE * std::mem::take(&mut stream.get_mut().received))?;
+        progress.map_err(ChannelError::Handshake)
+    };
+    std::future::poll_fn(counted).await
+}
+
+/// TLS 1.3 brings the go-ahead byte, which other clients than Globus take for an empty reply.
+fn choose_version(ssl: &mut SslRef) -> Result<(), ErrorStack> {
+    let extension = |number| pki::hello_extension(ssl, number);
+    let (software, has_choice) = (Software::of(extension), habits::offers_tls_1_2(extension));
+    let Some(noted) = ssl.ex_data_mut(SOFTWARE.clone()?) else { return Ok(()) };
+    *noted = software;
+    if software != Software::Globus && has_choice {
+        ssl.set_max_proto_version(Some(SslVersion::TLS1_2))?;
+    }
+    Ok(())
+}
+
+pub(super) fn software(ssl: &SslRef) -> Software {
+    let noted = SOFTWARE.as_ref().ok().and_then(|index| ssl.ex_data(*index));
+    noted.copied().unwrap_or(Software::Other)
 }
 
 /// OpenSSL takes some chains, such as one with a SHA-1 signature in it, and then will not send them.
@@ -98,17 +161,6 @@ fn try_handshake(server: &SslContext) -> Result<(), Box<dyn std::error::Error>> 
     Err("it does not finish".into())
 }
 
-impl Channel {
-    pub async fn accepted(stream: Stream) -> Result<Self, ChannelError> {
-        let mut channel = Self::new(stream);
-        if channel.is_tls_1_3() {
-            // Globus clients wait for the server to speak last in a handshake.
-            channel.send(&[0]).await?;
-        }
-        Ok(channel)
-    }
-}
-
 #[derive(Clone)]
 pub struct Connector(SslContext);
 
@@ -124,7 +176,7 @@ impl Connector {
         if host.parse::<IpAddr>().is_err() {
             ssl.set_hostname(host)?;
         }
-        let mut stream = SslStream::new(ssl, Socket { tcp, received: 0 })?;
+        let mut stream = SslStream::new(ssl, Socket::new(tcp))?;
         Pin::new(&mut stream).connect().await.map_err(ChannelError::Handshake)?;
         Ok(Stream(stream))
     }

@@ -31,16 +31,20 @@ pub struct CertificateRequest {
 }
 
 impl CertificateRequest {
-    pub fn from_der(der: &[u8]) -> Result<Self, PkiError> {
-        Ok(Self { key: proxy::requested_key(der)?, der: der.into() })
+    /// An RSA key must have `rsa_bits` or more.
+    pub fn from_der(der: &[u8], rsa_bits: u32) -> Result<Self, PkiError> {
+        Ok(Self { key: proxy::requested_key(der, rsa_bits)?, der: der.into() })
     }
 
-    pub fn from_pem(text: &[u8]) -> Result<Self, PkiError> {
+    pub fn from_pem(text: &[u8], rsa_bits: u32) -> Result<Self, PkiError> {
         let blocks = pem::blocks(text)?;
         // Java's tools write NEW CERTIFICATE REQUEST.
         let found =
             blocks.iter().find(|block| block.label.ends_with(pem::CERTIFICATE_REQUEST.as_bytes()));
-        Self::from_der(found.ok_or(PkiError::Missing("certificate request"))?.decode()?.expose())
+        Self::from_der(
+            found.ok_or(PkiError::Missing("certificate request"))?.decode()?.expose(),
+            rsa_bits,
+        )
     }
 
     pub fn key(&self) -> &PublicKey {
@@ -60,6 +64,7 @@ impl CertificateRequest {
         if *rsa.e() < *BigNum::from_u32(MIN_EXPONENT)? {
             return Err(PkiError::UnsupportedKey("its RSA exponent is below 65537"));
         }
+        let minimum = minimum.max(super::key::RSA_BITS);
         if bits < minimum {
             return Err(PkiError::WeakKey { algorithm: "RSA", bits, minimum });
         }
@@ -180,7 +185,8 @@ mod tests {
             let exponent = BigNum::from_u32(exponent).unwrap();
             let rsa = openssl::rsa::Rsa::generate_with_e(2048, &exponent).unwrap();
             let key = key::PrivateKey::from_rsa(rsa).unwrap();
-            let request = CertificateRequest::from_der(&proxy::request(&key).unwrap()).unwrap();
+            let request =
+                CertificateRequest::from_der(&proxy::request(&key).unwrap(), 2048).unwrap();
             assert!(request.key().public_eq(&key::public_half(&key).unwrap()));
             request.check_for_authority(2048)
         };

@@ -5,7 +5,7 @@ use std::fmt;
 use openssl::hash::MessageDigest;
 
 use super::key::{self, PackedKey, PrivateKey};
-use super::{Chain, PkiError, challenge, pem};
+use super::{Chain, PkiError, Shortcut, challenge, pem};
 use crate::secret::Secret;
 
 /// PEM text holding a chain and one private key, which may be encrypted.
@@ -13,6 +13,8 @@ pub struct Credential {
     pem: Secret,
     chain: Chain,
     key: PackedKey,
+    /// Only on one that has just been packed for storing.
+    shortcut: Option<Shortcut>,
 }
 
 impl Credential {
@@ -20,7 +22,7 @@ impl Credential {
     pub fn from_pem(pem: Secret) -> Result<Self, PkiError> {
         let chain = Chain::from_pem(pem.expose())?;
         let key = PackedKey::find(pem.expose())?;
-        Ok(Self { pem, chain, key })
+        Ok(Self { pem, chain, key, shortcut: None })
     }
 
     /// Writes the grid's usual layout: certificate, key, rest of the chain.
@@ -33,7 +35,7 @@ impl Credential {
         for issuer in chain.issuers() {
             pem::append(&mut text, pem::CERTIFICATE, issuer.der());
         }
-        Ok(Self { pem: text, chain: chain.clone(), key })
+        Ok(Self { pem: text, chain: chain.clone(), key, shortcut: None })
     }
 
     /// The text exactly as it was given.
@@ -65,6 +67,36 @@ impl Credential {
     /// Slow by design when the key is encrypted. `passphrase` is unused when it is not.
     pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
         Signer::proved(self.chain.clone(), self.key.open(passphrase)?)
+    }
+
+    pub fn shortcut(&self) -> Option<&Shortcut> {
+        self.shortcut.as_ref()
+    }
+
+    pub fn can_have_shortcut(&self) -> bool {
+        self.key.our_envelope().is_some()
+    }
+
+    /// Opens it by `known`, if that is its own. Otherwise also returns a shortcut for next time.
+    pub fn open_by(
+        &self,
+        passphrase: &Secret,
+        known: Option<Shortcut>,
+    ) -> Result<(Signer, Option<Shortcut>), PkiError> {
+        let Some(envelope) = self.key.our_envelope() else {
+            return Ok((self.open(passphrase)?, None));
+        };
+        let digest = self.key.digest();
+        let known = known.filter(|known| known.key_digest == digest);
+        let scrypt_key = match &known {
+            Some(known) => known.scrypt_key(passphrase),
+            None => envelope.scrypt_key(passphrase),
+        };
+        let scrypt_key = scrypt_key.ok_or(PkiError::WrongPassphrase)?;
+        let key = envelope.decrypt_with(&scrypt_key).as_ref().and_then(key::decode);
+        let signer = Signer::proved(self.chain.clone(), key.ok_or(PkiError::WrongPassphrase)??)?;
+        let made = known.is_none().then(|| Shortcut::new(digest, &scrypt_key, passphrase));
+        Ok((signer, made.transpose()?))
     }
 }
 
@@ -118,6 +150,14 @@ impl Signer {
     /// The key is encrypted unless `passphrase` is empty.
     pub fn pack(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
         Credential::assemble(&self.chain, key::to_pem(&self.key, passphrase)?.expose())
+    }
+
+    /// The same, with a shortcut.
+    pub fn pack_for_storing(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
+        let (key_pem, scrypt_key) = key::to_pem_and_scrypt_key(&self.key, passphrase)?;
+        let packed = Credential::assemble(&self.chain, key_pem.expose())?;
+        let shortcut = scrypt_key.map(|key| Shortcut::new(packed.key.digest(), &key, passphrase));
+        Ok(Credential { shortcut: shortcut.transpose()?, ..packed })
     }
 }
 

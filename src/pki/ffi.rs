@@ -1,11 +1,11 @@
 //! The few calls into OpenSSL that its Rust binding lacks.
 #![expect(unsafe_code, reason = "OpenSSL is a C library")]
 
-use std::ffi::{c_char, c_int, c_long, c_void};
+use std::ffi::{c_char, c_int, c_long, c_uint, c_void};
 use std::panic::catch_unwind;
 use std::{ptr, slice};
 
-use openssl::ssl::{SslContextBuilder, SslVerifyMode};
+use openssl::ssl::{SslContextBuilder, SslRef, SslVerifyMode};
 use openssl::symm::Mode;
 
 use super::handshake;
@@ -22,6 +22,12 @@ type OnMessage = unsafe extern "C" fn(c_int, c_int, c_int, *mut u8, usize, Objec
 unsafe extern "C" {
     fn SSL_CTX_set_cert_verify_callback(context: Object, callback: OnChain, argument: Object);
     fn SSL_CTX_set_msg_callback(context: Object, callback: OnMessage);
+    fn SSL_client_hello_get0_ext(
+        ssl: *const c_void,
+        number: c_uint,
+        contents: *mut *const u8,
+        len: *mut usize,
+    ) -> c_int;
     fn d2i_X509_ALGOR(reuse: *mut Object, der: *mut *const u8, len: c_long) -> Object;
     fn X509_ALGOR_free(scheme: Object);
     fn PKCS12_pbe_crypt(
@@ -74,6 +80,19 @@ unsafe extern "C" fn screen(
         // (`init_buf`, in the vendored `tls_get_message_body`). OpenSSL has yet to parse them,
         // and takes them for the peer's, so any value is sound. `received` is not used again.
         unsafe { message.write_bytes(0xFF, len) };
+    }
+}
+
+/// An extension of the ClientHello. Outside the callback for that message there is none.
+pub fn hello_extension(ssl: &SslRef, number: u16) -> Option<&[u8]> {
+    let (mut contents, mut len) = (ptr::null(), 0);
+    // SAFETY: the binding's `SslRef` is an opaque type at the address of the `SSL`. On success the
+    // bytes belong to that, and only going on with its handshake frees them, which needs `&mut`.
+    unsafe {
+        let ssl = ptr::from_ref(ssl).cast();
+        let is_present =
+            SSL_client_hello_get0_ext(ssl, number.into(), &mut contents, &mut len) == 1;
+        is_present.then(|| if len == 0 { &[] } else { slice::from_raw_parts(contents, len) })
     }
 }
 

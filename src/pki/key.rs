@@ -20,6 +20,8 @@ pub type PublicKey = PKey<Public>;
 
 /// The size that we generate, and the least that we accept.
 pub const RSA_BITS: u32 = 2048;
+/// The least that a site can allow for a proxy's key. ARC's client asks for no more.
+pub const LEAST_PROXY_BITS: u32 = 1024;
 /// Signing costs the cube of the size, and a stored key's size is its owner's choice.
 pub const MAX_RSA_BITS: u32 = 8192;
 pub(super) const MIN_EC_BITS: u32 = 256;
@@ -47,6 +49,10 @@ pub fn public_half(key: &PrivateKey) -> Result<PublicKey, PkiError> {
 }
 
 pub fn check_strength(key: &PKeyRef<impl HasPublic>) -> Result<(), PkiError> {
+    check_strength_for(key, RSA_BITS)
+}
+
+pub fn check_strength_for(key: &PKeyRef<impl HasPublic>, rsa_bits: u32) -> Result<(), PkiError> {
     let bits = key.bits();
     let (algorithm, minimum) = match key.id() {
         Id::RSA => {
@@ -56,7 +62,7 @@ pub fn check_strength(key: &PKeyRef<impl HasPublic>) -> Result<(), PkiError> {
             if rsa.e().num_bits() < 2 || rsa.e().is_even() {
                 return Err(PkiError::UnsupportedKey("its RSA exponent is too weak"));
             }
-            ("RSA", RSA_BITS)
+            ("RSA", rsa_bits)
         }
         Id::EC => ("EC", MIN_EC_BITS),
         _ => return Err(OTHER_ALGORITHM),
@@ -77,14 +83,21 @@ pub(super) fn sign(
 
 /// PKCS#8, encrypted with scrypt unless `passphrase` is empty.
 pub fn to_pem(key: &PrivateKey, passphrase: &Secret) -> Result<Secret, PkiError> {
-    let mut out = Secret::default();
-    let plain = Secret::from(key.private_key_to_pkcs8()?);
+    Ok(to_pem_and_scrypt_key(key, passphrase)?.0)
+}
+
+pub(super) fn to_pem_and_scrypt_key(
+    key: &PrivateKey,
+    passphrase: &Secret,
+) -> Result<(Secret, Option<Secret>), PkiError> {
+    let (mut out, plain) = (Secret::default(), Secret::from(key.private_key_to_pkcs8()?));
     if passphrase.is_empty() {
         pem::append(&mut out, "PRIVATE KEY", plain.expose());
-    } else {
-        pem::append(&mut out, ENCRYPTED_PKCS8, &pkcs8::encrypt(&plain, passphrase)?);
+        return Ok((out, None));
     }
-    Ok(out)
+    let (envelope, scrypt_key) = pkcs8::encrypt(&plain, passphrase)?;
+    pem::append(&mut out, ENCRYPTED_PKCS8, &envelope);
+    Ok((out, Some(scrypt_key)))
 }
 
 /// A private key in any of OpenSSL's PEM forms, perhaps under a passphrase.
@@ -139,6 +152,18 @@ impl PackedKey {
         &self.pem
     }
 
+    /// If it is under the scheme that we write.
+    pub(super) fn our_envelope(&self) -> Option<&Envelope> {
+        match &self.protection {
+            Protection::Pkcs8(envelope) => envelope.ours().and(Some(envelope)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn digest(&self) -> [u8; 32] {
+        openssl::sha::sha256(self.pem.expose())
+    }
+
     pub(super) fn is_encrypted(&self) -> bool {
         !matches!(self.protection, Protection::None(_))
     }
@@ -184,7 +209,7 @@ fn bad_der() -> PkiError {
 
 /// `None` if it is no key. Each form has its own decoder, since OpenSSL's
 /// general one would also try the algorithms that we have not checked for.
-fn decode(plain: &Secret) -> Option<Result<PrivateKey, PkiError>> {
+pub(super) fn decode(plain: &Secret) -> Option<Result<PrivateKey, PkiError>> {
     let der = plain.expose();
     let decoded = cost::check_private_key(der)?.map(|form| match form {
         PrivateForm::Pkcs8 => PKey::private_key_from_pkcs8(der).ok(),

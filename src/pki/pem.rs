@@ -8,6 +8,7 @@ use super::{Certificate, PkiError, der};
 use crate::secret::Secret;
 use crate::text;
 
+pub const BEGIN: &[u8] = b"-----BEGIN ";
 pub const CERTIFICATE: &str = "CERTIFICATE";
 pub const CERTIFICATE_REQUEST: &str = "CERTIFICATE REQUEST";
 
@@ -61,13 +62,18 @@ fn with_trust_settings(der: &[u8]) -> Result<Certificate, PkiError> {
     Certificate::from_der(der.strip_suffix(settings).unwrap_or(der))
 }
 
+/// What comes before the first block, if one has begun.
+pub fn preamble(text: &[u8]) -> Option<&[u8]> {
+    text.get(..text.windows(BEGIN.len()).position(|each| each == BEGIN)?)
+}
+
 /// The blocks in `text`. Lines outside them, such as "Bag Attributes", are passed over.
 pub fn blocks(text: &[u8]) -> Result<Vec<Block<'_>>, PkiError> {
     let mut blocks = Vec::new();
     let mut open: Option<(usize, Block<'_>)> = None;
     for (number, line) in (1..).zip(text::lines(text).map(<[u8]>::trim_ascii)) {
         let marker = |prefix: &[u8]| line.strip_prefix(prefix)?.strip_suffix(b"-----");
-        open = match (open, marker(b"-----BEGIN "), marker(b"-----END ")) {
+        open = match (open, marker(BEGIN), marker(b"-----END ")) {
             (None, Some(label), _) => Some((number, Block { label, lines: Vec::new() })),
             (None, None, _) => None,
             (Some((_, block)), _, Some(label)) if label == block.label => {
@@ -96,7 +102,7 @@ pub fn append(out: &mut Secret, label: &str, der: &[u8]) {
 }
 
 pub(super) fn append_with_headers(out: &mut Secret, label: &[u8], headers: &[&[u8]], der: &[u8]) {
-    out.push(&[b"-----BEGIN ", label, b"-----\n"].concat());
+    out.push(&[BEGIN, label, b"-----\n"].concat());
     if !headers.is_empty() {
         out.push(&headers.join(&b'\n'));
         out.push(b"\n\n");

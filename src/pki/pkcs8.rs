@@ -1,7 +1,6 @@
 //! Passphrase-encrypted PKCS#8 (RFC 5958), with scrypt as in RFC 7914.
 //!
-//! OpenSSL's Rust binding cannot write this form, and its scrypt is slower than
-//! the crate's, so the envelope is assembled here. OpenSSL reads the result.
+//! OpenSSL's Rust binding cannot write this form, so the envelope is assembled here. OpenSSL reads the result.
 
 use openssl::rand::rand_bytes;
 use openssl::symm::{Cipher, Crypter, Mode};
@@ -11,6 +10,7 @@ use yasna::{ASN1Result, BERReader};
 
 use super::der::elements;
 use super::name::short_name;
+use super::scrypt::{self, Cost as ScryptCost};
 use super::{PkiError, ffi};
 use crate::secret::Secret;
 
@@ -27,13 +27,6 @@ const MAX_SCRYPT_WORK: u64 = (1 << 18) - 1;
 const MAX_SCRYPT_SALT_BYTES: usize = 128;
 /// OpenSSL derives no more than the cipher's key, whatever length the scheme names.
 const MAX_ITERATIONS: u64 = 1_000_000;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct ScryptCost {
-    n: u64,
-    r: u32,
-    p: u32,
-}
 
 enum Derivation {
     Scrypt {
@@ -84,19 +77,36 @@ impl Envelope {
 
     /// What should be plain PKCS#8. A wrong passphrase gives nothing, or now and then noise.
     pub(super) fn decrypt(&self, passphrase: &Secret) -> Option<Secret> {
-        match (&self.derivation, &self.aes_256_cbc_iv) {
-            (Derivation::Scrypt { salt, cost: OUR_COST }, Some(iv)) => {
-                crypt(Mode::Decrypt, passphrase, salt, iv, &self.ciphertext).ok()
-            }
-            _ => ffi::crypt(&self.scheme, Mode::Decrypt, passphrase, &self.ciphertext),
+        match self.scrypt_key(passphrase) {
+            Some(key) => self.decrypt_with(&key),
+            None => ffi::crypt(&self.scheme, Mode::Decrypt, passphrase, &self.ciphertext),
         }
+    }
+
+    /// The salt and the IV, if it is under the scheme that we write.
+    pub(super) fn ours(&self) -> Option<(&[u8], &[u8; 16])> {
+        match &self.derivation {
+            Derivation::Scrypt { salt, cost: OUR_COST } => {
+                Some((salt, self.aes_256_cbc_iv.as_ref()?))
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn scrypt_key(&self, passphrase: &Secret) -> Option<Secret> {
+        scrypt::derive(passphrase, self.ours()?.0, OUR_COST).ok()
+    }
+
+    pub(super) fn decrypt_with(&self, scrypt_key: &Secret) -> Option<Secret> {
+        let cipher = Some(Cipher::aes_256_cbc()).filter(|aes| aes.key_len() == scrypt_key.len())?;
+        run_cipher(cipher, Mode::Decrypt, scrypt_key, self.ours()?.1, &self.ciphertext).ok()
     }
 
     /// Decrypting fails alike for an unknown scheme and a wrong passphrase. Encrypting tells.
     pub(super) fn check_scheme(&self) -> Result<(), PkiError> {
-        let is_ours = matches!(self.derivation, Derivation::Scrypt { cost: OUR_COST, .. })
-            && self.aes_256_cbc_iv.is_some();
-        if is_ours || ffi::crypt(&self.scheme, Mode::Encrypt, &"trial".into(), &[0; 16]).is_some() {
+        if self.ours().is_some()
+            || ffi::crypt(&self.scheme, Mode::Encrypt, &"trial".into(), &[0; 16]).is_some()
+        {
             return Ok(());
         }
         Err(PkiError::UnsupportedCipher(algorithms(&self.scheme, 4).join(", ")))
@@ -113,12 +123,14 @@ fn algorithms(der: &[u8], depth: u8) -> Vec<String> {
     elements(der).into_iter().flatten().flat_map(names).collect()
 }
 
-pub(super) fn encrypt(plain: &Secret, passphrase: &Secret) -> Result<Vec<u8>, PkiError> {
+/// Also returns the key that scrypt gave.
+pub(super) fn encrypt(plain: &Secret, passphrase: &Secret) -> Result<(Vec<u8>, Secret), PkiError> {
     let (mut salt, mut iv) = ([0; 16], [0; 16]);
     rand_bytes(&mut salt)?;
     rand_bytes(&mut iv)?;
-    let ciphertext = crypt(Mode::Encrypt, passphrase, &salt, &iv, plain.expose())?;
-    Ok(envelope_der(&salt, OUR_COST, &iv, ciphertext.expose()))
+    let key = scrypt::derive(passphrase, &salt, OUR_COST)?;
+    let ciphertext = run_cipher(Cipher::aes_256_cbc(), Mode::Encrypt, &key, &iv, plain.expose())?;
+    Ok((envelope_der(&salt, OUR_COST, &iv, ciphertext.expose()), key))
 }
 
 fn envelope_der(salt: &[u8], cost: ScryptCost, iv: &[u8], ciphertext: &[u8]) -> Vec<u8> {
@@ -136,23 +148,6 @@ fn envelope_der(salt: &[u8], cost: ScryptCost, iv: &[u8], ciphertext: &[u8]) -> 
     let cipher = sequence(&[&oid(AES_256_CBC), &octets(iv)]);
     let scheme = sequence(&[&oid(PBES2), &sequence(&[&derivation, &cipher])]);
     sequence(&[&scheme, &octets(ciphertext)])
-}
-
-fn crypt(
-    mode: Mode,
-    passphrase: &Secret,
-    salt: &[u8],
-    iv: &[u8; 16],
-    input: &[u8],
-) -> Result<Secret, PkiError> {
-    let cipher = Cipher::aes_256_cbc();
-    let mut key = Secret::zeroed(cipher.key_len());
-    let ScryptCost { n, r, p } = OUR_COST;
-    scrypt::Params::new(n.ilog2() as u8, r, p)
-        .ok()
-        .and_then(|cost| scrypt::scrypt(passphrase.expose(), salt, &cost, key.expose_mut()).ok())
-        .ok_or(PkiError::UnsupportedKey("scrypt refused its parameters"))?;
-    run_cipher(cipher, mode, &key, iv, input)
 }
 
 pub(super) fn run_cipher(

@@ -41,13 +41,13 @@ pub fn request(key: &PrivateKey) -> Result<Vec<u8>, PkiError> {
 ///
 /// The rest is ignored: clients send dummy subjects and SHA-1 signatures, and a
 /// certificate for a key that they do not hold gains them nothing.
-pub fn requested_key(der: &[u8]) -> Result<PublicKey, PkiError> {
+pub fn requested_key(der: &[u8], rsa_bits: u32) -> Result<PublicKey, PkiError> {
     let unreadable =
         || PkiError::malformed("certificate request", "it is not valid DER with a public key");
     cost::check_request(der).ok_or_else(unreadable)??;
     let key = X509Req::from_der(der).and_then(|request| request.public_key());
     let key = key.map_err(|_| unreadable())?;
-    key::check_strength(&key)?;
+    key::check_strength_for(&key, rsa_bits)?;
     Ok(key)
 }
 

@@ -227,7 +227,10 @@ fn a_costly_public_key_is_not_decoded_unless_the_operator_installed_it() {
     request.set_pubkey(&key).unwrap();
     request.sign(&key, openssl::hash::MessageDigest::sha256()).unwrap();
     let request = request.build().to_der().unwrap();
-    assert!(matches!(proxy::requested_key(&request), Err(PkiError::UnsupportedKey(_))));
+    assert!(matches!(
+        proxy::requested_key(&request, key::RSA_BITS),
+        Err(PkiError::UnsupportedKey(_))
+    ));
 }
 
 #[test]
@@ -273,7 +276,7 @@ fn each_proxy_must_be_signed_by_the_next_but_no_ca_need_be_known() {
 
 #[test]
 fn a_request_yields_its_key_unless_that_is_weak() {
-    let read_back = |key| proxy::requested_key(&proxy::request(key).unwrap());
+    let read_back = |key| proxy::requested_key(&proxy::request(key).unwrap(), key::RSA_BITS);
     let (strong, weak) = (key::generate_p256().unwrap(), key::generate_rsa(1024).unwrap());
     assert!(read_back(&strong).unwrap().public_eq(&strong));
     assert!(matches!(read_back(&weak), Err(PkiError::WeakKey { bits: 1024, .. })));

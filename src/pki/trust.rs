@@ -46,11 +46,35 @@ enum Entry {
 impl TrustStore {
     /// A file that cannot be read costs only its own CA; see [`TrustStore::unreadable`].
     pub fn load(directory: &Path) -> Result<Self, FileError> {
+        Self::from_entries(directory, entries(directory)?)
+    }
+
+    /// Only the CAs that could be above `chain`. A grid's hundred, with their CRLs, take long to read.
+    pub fn load_above(directory: &Path, chain: &Chain) -> Result<Self, FileError> {
+        let issuer = |each: &Certificate| Some(each.openssl().ok()?.issuer_name_hash());
+        let (mut unread, mut wanted) = (entries(directory)?, Vec::new());
+        let mut hashes: Vec<_> = chain.iter().filter_map(issuer).collect();
+        while let Some(next) = hashes.pop() {
+            for (path, hash, entry) in unread.extract_if(.., |(_, hash, _)| *hash == next) {
+                if let Entry::Authority = entry {
+                    hashes
+                        .extend(read_authorities(&path, hash).iter().flatten().filter_map(issuer));
+                }
+                wanted.push((path, hash, entry));
+            }
+        }
+        Self::from_entries(directory, wanted)
+    }
+
+    fn from_entries(
+        directory: &Path,
+        entries: Vec<(PathBuf, u32, Entry)>,
+    ) -> Result<Self, FileError> {
         let mut authorities = Vec::new();
         let mut crls = HashMap::<u32, Crls>::new();
         let mut signing_policies = HashMap::new();
         let mut unreadable = Vec::new();
-        for (path, hash, entry) in entries(directory)? {
+        for (path, hash, entry) in entries {
             let outcome = match entry {
                 Entry::Authority => {
                     read_authorities(&path, hash).map(|found| authorities.extend(found))

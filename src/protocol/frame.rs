@@ -21,6 +21,9 @@ pub enum Shape {
     /// A server sends an error in place of a chain that it cannot issue.
     ChainOrReply,
     Answer,
+    /// The rest, up to its NUL, of a request that has been answered. It is empty if what comes
+    /// instead is DER, a chain or PEM.
+    LateText,
 }
 
 impl Shape {
@@ -43,13 +46,17 @@ impl Shape {
                 Self::Reply.measure(bytes, searched)?
             }
             Self::Chain | Self::ChainOrReply => split_chain(bytes)?.map(|(_, rest)| before(rest)),
+            Self::LateText => match bytes {
+                [0x30, 0x81 | 0x82, ..] | [1..=32, 0x30, 0x82, ..] => Some(0),
+                _ => {
+                    let end = Self::Request.measure(bytes, searched)?;
+                    let unseen =
+                        searched.saturating_sub(pem::BEGIN.len())..end.unwrap_or(bytes.len());
+                    if bytes.get(unseen).and_then(pem::preamble).is_some() { Some(0) } else { end }
+                }
+            },
             Self::Answer => split_answer(bytes)?.map(|(_, rest)| before(rest)),
         })
-    }
-
-    /// Whether some client sends this shape without its closing NUL.
-    pub fn may_lack_terminator(self) -> bool {
-        matches!(self, Self::Request | Self::Pem)
     }
 
     /// Whether `bytes`, which has no NUL, is whole if its sender has fallen silent.

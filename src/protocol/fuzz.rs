@@ -176,7 +176,7 @@ fn framing(input: &[u8]) -> Option<()> {
             searched = arrived;
         }
         assert_eq!(end, shape.measure(stream, 0), "{shape:?}");
-        assert!(!shape.could_end_here(stream) || shape.may_lack_terminator());
+        assert!(!shape.could_end_here(stream) || matches!(shape, Shape::Request | Shape::Pem));
     }
     Some(())
 }

@@ -42,7 +42,8 @@ impl Step for Change {
         }
         job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
 
-        let credential = job.repository.work.compute(move || signer.pack(&new_passphrase)).await?;
+        let credential =
+            job.repository.work.compute(move || signer.pack_for_storing(&new_passphrase)).await?;
         let changed =
             stored.record.clone().with_credential(Arc::new(credential.map_err(Refusal::internal)?));
         let unless_overtaken = |latest: Option<&Stored>| match latest {

@@ -54,6 +54,11 @@ impl Call {
         self.recorded.load(Ordering::Relaxed)
     }
 
+    /// For a request that is run again.
+    pub fn forget_outcome(&self) {
+        self.recorded.store(false, Ordering::Relaxed);
+    }
+
     /// Counts memory whose size a caller chose, for as long as the request lasts.
     pub(super) fn hold(&self, bytes: usize) -> Result<(), Refusal> {
         Ok(self.seat.as_ref().map_or(Ok(()), |seat| seat.hold(bytes))?)

@@ -26,6 +26,13 @@ pub struct Delegation {
     pub certificate_request: Vec<u8>,
 }
 
+impl Delegation {
+    /// For a request that has been asked again, after the client was sent `earlier`'s key.
+    pub fn with_key_of(self, earlier: Self) -> Self {
+        Self { deposit: self.deposit, passphrase: self.passphrase, ..earlier }
+    }
+}
+
 impl Step for Prepare {
     type Actor = PutActor;
     type Output = Delegation;
@@ -68,7 +75,8 @@ impl Step for Complete {
         let Delegation { deposit, key, passphrase, .. } = self.delegation;
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
         job.check_upload(signer.chain())?;
-        let credential = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
+        let credential =
+            job.repository.work.compute(move || signer.pack_for_storing(&passphrase)).await?;
         job.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
     }
 }

@@ -79,7 +79,7 @@ impl Fixture {
 
     async fn issue(&self, release: get::Release) -> Result<Chain, Refusal> {
         let request = proxy::request(&key::generate_p256().unwrap()).unwrap();
-        let request = CertificateRequest::from_der(&request).unwrap();
+        let request = CertificateRequest::from_der(&request, key::RSA_BITS).unwrap();
         self.commands.send(&self.owner, get::Issue { release, request, lifetime: None }).await
     }
 }

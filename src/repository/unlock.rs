@@ -5,7 +5,7 @@ use super::dispatch::Job;
 use super::guesses::Guesser;
 use super::throttle::{Attempt, Target};
 use crate::fair::Source;
-use crate::pki::{PkiError, Signer};
+use crate::pki::{PkiError, Shortcut, Signer};
 use crate::secret::Secret;
 use crate::store::Stored;
 use crate::text::Text;
@@ -51,8 +51,13 @@ impl Job {
             None => stored.record.open(passphrase),
             Some(attempt) => {
                 let (record, passphrase) = (stored.record.clone(), passphrase.clone());
-                let open = move || record.open(&passphrase);
-                self.repository.work.compute_as(1 + attempt.suspicion(), open).await?
+                let known = self.repository.store.shortcut(&record).await?;
+                let open = move || record.open_by(&passphrase, known);
+                let opened = self.repository.work.compute_as(1 + attempt.suspicion(), open).await?;
+                opened.map(|(signer, made)| {
+                    made.into_iter().for_each(|made| self.keep_shortcut(stored, made));
+                    signer
+                })
             }
         };
         let signer = opened.map_err(|error| match error {
@@ -66,6 +71,16 @@ impl Job {
             self.site.config.limits.key_cache_lifetime,
         );
         Ok(signer)
+    }
+
+    /// The caller need not wait for this, and loses nothing if it fails.
+    fn keep_shortcut(&self, stored: &Stored, shortcut: Shortcut) {
+        let (store, stored) = (self.repository.store.clone(), stored.clone());
+        tokio::spawn(Source::current().run(async move {
+            if let Err(error) = store.add_shortcut(&stored, &shortcut).await {
+                tracing::debug!("{} stays slow to open: {error}", stored.record.id);
+            }
+        }));
     }
 
     /// A step has one passphrase, and so one attempt, however many places it is tried in.

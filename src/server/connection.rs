@@ -11,10 +11,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::Shared;
 use super::conversation::Conversation;
+use super::messages::Messages;
 use crate::admission::Seat;
 use crate::fair::Source;
-use crate::gsi::{Channel, ChannelError, Stream};
-use crate::repository::Commands;
+use crate::gsi::{Channel, ChannelError, Port, Stream};
+use crate::repository::{Call, Commands};
 
 /// The time that a connection over a limit is given to hear so.
 const REFUSAL_TIME: Duration = Duration::from_secs(2);
@@ -43,6 +44,7 @@ impl Shared {
     pub async fn handshake(
         &self,
         socket: std::net::TcpStream,
+        port: Port,
         seat: &Seat,
         deadline: Instant,
     ) -> Result<Option<Stream>, ChannelError> {
@@ -50,7 +52,7 @@ impl Shared {
             deadline.min(Instant::now() + self.repository.site().config.limits.handshake_timeout);
         let acceptor = self.acceptor.read().clone();
         let hold = |bytes| seat.hold(bytes).map_err(std::io::Error::other);
-        let handshake = acceptor.accept(tokio::net::TcpStream::from_std(socket)?, hold);
+        let handshake = acceptor.accept(tokio::net::TcpStream::from_std(socket)?, port, hold);
         tokio::select! {
             // First, so that no signature is made for a connection that must go.
             biased;
@@ -88,11 +90,12 @@ impl Actor for Connection {
 async fn serve(arrival: Arrival, commands: Commands) -> Result<(), ChannelError> {
     let deadline = Instant::now() + arrival.time_allowed();
     let Arrival { socket, source, seat, shared } = arrival;
-    let Some(stream) = shared.handshake(socket, &seat, deadline).await? else {
+    let Some(stream) = shared.handshake(socket, Port::MyProxy, &seat, deadline).await? else {
         return Ok(());
     };
-    let channel =
-        timeout_at(deadline, Channel::accepted(stream)).await.map_err(std::io::Error::from)??;
-    Conversation::new(channel, source, deadline, seat, shared, commands).hold().await;
+    let call = Call::on_seat(source, &seat);
+    let size_limit = shared.repository.site().config.limits.request_size;
+    let client = Messages::new(Channel::new(stream), seat, deadline, size_limit);
+    Conversation::new(client, call, shared, commands).hold().await;
     Ok(())
 }

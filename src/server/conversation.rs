@@ -1,88 +1,51 @@
 //! The order of messages in each command. It holds no rules: it parses, sends
 //! steps to the command actors, and writes what they return.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::Instant;
 
 use super::Shared;
-use crate::admission::{Busy, Seat, USUAL_MESSAGE};
+use super::messages::{Fault, Messages};
 use crate::audit::Depth;
 use crate::clock::Timestamp;
-use crate::gsi::{Channel, ChannelError};
 use crate::pki::challenge::Challenge;
-use crate::pki::{CertificateRequest, Chain, PkiError, Untrusted, VerifiedChain};
+use crate::pki::{CertificateRequest, Chain, Untrusted, VerifiedChain};
 use crate::policy::Caller;
 use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
-use crate::protocol::{Command, CredentialId, Method, ProtocolError, Reply, Request};
+use crate::protocol::{Command, CredentialId, Method, Reply, Request};
 use crate::repository::trust_roots::Fetch;
 use crate::repository::{
     Authorization, Call, Claim, Commands, Refusal, change_passphrase, destroy, get, info, put,
     retrieve, store,
 };
-use crate::secret::Secret;
 use crate::text::Text;
 
-/// A reply that is ready gets this long to leave, even past the deadline: a
-/// client must hear of a write that has been made.
-const LAST_WORD: Duration = Duration::from_secs(2);
-
-/// Why a conversation ends early. The text is sent to the client.
-#[derive(Debug, thiserror::Error)]
-enum Fault {
-    #[error(transparent)]
-    Refused(#[from] Refusal),
-    #[error("error parsing request\n{0}")]
-    Malformed(#[from] ProtocolError),
-    #[error(transparent)]
-    BadInput(#[from] PkiError),
-    #[error("authentication failed\nThe {0} is refused: {1}")]
-    Unauthenticated(&'static str, String),
-    #[error("The request timed out: it took longer than the server's request_timeout.")]
-    TimedOut,
-    #[error("The message is too large: the server's request_size_limit is {0} bytes.")]
-    TooLarge(usize),
-    #[error(transparent)]
-    Busy(#[from] Busy),
-    #[error(transparent)]
-    Gone(ChannelError),
-}
-
-impl From<ChannelError> for Fault {
-    fn from(error: ChannelError) -> Self {
-        match error {
-            ChannelError::Protocol(error) => Self::Malformed(error),
-            ChannelError::TooLarge(limit) => Self::TooLarge(limit),
-            other => Self::Gone(other),
-        }
-    }
-}
-
 pub(super) struct Conversation {
-    channel: Channel,
+    client: Messages,
     call: Call,
-    deadline: Instant,
-    seat: Arc<Seat>,
     shared: Arc<Shared>,
     commands: Commands,
     /// Why a client that showed a certificate is being treated as anonymous.
     set_aside: Option<Box<Untrusted>>,
+    /// What the client has been sent, in case its request turns out to be longer and is run again.
+    has_said_ok: bool,
+    delegation: Option<Box<put::Delegation>>,
 }
 
 impl Conversation {
-    pub fn new(
-        channel: Channel,
-        source: IpAddr,
-        deadline: Instant,
-        seat: Arc<Seat>,
-        shared: Arc<Shared>,
-        commands: Commands,
-    ) -> Self {
-        let call = Call::on_seat(source, &seat);
-        Self { channel, call, deadline, seat, shared, commands, set_aside: None }
+    pub fn new(client: Messages, call: Call, shared: Arc<Shared>, commands: Commands) -> Self {
+        Self {
+            client,
+            call,
+            shared,
+            commands,
+            set_aside: None,
+            has_said_ok: false,
+            delegation: None,
+        }
     }
 
     pub async fn hold(mut self) {
@@ -93,7 +56,7 @@ impl Conversation {
         };
         let Call { id, source, .. } = self.call;
         match outcome {
-            Ok(Command::GetTrustRoots) => return self.channel.close_abruptly().await,
+            Ok(Command::GetTrustRoots) => return self.client.channel.close_abruptly().await,
             Ok(_) => {}
             // Clients hang up as soon as they have what they came for.
             Err(Fault::Gone(cause)) => {
@@ -110,26 +73,18 @@ impl Conversation {
                         Text::from(text.replace('\n', "; "))
                     );
                 }
-                let _ = timeout(LAST_WORD, self.channel.send(&Reply::error(&text).encode())).await;
+                self.client.send_error(&text).await;
             }
         }
-        self.channel.close().await;
+        self.client.channel.close().await;
     }
 
     /// Reads the request even from a peer that will be refused, since clients
     /// look for a reply only once they have sent it.
     async fn opening(&mut self) -> Result<Request, Fault> {
-        if self.receive(Shape::Byte).await?.expose() != b"0" {
-            return Err(ProtocolError::Malformed(
-                "opening: the first byte must be \"0\" (no GSI delegation)",
-            )
-            .into());
-        }
-        let message = self.receive(Shape::Request).await?;
-        self.seat.begin_request()?;
+        let request = self.client.request().await?;
         self.call.began = Instant::now();
-        let request = Request::parse(message.expose());
-        let cause = match self.channel.peer_chain().map(|chain| Some(self.verify(&chain?))) {
+        let cause = match self.client.channel.peer_chain().map(|chain| Some(self.verify(&chain?))) {
             Ok(None) => return Ok(request?),
             Ok(Some(Ok(verified))) => {
                 self.call.caller = Caller::holding(&verified);
@@ -167,8 +122,22 @@ impl Conversation {
     }
 
     async fn audited_command(&mut self, request: Request) -> Result<Command, Fault> {
-        let (command, id) = (request.command, request.id.clone());
-        let outcome = self.command(request).await;
+        let Request { command, wants_trust_roots, .. } = request;
+        let mut id = request.id.clone();
+        let mut outcome = match self.command(request).await {
+            Err(refusal @ Fault::Refused(_)) if !self.has_said_ok => {
+                Err(self.client.unless_continued(refusal).await)
+            }
+            outcome => outcome,
+        };
+        if let Err(Fault::Continued(whole)) = &outcome
+            && whole.command == command
+            && !(self.has_said_ok && whole.wants_trust_roots && !wants_trust_roots)
+        {
+            id = whole.id.clone();
+            self.call.forget_outcome();
+            outcome = self.command(Request::clone(whole)).await;
+        }
         if let Err(fault) = &outcome
             && !self.call.is_recorded()
         {
@@ -199,12 +168,12 @@ impl Conversation {
             }
             Command::GetTrustRoots => {
                 let roots = self.commands.send(&self.call, Fetch::Alone).await?;
-                return self.send(&roots).await.map(|()| command);
+                return self.client.send(&roots).await.map(|()| command);
             }
         };
         let encoded = last.encode();
         drop(last);
-        self.send(&encoded).await.map(|()| command)
+        self.client.send(&encoded).await.map(|()| command)
     }
 
     async fn get(
@@ -217,11 +186,14 @@ impl Conversation {
             commands.send(call, get::Authorize(claim.clone())).await
         };
         let release = self.authorized(authorize, wants_trust_roots).await?;
-        let request =
-            CertificateRequest::from_der(self.receive(Shape::CertificateRequest).await?.expose())?;
+        let request = self.client.receive(Shape::CertificateRequest).await?;
+        let least_bits = self.shared.repository.site().config.limits.min_proxy_key_bits;
+        let request = CertificateRequest::from_der(request.expose(), least_bits)?;
         let chain =
             self.commands.send(&self.call, get::Issue { release, request, lifetime }).await?;
-        self.send(&binary::encode_chain(chain.iter().map(|certificate| certificate.der()))).await?;
+        self.client
+            .send(&binary::encode_chain(chain.iter().map(|certificate| certificate.der())))
+            .await?;
         Ok(Reply::Ok)
     }
 
@@ -231,24 +203,33 @@ impl Conversation {
         };
         let mut pem = self.authorized(export, wants_trust_roots).await?;
         pem.push(b"\0");
-        self.send(pem.expose()).await?;
+        self.client.send(pem.expose()).await?;
         Ok(Reply::Ok)
     }
 
     async fn put(&mut self, prepare: put::Prepare) -> Result<Reply, Fault> {
         let delegation = self.commands.send(&self.call, prepare).await?;
-        self.send(&Reply::Ok.encode()).await?;
-        self.send(&delegation.certificate_request).await?;
-        let chain =
-            Chain::from_der(&binary::parse_chain(self.receive(Shape::Chain).await?.expose())?)?;
+        self.say_ok(&Reply::Ok.encode()).await?;
+        let delegation = match self.delegation.take() {
+            Some(earlier) => delegation.with_key_of(*earlier),
+            None => self.client.send(&delegation.certificate_request).await.map(|()| delegation)?,
+        };
+        let message = match self.client.receive(Shape::Chain).await {
+            Ok(message) => message,
+            Err(fault) => {
+                self.delegation = Some(delegation.into());
+                return Err(fault);
+            }
+        };
+        let chain = Chain::from_der(&binary::parse_chain(message.expose())?)?;
         self.commands.send(&self.call, put::Complete { delegation, chain }).await?;
         Ok(Reply::Ok)
     }
 
     async fn store(&mut self, prepare: store::Prepare) -> Result<Reply, Fault> {
         let deposit = self.commands.send(&self.call, prepare).await?;
-        self.send(&Reply::Ok.encode()).await?;
-        let message = self.receive(Shape::Pem).await?;
+        self.say_ok(&Reply::Ok.encode()).await?;
+        let message = self.client.receive(Shape::Pem).await?;
         let pem = message.expose().strip_suffix(b"\0").unwrap_or(message.expose()).into();
         self.commands.send(&self.call, store::Complete { deposit, pem }).await?;
         Ok(Reply::Ok)
@@ -261,7 +242,7 @@ impl Conversation {
         wants_trust_roots: bool,
     ) -> Result<T, Fault> {
         let mut authorization = ask(&self.commands, &self.call).await?;
-        if let Authorization::ChallengeNeeded = authorization {
+        if let (Authorization::ChallengeNeeded, false) = (&authorization, self.has_said_ok) {
             let proved = self.challenge().await?;
             self.call.caller = self.call.caller.clone().having_answered(&proved);
             authorization = ask(&self.commands, &self.call).await?;
@@ -274,21 +255,31 @@ impl Conversation {
         };
         if wants_trust_roots {
             let roots = self.commands.send(&self.call, Fetch::WithCredential).await?;
-            self.send(&roots).await?;
+            self.say_ok(&roots).await?;
         } else {
-            self.send(&Reply::Ok.encode()).await?;
+            self.say_ok(&Reply::Ok.encode()).await?;
         }
         Ok(granted)
     }
 
+    async fn say_ok(&mut self, reply: &[u8]) -> Result<(), Fault> {
+        match std::mem::replace(&mut self.has_said_ok, true) {
+            true => Ok(()),
+            false => self.client.send(reply).await,
+        }
+    }
+
     async fn challenge(&mut self) -> Result<VerifiedChain, Fault> {
         let challenge = Challenge::new()?;
-        self.send(
-            &Reply::Challenge(Method::ALL.map(|method| (method, challenge.text().into())).into())
+        self.client
+            .send(
+                &Reply::Challenge(
+                    Method::ALL.map(|method| (method, challenge.text().into())).into(),
+                )
                 .encode(),
-        )
-        .await?;
-        let message = self.receive(Shape::Answer).await?;
+            )
+            .await?;
+        let message = self.client.receive(Shape::Answer).await?;
         let answer = Answer::parse(message.expose())?;
         let refused = |cause| Fault::Unauthenticated("answer to the challenge", cause);
         let proved = self
@@ -302,34 +293,5 @@ impl Conversation {
 
     fn verify(&self, chain: &Chain) -> Result<VerifiedChain, Untrusted> {
         self.shared.repository.site().trust.verify(chain, Timestamp::now())
-    }
-
-    async fn receive(&mut self, shape: Shape) -> Result<Secret, Fault> {
-        let Self { channel, seat, shared, .. } = self;
-        let size_limit = shared.repository.site().config.limits.request_size;
-        let in_growing_room = async {
-            let mut room = size_limit.min(USUAL_MESSAGE);
-            loop {
-                match channel.receive(shape, room).await {
-                    Err(ChannelError::TooLarge(_)) if room < size_limit => {
-                        let more = room.min(size_limit - room);
-                        seat.make_room().and_then(|()| seat.hold(2 * more))?;
-                        room += more;
-                    }
-                    settled => return Ok::<_, Fault>(settled?),
-                }
-            }
-        };
-        let message = seat.wait_for_client(timeout_at(self.deadline, in_growing_room)).await?;
-        message.map_err(|_| Fault::TimedOut)?
-    }
-
-    async fn send(&mut self, message: &[u8]) -> Result<(), Fault> {
-        let deadline = self.deadline.max(Instant::now() + LAST_WORD);
-        let sent = self.seat.wait_for_client(timeout_at(deadline, self.channel.send(message)));
-        // Nothing can follow half a message, not even an error.
-        let gone = |cause: std::io::Error| Fault::Gone(cause.into());
-        let sent = sent.await.map_err(|busy| gone(std::io::Error::other(busy)))?;
-        Ok(sent.map_err(|late| gone(late.into()))??)
     }
 }

@@ -9,7 +9,7 @@ use tokio::time::Instant;
 use super::connection::Arrival;
 use super::reload::Loaded;
 use crate::fair::Source;
-use crate::gsi::ChannelError;
+use crate::gsi::{ChannelError, Port};
 use crate::web::Door;
 
 pub(super) struct Doorman(pub Rc<Door>);
@@ -39,7 +39,7 @@ impl Handler<Arrival> for Doorman {
 async fn serve(arrival: Arrival, door: &Door) -> Result<(), ChannelError> {
     let deadline = Instant::now() + arrival.time_allowed();
     let Arrival { socket, source, seat, shared, .. } = arrival;
-    if let Some(stream) = shared.handshake(socket, &seat, deadline).await? {
+    if let Some(stream) = shared.handshake(socket, Port::Https, &seat, deadline).await? {
         door.serve(stream, source, seat, deadline).await;
     }
     Ok(())

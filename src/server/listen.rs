@@ -9,7 +9,8 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::TcpListener;
 
 use super::StartError;
-use super::workers::{Port, Workers};
+use super::workers::Workers;
+use crate::gsi::Port;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 4096;

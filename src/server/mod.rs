@@ -4,6 +4,7 @@ mod connection;
 mod conversation;
 mod https;
 mod listen;
+mod messages;
 mod reload;
 mod workers;
 
@@ -23,13 +24,14 @@ use crate::agent::ask_webhook;
 use crate::audit::{Audit, AuditError, Depth, Entry};
 use crate::config::Remark;
 use crate::files::FileError;
+use crate::gsi::Port;
 use crate::gsi::locations::CredentialFiles;
 use crate::hosts::attested::Nodes;
 use crate::repository::Repository;
 use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
 use crate::web::{Console, Web};
 use reload::{Loaded, Watcher};
-use workers::{Port, Workers};
+use workers::Workers;
 
 /// The principal of the audit lines that the server writes about itself.
 const ITSELF: &str = "SERVER";

@@ -13,14 +13,9 @@ use super::Shared;
 use super::connection::{Arrival, Connection};
 use super::https::Doorman;
 use crate::fair::DISK_THREADS;
+use crate::gsi::Port;
 use crate::repository::Commands;
 use crate::web::{Door, Web};
-
-#[derive(Clone, Copy)]
-pub(super) enum Port {
-    MyProxy,
-    Https,
-}
 
 pub(super) struct Workers {
     shared: Arc<Shared>,

@@ -63,12 +63,14 @@ impl Store {
             if decided.is_err() && current.is_none() {
                 self.backend.commit(Vec::new()).await?;
             }
-            let value = decided?.map(|record| record.encode());
+            let (old, new) = (current.as_ref().map(|current| &current.record), decided?);
+            let beside = self.shortcut_change(id, old, new.as_ref()).await?;
+            let value = new.map(|record| record.encode());
             let value = value.transpose().map_err(StoreError::unavailable)?;
             let expected = current.as_ref().map(|current| &current.revision);
             let change =
                 self.change(&row_name(id), expected, value.as_ref().map(Secret::expose))?;
-            if self.backend.commit(vec![change]).await? {
+            if self.backend.commit([change].into_iter().chain(beside).collect()).await? {
                 return Ok(());
             }
         }

@@ -22,6 +22,7 @@ mod record;
 mod rows;
 mod seal;
 mod serials;
+mod shortcuts;
 mod sled;
 mod sled_home;
 mod snapshot;

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::crypt::CryptHash;
 use crate::clock::Timestamp;
-use crate::pki::{Credential, PkiError, Signer};
+use crate::pki::{Credential, PkiError, Shortcut, Signer};
 use crate::protocol::{CredentialId, Patterns, Terms};
 use crate::secret::Secret;
 use crate::text::Text;
@@ -86,6 +86,18 @@ impl Record {
             return Err(PkiError::WrongPassphrase);
         }
         self.credential.open(passphrase)
+    }
+
+    /// See [`Credential::open_by`].
+    pub fn open_by(
+        &self,
+        passphrase: &Secret,
+        known: Option<Shortcut>,
+    ) -> Result<(Signer, Option<Shortcut>), PkiError> {
+        match self.passphrase_hash {
+            Some(_) => Ok((self.open(passphrase)?, None)),
+            None => self.credential.open_by(passphrase, known),
+        }
     }
 
     pub(super) fn encode(&self) -> serde_json::Result<Secret> {

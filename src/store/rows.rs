@@ -27,6 +27,7 @@ pub(super) enum Table {
     Counters = 2,
     Markers = 3,
     Documents = 4,
+    Shortcuts = 5,
 }
 
 impl Table {

@@ -54,7 +54,10 @@ pub(super) async fn draw(mut visit: Visit) -> Answer {
         Err(problem)
     };
     // First, so that a typing mistake uses up neither a guess nor a single-use connection.
-    let request = match CertificateRequest::from_pem(csr.as_bytes()) {
+    let request = match CertificateRequest::from_pem(
+        csr.as_bytes(),
+        visit.site.config.limits.min_proxy_key_bits,
+    ) {
         Ok(request) => request,
         Err(error) => return refuse(&visit, error.into()).await,
     };

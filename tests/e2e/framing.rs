@@ -1,6 +1,7 @@
 //! The protocol has no framing, so the server must find the end of each message by itself.
 
 use openssl::hash::MessageDigest;
+use openssl::ssl::SslVersion;
 
 use crate::support::outcome::Failure;
 use crate::support::wire::{Connection, Method, certificate_request, encode_chain};
@@ -120,4 +121,59 @@ fn a_stored_credential_may_be_split() {
     store_is_understood(|connection, pem| {
         send_in_pieces(connection, format!("{pem}\0").as_bytes())
     });
+}
+
+/// Sends all of `request` but `rest`, which follows after a pause that the server takes for its end.
+fn send_with_late(client: &Client, request: &Request, rest: &str) -> Connection {
+    let mut connection = client.connect().unwrap();
+    connection.send(request.text().strip_suffix(rest.trim_end_matches('\0')).unwrap()).unwrap();
+    std::thread::sleep(std::time::Duration::from_millis(600));
+    connection.send(rest).unwrap();
+    connection
+}
+
+#[test]
+fn a_request_that_seemed_whole_keeps_its_late_name_and_restrictions() {
+    only_procura!("takes what has come for the whole");
+    for version in [SslVersion::TLS1_2, SslVersion::TLS1_3] {
+        let site = Site::new();
+        let (server, user) = (site.serve(OPEN), site.user("owner"));
+        let owner = server.client(&user).tls(version);
+        let retrievers = |name| {
+            owner.ask(Request::info("u").named(name)).unwrap().field("CRED_RETRIEVER").to_owned()
+        };
+        let named = |request: Request, name| request.named(name).with("RETRIEVER", "*/CN=owner");
+
+        for (name, rest) in
+            [("a", "CRED_NAME=a\nRETRIEVER=*/CN=owner\n\0"), ("b", "RETRIEVER=*/CN=owner\n")]
+        {
+            let mut store = send_with_late(&owner, &named(Request::store("u"), name), rest);
+            store.reply().unwrap();
+            store.exchange(user.pem(PASSPHRASE) + "\0").unwrap();
+            assert_eq!(retrievers(name), "*/CN=owner");
+        }
+        let request = named(Request::put("u"), "c");
+        let mut connection = send_with_late(&owner, &request, "RETRIEVER=*/CN=owner\n\0");
+        connection.reply().unwrap();
+        let key = connection.certificate_request().unwrap().public_key().unwrap();
+        client::PendingPut { connection, key }
+            .finish(Draft::proxy(&user, Proxy::Full), &user)
+            .unwrap();
+        assert_eq!(retrievers("c"), "*/CN=owner");
+
+        // First with no unnamed credential, for which the start of the request is refused.
+        let other = site.user("owner");
+        for _ in 0..2 {
+            let mut get = send_with_late(&owner, &Request::get("u").named("a"), "CRED_NAME=a\n\0");
+            get.reply().unwrap();
+            get.send(certificate_request(&keys::spare(), MessageDigest::sha256())).unwrap();
+            assert_eq!(get.chain().unwrap()[1], user.cert);
+            owner.store(Request::store("u"), &other.pem(PASSPHRASE)).unwrap();
+        }
+        send_with_late(&owner, &Request::destroy("u").named("a"), "CRED_NAME=a\n\0")
+            .reply()
+            .unwrap();
+        owner.get(Request::get("u")).unwrap();
+        owner.get(Request::get("u").named("a")).refused();
+    }
 }

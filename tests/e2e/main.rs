@@ -48,6 +48,7 @@ mod policy;
 mod proxies;
 mod python_client;
 mod renewal;
+mod round_trips;
 mod same_names;
 mod stale_proofs;
 mod staying_up;

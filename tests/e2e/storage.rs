@@ -199,3 +199,40 @@ fn put_and_change_passphrase_write_scrypt_pkcs8_that_the_openssl_command_opens()
         assert_eq!(values[..3], ["4000", "08", "01"], "N, r and p, in hex");
     }
 }
+
+#[test]
+fn a_shortcut_is_made_at_upload_or_at_the_first_opening_and_goes_with_its_record() {
+    only_procura!("has no database");
+    let Some(database) = postgres::Postgres::start() else { return };
+    let ([site], config) = crate::cluster::machines(&database);
+    let server = site.serve(&format!("{config}key_cache_lifetime 0\n"));
+    let owner = server.caller("owner");
+    let table = format!("procura_rows_{}", database.sql("SELECT key_id FROM procura_store"));
+    let shortcuts = format!("FROM {table} WHERE get_byte(key, 0) = 5");
+    let shortcut = || database.sql(&format!("SELECT encode(sealed, 'hex') {shortcuts}"));
+    let opens_only_for = |right, wrong| {
+        owner
+            .get(Request::get("u").passphrase(wrong))
+            .refused_with("invalid credential passphrase");
+        owner.get(Request::get("u").passphrase(right)).unwrap();
+    };
+
+    owner.put(Request::put("u")).unwrap();
+    let first = shortcut();
+    site.admin("lock -l u").succeeds();
+    site.admin("unlock -l u").succeeds();
+    opens_only_for(PASSPHRASE, "a new phrase");
+    assert!(!first.is_empty() && shortcut() == first);
+
+    // One that belongs to an earlier key is passed over, as one that is missing is.
+    owner.ask(Request::change_passphrase("u", "a new phrase")).unwrap();
+    let stale = format!("UPDATE {table} SET sealed = '\\x{first}' WHERE get_byte(key, 0) = 5");
+    for spoil in [stale, format!("DELETE {shortcuts}")] {
+        database.sql(&spoil);
+        opens_only_for("a new phrase", PASSPHRASE);
+        eventually("a new one is kept", || ![&first[..], ""].contains(&&*shortcut()));
+        opens_only_for("a new phrase", PASSPHRASE);
+    }
+    owner.ask(Request::destroy("u")).unwrap();
+    assert_eq!(shortcut(), "");
+}

@@ -18,6 +18,7 @@ use crate::client::{Client, Credential, Get, Slot};
 use crate::clock::Timestamp;
 use crate::files;
 use crate::gsi::locations::{self, CredentialFiles};
+use crate::pki::key::RSA_BITS;
 use crate::pki::{pem, proxy};
 use crate::protocol::{CredentialId, TrustRoots};
 use crate::secret::Secret;
@@ -171,7 +172,7 @@ impl Errand {
                 Ok((granted.certify(request).await?, granted.trust_roots))
             })
             .await?;
-        if !chain.leaf().public_key()?.public_eq(&*proxy::requested_key(request)?) {
+        if !chain.leaf().public_key()?.public_eq(&*proxy::requested_key(request, RSA_BITS)?) {
             return Err("the server certified another key than the request's".into());
         }
         let mut text = Secret::default();
@@ -255,6 +256,7 @@ fn read_request(path: &Path) -> Result<Vec<u8>, Failure> {
     if let Some(block) = blocks.iter().find(|block| block.label.ends_with(b"CERTIFICATE REQUEST")) {
         file = block.decode()?.expose().into();
     }
-    proxy::requested_key(&file).map_err(|fault| format!("{}: {fault}", path.display()))?;
+    proxy::requested_key(&file, RSA_BITS)
+        .map_err(|fault| format!("{}: {fault}", path.display()))?;
     Ok(file)
 }

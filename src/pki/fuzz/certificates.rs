@@ -178,7 +178,7 @@ fn requests() -> Vec<Vec<u8>> {
 
 /// A proxy certifies the key that was asked for.
 fn request(der: &[u8]) -> Option<()> {
-    let request = accepted(CertificateRequest::from_der(der))?;
+    let request = accepted(CertificateRequest::from_der(der, key::RSA_BITS))?;
     accepted(request.check_for_authority(key::RSA_BITS));
     let chain = accepted(proxy::issue(&OWNER, request.key(), Terms::default(), Timestamp::now()))?;
     assert!(accepted(chain.leaf().public_key())?.public_eq(request.key()));

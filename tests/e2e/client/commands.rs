@@ -235,7 +235,10 @@ fn a_request_of_ones_own_gets_certificates_alone() {
     .unwrap();
 
     let output = account.shell("procura logon -l u -S -Q request.pem -o -", PASSPHRASE).succeeds();
-    assert!(output.starts_with("-----BEGIN CERTIFICATE") && !output.contains("PRIVATE KEY"), "{output}");
+    assert!(
+        output.starts_with("-----BEGIN CERTIFICATE") && !output.contains("PRIVATE KEY"),
+        "{output}"
+    );
     assert!(
         openssl::x509::X509::from_pem(output.as_bytes())
             .unwrap()

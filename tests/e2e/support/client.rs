@@ -67,6 +67,8 @@ impl Client {
         let mut context = SslContext::builder(SslMethod::tls_client()).unwrap();
         // Refusing weak keys and old protocols is the server's job, so the client must offer them.
         context.set_security_level(0);
+        // As Globus does, which is how the server knows that it wants TLS 1.3's extra byte.
+        context.set_options(openssl::ssl::SslOptions::NO_TICKET);
         context.set_min_proto_version(self.tls).unwrap();
         context.set_max_proto_version(self.tls).unwrap();
         if let Some(credential) = &self.credential {

@@ -3,6 +3,7 @@
 
 pub mod browser;
 pub mod client;
+pub mod clients;
 pub mod costly;
 pub mod credential;
 pub mod draft;
@@ -16,6 +17,7 @@ pub mod pam;
 pub mod peers;
 pub mod postgres;
 pub mod process;
+pub mod relay;
 pub mod server;
 pub mod site;
 pub mod tpm;

@@ -31,6 +31,7 @@ pub enum Peer {
     Curl,
     Chromium,
     Strace,
+    Arc,
     Pam,
     ConfigManual,
     IgtfRoots,
@@ -73,6 +74,7 @@ impl Peer {
             Self::OpenSsl => on_path("openssl"),
             Self::Curl => ["curl", "jq", "openssl"].into_iter().all(on_path),
             Self::Chromium => on_path("chromium"),
+            Self::Arc => on_path("arcproxy"),
             Self::Strace => on_path("strace"),
             Self::Pam => Path::new("/etc/pam.d").exists(),
             Self::ConfigManual => config_manual().exists(),
@@ -101,13 +103,15 @@ pub struct Account<'a> {
     server: &'a Server<'a>,
     home: PathBuf,
     pub cert_dir: PathBuf,
+    /// The server's, or a relay's.
+    pub port: u16,
 }
 
 impl<'a> Account<'a> {
     pub fn anonymous(server: &'a Server<'a>) -> Self {
         let home = tempfile::tempdir_in(server.site.path("")).unwrap().keep();
         let cert_dir = server.site.trust.path.clone();
-        Self { server, home, cert_dir }
+        Self { server, home, cert_dir, port: server.address.port() }
     }
 
     /// Has `usercert.pem` and `userkey.pem`, and a proxy of them in `proxy.pem`.
@@ -141,13 +145,18 @@ impl<'a> Account<'a> {
 
     #[track_caller]
     pub fn java(&self, arguments: &[&str]) -> Finished {
+        self.java_class("Driver", arguments)
+    }
+
+    #[track_caller]
+    pub fn java_class(&self, class: &str, arguments: &[&str]) -> Finished {
         let mut command = self.command("java");
         command
             .args(["-XX:TieredStopAtLevel=1", "-XX:-UsePerfData", "-cp"])
             .arg(class_path(java_driver()))
             .arg(format!("-Duser.home={}", self.home.display()))
             .arg(format!("-DX509_CERT_DIR={}", self.cert_dir.display()));
-        run(command.arg("Driver").args(arguments), "")
+        run(command.arg(class).args(arguments), "")
     }
 
     #[track_caller]
@@ -168,7 +177,7 @@ impl<'a> Account<'a> {
             .env("HOME", &self.home)
             .env("LOGNAME", "account")
             .env("MYPROXY_SERVER", self.host())
-            .env("MYPROXY_SERVER_PORT", self.server.address.port().to_string())
+            .env("MYPROXY_SERVER_PORT", self.port.to_string())
             .env("MYPROXY_SERVER_DN", dn("localhost"))
             .env("X509_CERT_DIR", &self.cert_dir)
             .env("X509_USER_CERT", self.path("usercert.pem"))
@@ -224,7 +233,8 @@ fn java_driver() -> &'static Path {
         let mut javac = Command::new("javac");
         javac.arg("-cp").arg(class_path(&classes));
         javac.arg("-d").arg(&classes);
-        javac.arg(Path::new(ROOT).join("tests/peers/Driver.java"));
+        let source = |name| Path::new(ROOT).join("tests/peers").join(name);
+        javac.args(["Driver.java", "PlainLogon.java"].map(source));
         run(&mut javac, "").succeeds();
         classes
     })
