@@ -5,6 +5,7 @@ use std::fmt;
 use openssl::hash::MessageDigest;
 
 use super::key::{self, PackedKey, PrivateKey};
+use super::shortcut::Wrapping;
 use super::{Chain, PkiError, Shortcut, challenge, pem};
 use crate::secret::Secret;
 
@@ -89,13 +90,12 @@ impl Credential {
         let digest = self.key.digest();
         let known = known.filter(|known| known.key_digest == digest);
         let scrypt_key = match &known {
-            Some(known) => known.scrypt_key(passphrase),
-            None => envelope.scrypt_key(passphrase),
+            Some(known) => known.scrypt_key(passphrase)?,
+            None => envelope.scrypt_key(passphrase).ok_or(PkiError::WrongPassphrase)?,
         };
-        let scrypt_key = scrypt_key.ok_or(PkiError::WrongPassphrase)?;
         let key = envelope.decrypt_with(&scrypt_key).as_ref().and_then(key::decode);
         let signer = Signer::proved(self.chain.clone(), key.ok_or(PkiError::WrongPassphrase)??)?;
-        let made = known.is_none().then(|| Shortcut::new(digest, &scrypt_key, passphrase));
+        let made = known.is_none().then(|| Wrapping::new(passphrase)?.wrap(digest, &scrypt_key));
         Ok((signer, made.transpose()?))
     }
 }
@@ -154,9 +154,18 @@ impl Signer {
 
     /// The same, with a shortcut.
     pub fn pack_for_storing(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
-        let (key_pem, scrypt_key) = key::to_pem_and_scrypt_key(&self.key, passphrase)?;
+        let wrapping = || (!passphrase.is_empty()).then(|| Wrapping::new(passphrase));
+        // Side by side, since a client is waiting for both.
+        let (packed, wrapping) = std::thread::scope(|threads| {
+            let beside = std::thread::Builder::new().spawn_scoped(threads, wrapping);
+            let packed = key::to_pem_and_scrypt_key(&self.key, passphrase);
+            (packed, beside.ok().and_then(|thread| thread.join().ok()?))
+        });
+        let (key_pem, scrypt_key) = packed?;
         let packed = Credential::assemble(&self.chain, key_pem.expose())?;
-        let shortcut = scrypt_key.map(|key| Shortcut::new(packed.key.digest(), &key, passphrase));
+        let wrap =
+            |(wrapping, key): (Result<Wrapping, _>, _)| wrapping?.wrap(packed.key.digest(), &key);
+        let shortcut = wrapping.zip(scrypt_key).map(wrap);
         Ok(Credential { shortcut: shortcut.transpose()?, ..packed })
     }
 }

@@ -4,10 +4,9 @@
 //! that scrypt gives is also kept apart, encrypted under Argon2id of the same passphrase. Argon2id
 //! needs more memory for a guess, and less time from one who guesses right.
 
-use std::cell::RefCell;
-
-use argon2::{Algorithm, Argon2, Block, Params, Version};
-use chacha20poly1305::aead::{Aead, KeyInit};
+use argon2_rust::params::Memory;
+use argon2_rust::{Algorithm, Argon2, Params, Version};
+use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use chacha20poly1305::{ChaCha20Poly1305, Nonce};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -19,7 +18,9 @@ use crate::secret::Secret;
 const MEMORY_KIB: u32 = 19 * 1024;
 const PASSES: u32 = 2;
 
-/// These field names are stored.
+const REFUSED: PkiError = PkiError::UnsupportedKey("Argon2 has no memory to run in");
+
+/// These fields are stored, in this order.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Shortcut {
     /// SHA-256 of the encrypted key that it opens.
@@ -29,45 +30,72 @@ pub struct Shortcut {
 }
 
 impl Shortcut {
-    pub(super) fn new(
-        key_digest: [u8; 32],
-        scrypt_key: &Secret,
-        passphrase: &Secret,
-    ) -> Result<Self, PkiError> {
-        let mut salt = [0; 16];
-        openssl::rand::rand_bytes(&mut salt)?;
-        let sealed = cipher(passphrase, &salt, &key_digest)
-            .and_then(|cipher| cipher.encrypt(&Nonce::default(), scrypt_key.expose()).ok());
-        let sealed = sealed.ok_or(PkiError::UnsupportedKey("Argon2 refused its parameters"))?;
-        Ok(Self { key_digest, salt, sealed })
-    }
-
-    /// `None` for a wrong passphrase.
-    pub(super) fn scrypt_key(&self, passphrase: &Secret) -> Option<Secret> {
-        let cipher = cipher(passphrase, &self.salt, &self.key_digest)?;
-        cipher.decrypt(&Nonce::default(), self.sealed.as_slice()).ok().map(Secret::from)
+    pub(super) fn scrypt_key(&self, passphrase: &Secret) -> Result<Secret, PkiError> {
+        let cipher = Wrapping::derive(passphrase, self.salt)?.cipher();
+        let sealed = Payload { msg: &self.sealed, aad: &self.key_digest };
+        let opened = cipher.decrypt(&Nonce::default(), sealed);
+        opened.map(Secret::from).map_err(|_| PkiError::WrongPassphrase)
     }
 }
 
-/// The salt is new each time, so the key encrypts only once and the nonce can be fixed.
-fn cipher(passphrase: &Secret, salt: &[u8], key_digest: &[u8]) -> Option<ChaCha20Poly1305> {
-    // Kept, since the kernel takes half as long to hand it out as Argon2 takes to fill it.
-    thread_local!(static MEMORY: RefCell<Vec<Block>> = RefCell::default());
+/// The slow half of making a shortcut, which need not wait for scrypt.
+pub(super) struct Wrapping {
+    salt: [u8; 16],
+    key: Zeroizing<[u8; 32]>,
+}
 
-    let params = Params::new(MEMORY_KIB, PASSES, 1, None).ok()?;
-    let (mut key, salt) = (Zeroizing::new([0; 32]), [salt, key_digest].concat());
-    MEMORY.with_borrow_mut(|memory| {
-        memory.resize(params.block_count(), Block::default());
-        let argon2 = Argon2::new(Algorithm::Argon2id, Version::V0x13, params);
-        let hashed = argon2.hash_password_into_with_memory(
-            passphrase.expose(),
-            &salt,
-            &mut *key,
-            &mut *memory,
+impl Wrapping {
+    pub fn new(passphrase: &Secret) -> Result<Self, PkiError> {
+        let mut salt = [0; 16];
+        openssl::rand::rand_bytes(&mut salt)?;
+        Self::derive(passphrase, salt)
+    }
+
+    /// This crate has vector code, and takes a third less time than RustCrypto's.
+    fn derive(passphrase: &Secret, salt: [u8; 16]) -> Result<Self, PkiError> {
+        let cost = Params::builder().memory(Memory::kib(MEMORY_KIB.into())).passes(PASSES).lanes(1);
+        let argon2 =
+            Argon2::new(Algorithm::Argon2id, Version::V0x13, cost.build().or(Err(REFUSED))?);
+        let mut key = Zeroizing::new([0; 32]);
+        argon2.hash_into(passphrase.expose(), &salt, &mut *key).or(Err(REFUSED))?;
+        Ok(Self { salt, key })
+    }
+
+    /// It is used up, so its key encrypts only once and the nonce can be fixed.
+    pub fn wrap(self, key_digest: [u8; 32], scrypt_key: &Secret) -> Result<Shortcut, PkiError> {
+        let plain = Payload { msg: scrypt_key.expose(), aad: &key_digest };
+        let sealed = self.cipher().encrypt(&Nonce::default(), plain).or(Err(REFUSED))?;
+        Ok(Shortcut { key_digest, salt: self.salt, sealed })
+    }
+
+    fn cipher(&self) -> ChaCha20Poly1305 {
+        ChaCha20Poly1305::new((&*self.key).into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_second_implementation_derives_the_same_key_at_owasps_cost() {
+        let cost = argon2::Params::new(19_456, 2, 1, None).unwrap();
+        let theirs = argon2::Argon2::new(argon2::Algorithm::Argon2id, argon2::Version::V0x13, cost);
+        for passphrase in ["correct horse", &"é".repeat(512)] {
+            let (ours, mut key) = (Wrapping::new(&passphrase.into()).unwrap(), [0; 32]);
+            theirs.hash_password_into(passphrase.as_bytes(), &ours.salt, &mut key).unwrap();
+            assert_eq!(*ours.key, key);
+        }
+    }
+
+    #[test]
+    fn it_opens_only_for_its_passphrase_and_its_key() {
+        let wrapping = Wrapping::new(&"correct".into()).unwrap();
+        let shortcut = wrapping.wrap([1; 32], &"derived".into()).unwrap();
+        assert_eq!(shortcut.scrypt_key(&"correct".into()).unwrap(), "derived".into());
+        assert!(shortcut.scrypt_key(&"wrong".into()).is_err());
+        assert!(
+            Shortcut { key_digest: [2; 32], ..shortcut }.scrypt_key(&"correct".into()).is_err()
         );
-        // The last block would give the key.
-        memory.fill(Block::default());
-        hashed.ok()
-    })?;
-    Some(ChaCha20Poly1305::new((&*key).into()))
+    }
 }
