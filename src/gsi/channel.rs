@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use openssl::ssl::SslVersion;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 
@@ -75,7 +76,14 @@ impl Channel {
 
     /// One write, and so one TLS record if it fits: some clients read each message once.
     pub async fn send(&mut self, message: &[u8]) -> Result<(), ChannelError> {
-        Ok(self.stream.write_all(message).await?)
+        if message.len() <= FULL_RECORD {
+            return Ok(self.stream.write_all(message).await?);
+        }
+        // The stock client takes a pause between two records for the end of the message.
+        // Corked, packets are full, and so they end inside records.
+        SockRef::from(&*self.stream.socket()).set_tcp_cork(true)?;
+        self.stream.write_all(message).await?;
+        Ok(SockRef::from(&*self.stream.socket()).set_tcp_cork(false)?)
     }
 
     /// The next message, which may take at most `limit` bytes.

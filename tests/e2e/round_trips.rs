@@ -91,3 +91,22 @@ fn a_short_proxy_key_needs_the_sites_leave_and_is_never_certified_by_the_ca() {
     assert!(advice.output().contains("min_proxy_key_bits"));
     assert!(Site::new().fail_to_serve("min_proxy_key_bits 512").contains("from 1024"));
 }
+
+#[test]
+fn the_stock_client_gets_all_of_a_large_trust_directory() {
+    require!(C);
+    let site = Site::new();
+    let contents = "# A long list.\n".repeat(1000);
+    for number in 0..200 {
+        std::fs::write(site.trust.path.join(format!("{number}.info")), &contents).unwrap();
+    }
+    let server = site.serve(&format!("{OPEN}{}", site.cert_dir_directive()));
+    let mut account = prepared(&server, &site.user("owner"));
+    for _ in 0..20 {
+        relay::through(server.address, Duration::ZERO, |port| {
+            account.port = port;
+            RealClient::Stock.run(&account, Errand::TrustRoots);
+        });
+    }
+    assert_eq!(std::fs::read_to_string(site.trust.path.join("99.info")).unwrap(), contents);
+}
