@@ -5,8 +5,8 @@ use std::ops::{Add, Sub};
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
-use time::OffsetDateTime;
 use time::macros::format_description;
+use time::{OffsetDateTime, UtcOffset};
 
 /// Seconds since the Unix epoch.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -18,6 +18,17 @@ impl Timestamp {
 
     pub fn now() -> Self {
         Self(OffsetDateTime::now_utc().unix_timestamp())
+    }
+
+    /// In local time, as C's `ctime` writes it.
+    pub fn ctime(self) -> String {
+        let layout = format_description!(
+            "[weekday repr:short] [month repr:short] [day padding:space] [hour]:[minute]:[second] [year]"
+        );
+        let local =
+            |utc: OffsetDateTime| utc.checked_to_offset(UtcOffset::local_offset_at(utc).ok()?);
+        let time = OffsetDateTime::from_unix_timestamp(self.0).ok().and_then(local);
+        time.and_then(|time| time.format(layout).ok()).unwrap_or_else(|| self.to_string())
     }
 
     /// The time from `earlier` to this one; zero if this one has passed.

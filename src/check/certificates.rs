@@ -12,6 +12,7 @@ use crate::files::{self, FileError};
 use crate::gsi::Acceptor;
 use crate::gsi::locations::CredentialFiles;
 use crate::pki::{Chain, CrlState, DeviceTrust, Standing, TrustStore, Untrusted};
+use crate::text::Text;
 
 /// CRLs last for days and are fetched every few hours, so one this near its end has been missed.
 const CRL_NOTICE: Duration = Duration::from_secs(24 * 3600);
@@ -128,6 +129,12 @@ fn check_authority(
     }
 }
 
+const ALIASES: Kind = Kind(
+    Note,
+    "host names that are only in the subjectAltName, where the Java and Python clients do not look",
+    "Give those clients the name in the CN, or the certificate's whole name as MYPROXY_SERVER_DN.",
+);
+
 pub(super) fn check_host(
     report: &mut Report,
     host: &CredentialFiles,
@@ -150,6 +157,9 @@ pub(super) fn check_host(
     let Some(chain) = text.and_then(|text| Chain::from_pem(text.expose()).ok()) else {
         return;
     };
+    for alias in chain.leaf().aliases() {
+        report.add_item(&ALIASES, path, Text::from(alias.as_str()));
+    }
     let end = trust.map_or(chain.not_after(), |trust| trust.end_of(&chain));
     check_end(report, path, "the host certificate", end, horizon);
     match trust.map(|trust| trust.verify(&chain, horizon.now)) {

@@ -71,9 +71,16 @@ fn check_named_files(report: &mut Report, config: &Config) {
     let ca_map = ca_map.filter(|_| ca.map_program.is_none());
     for map in config.accepted_credentials_mapfile.iter().chain(&ca_map) {
         modes::check_writers(report, map, "the map file");
-        for fault in MapFile::faults(map) {
-            let cure = "Correct it. Until then every request that needs this map fails.";
-            report.add_remark(Severity::Error, fault, cure);
+        match MapFile::read(map) {
+            Ok(map) => map.ignored.into_iter().for_each(|fault| {
+                let cure =
+                    "The line grants nothing here. Correct it, unless it is for other software.";
+                report.add_remark(Severity::Warning, fault, cure);
+            }),
+            Err(fault) => {
+                let cure = "Correct it. Until then every request that needs this map fails.";
+                report.add_remark(Severity::Error, fault, cure);
+            }
         }
     }
     let programs = [

@@ -22,14 +22,14 @@ pub struct Naming {
 }
 
 impl Naming {
-    pub fn id(&self, own: Option<&Chain>) -> Result<CredentialId, Failure> {
+    /// `own` is called only for `-d`.
+    pub fn id(
+        &self,
+        own: impl FnOnce() -> Result<Chain, Failure>,
+    ) -> Result<CredentialId, Failure> {
         let username = match (&self.username, self.dn_as_username) {
             (Some(username), _) => username.clone(),
-            (None, true) => own
-                .ok_or("-d needs a valid certificate or proxy to take the name from")?
-                .identity()
-                .as_str()
-                .into(),
+            (None, true) => own()?.identity().as_str().into(),
             (None, false) => values::login_name()?,
         };
         Ok(CredentialId::new(username, self.credname.clone()))

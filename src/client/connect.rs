@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use nix::errno::Errno;
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::timeout;
 
@@ -30,28 +31,46 @@ fn shown_by(server: &Address, chain: Result<Option<Chain>, impl ToString>) -> Re
     chain.ok_or_else(|| unreadable("it has no certificate".into()))
 }
 
+async fn resolve(server: &Address) -> io::Result<Vec<SocketAddr>> {
+    Ok(lookup_host((server.host.as_str(), server.port)).await?.collect())
+}
+
 impl Client {
     pub(super) async fn reach_any(&self) -> Result<Reached, Error> {
-        let mut failures = Vec::new();
+        let (mut headings, mut failures) = (Vec::new(), Vec::new());
         for (untried, server) in (0..self.servers.len() as u32).rev().zip(self.servers.iter()) {
             let allowed = if untried == 0 {
                 Duration::MAX
             } else {
                 self.patience.min(self.timeout / self.servers.len() as u32)
             };
-            let cause = match timeout(allowed, self.reach(server)).await {
+            let mut heading = format!("Unknown host \"{}\"", server.host);
+            let cause = match timeout(allowed, self.reach(server, &mut heading)).await {
                 Ok(Err(Error::Connection(cause))) => cause,
                 Ok(settled) => return settled,
                 Err(_) => format!("it did not answer within {allowed:.0?}"),
             };
+            headings.push(heading);
             failures.push(format!("cannot connect to {server}: {cause}"));
         }
-        Err(Error::Connection(failures.join("\n")))
+        Err(Error::Connection([headings, failures].concat().join("\n")))
     }
 
-    async fn reach(&self, server: &Address) -> Result<Reached, Error> {
-        let socket =
-            self.dial(server).await.map_err(|error| Error::Connection(error.to_string()))?;
+    /// Keeps in `heading` what the stock clients say of a failure at the stage that is reached.
+    async fn reach(&self, server: &Address, heading: &mut String) -> Result<Reached, Error> {
+        let failed = |error: io::Error| Error::Connection(error.to_string());
+        let addresses = resolve(server).await.map_err(failed)?;
+        let tried = addresses.iter().map(|each| format!("{}:{}", each.ip(), each.port()));
+        let lines =
+            tried.chain([server.host.clone()]).map(|each| format!("Unable to connect to {each}"));
+        *heading = lines.collect::<Vec<_>>().join("\n");
+        let socket = self.first_to_answer(addresses).await.map_err(|error| {
+            heading.extend(
+                error.raw_os_error().map(|code| format!("\n{}", Errno::from_raw(code).desc())),
+            );
+            failed(error)
+        })?;
+        *heading = "Error authenticating:".into();
         let channel = self
             .connector
             .connect(socket, &server.host)
@@ -67,7 +86,10 @@ impl Client {
         let unreachable = |error| Error::Connection(format!("cannot connect to {server}: {error}"));
         let socket = match tunnel {
             Some(socket) => socket,
-            None => self.dial(server).await.map_err(unreachable)?,
+            None => {
+                let addresses = resolve(server).await.map_err(unreachable)?;
+                self.first_to_answer(addresses).await.map_err(unreachable)?
+            }
         };
         let stream = self.connector.handshake(socket, &server.host).await?;
         let chain = shown_by(server, peer_chain(stream.ssl()))?;
@@ -98,12 +120,6 @@ impl Client {
         }
     }
 
-    async fn dial(&self, server: &Address) -> io::Result<TcpStream> {
-        let addresses = lookup_host((server.host.as_str(), server.port)).await?.collect();
-        let socket = self.first_to_answer(addresses).await?;
-        socket.set_nodelay(true).map(|()| socket)
-    }
-
     /// As in RFC 8305: the families take turns, and each address gets a head start on the next.
     async fn first_to_answer(&self, addresses: Vec<SocketAddr>) -> io::Result<TcpStream> {
         let preferred = addresses.first().map(SocketAddr::is_ipv6);
@@ -121,7 +137,7 @@ impl Client {
             attempts.extend(untried.next().map(connect));
             let head_start = if untried.len() > 0 { HEAD_START } else { Duration::MAX };
             match timeout(head_start, attempts.next()).await {
-                Ok(Some(Ok(socket))) => return Ok(socket),
+                Ok(Some(Ok(socket))) => return socket.set_nodelay(true).map(|()| socket),
                 Ok(Some(Err(error))) => failure = error,
                 Ok(None) => return Err(failure),
                 Err(_) => {}

@@ -53,6 +53,7 @@ use crate::gsi::Connector;
 use crate::protocol::CredentialId;
 use address::Address;
 use trust::Trust;
+pub(crate) use trust::WRONG_SERVER;
 
 /// Talks to one server, or to the first of several that answers.
 ///

@@ -75,13 +75,22 @@ impl Client {
         if is_named {
             return Ok(());
         }
-        Err(untrusted(format!(
-            "its certificate is for \"{}\", not for \"{expected}\"\n\
-             Check the server's name. Only if that certificate is the right one, name it in MYPROXY_SERVER_DN.",
-            chain.identity()
+        let found = chain.identity();
+        let mismatch = match &self.server_name {
+            Some(name) => format!("\n({found})\ndoes not match $MYPROXY_SERVER_DN\n({name})."),
+            None => " does not match expected identity.".into(),
+        };
+        Err(Error::UntrustedServer(format!(
+            "{WRONG_SERVER}  Server identity{mismatch}\n\
+             If the server identity is acceptable, set\nMYPROXY_SERVER_DN=\"{found}\"\nand try again.\n\
+             the server {server} is not trusted: its certificate is for \"{found}\", not for \"{expected}\"\n\
+             Check the server's name. Only if that certificate is the right one, name it in MYPROXY_SERVER_DN."
         )))
     }
 }
+
+/// How the stock clients begin, where a trusted server has another name.
+pub(crate) const WRONG_SERVER: &str = "Server authorization failed.";
 
 const BOOTSTRAP: &str =
     "run `procura get-trustroots -b` and confirm the fingerprint with the server's administrator.";

@@ -92,7 +92,8 @@ fn config(input: &[u8]) -> Option<()> {
 
 fn map_file(input: &[u8]) -> Option<()> {
     let names = |file: &[u8]| {
-        let map = accepted(MapFile::parse(Path::new("map"), file))?;
+        let map = MapFile::parse(Path::new("map"), file);
+        map.ignored.is_empty().then_some(())?;
         Some(map.names_of(&"u".into()).cloned().collect::<Vec<_>>())
     };
     let whole = names(input)?;

@@ -1,40 +1,46 @@
 //! A grid-mapfile: lines of `"certificate name" user,user`.
 
 use std::path::Path;
+use std::time::Instant;
 
 use super::Remark;
 use super::line::words;
+use crate::fair::Seldom;
 use crate::files;
 use crate::text::{self, Text};
 
 #[derive(Debug)]
 pub struct MapFile {
     entries: Vec<(Text, Vec<Text>)>,
+    /// Other software shares the file, so a line that cannot be read affects only itself.
+    pub ignored: Vec<Remark>,
 }
 
 impl MapFile {
+    /// Warns of the lines that are ignored.
     pub fn load(path: &Path) -> Result<Self, Remark> {
-        Self::parse(path, files::read_text(path)?.expose())
+        static WARNED: Seldom = Seldom::new();
+        let map = Self::read(path)?;
+        let is_news = |remark: &&Remark| WARNED.admits((path, remark.line), Instant::now());
+        for remark in map.ignored.iter().filter(is_news) {
+            tracing::warn!("{remark}; the line is ignored");
+        }
+        Ok(map)
     }
 
-    pub(super) fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
-        let mut entries = Vec::new();
+    pub fn read(path: &Path) -> Result<Self, Remark> {
+        Ok(Self::parse(path, files::read_text(path)?.expose()))
+    }
+
+    pub(super) fn parse(path: &Path, file: &[u8]) -> Self {
+        let (mut entries, mut ignored) = (Vec::new(), Vec::new());
         for (number, line) in (1..).zip(text::lines(file)) {
-            let remark = |text| Remark { path: path.into(), line: Some(number), text };
-            entries.extend(entry(line).map_err(remark)?);
+            match entry(line) {
+                Ok(entry) => entries.extend(entry),
+                Err(text) => ignored.push(Remark { path: path.into(), line: Some(number), text }),
+            }
         }
-        Ok(Self { entries })
-    }
-
-    /// Every reason for which [`MapFile::load`] would fail, and not only the first.
-    pub fn faults(path: &Path) -> Vec<Remark> {
-        let fault = |(number, line): (usize, &[u8])| {
-            Some(Remark { path: path.into(), line: Some(number), text: entry(line).err()? })
-        };
-        match files::read_text(path) {
-            Ok(file) => (1..).zip(text::lines(file.expose())).filter_map(fault).collect(),
-            Err(error) => vec![error.into()],
-        }
+        Self { entries, ignored }
     }
 
     /// The certificate names that may use `username`, in the file's order.
@@ -65,26 +71,27 @@ fn entry(line: &[u8]) -> Result<Option<(Text, Vec<Text>)>, String> {
     Ok(Some((in_printed_form(name), users)))
 }
 
-/// Undoes `\"` and `\\`, and spells other bytes as names are printed.
+/// Undoes Globus's escapes, and spells bytes as names are printed.
 fn in_printed_form(mut name: &[u8]) -> Text {
     let mut printed = Vec::new();
     loop {
-        name = match name {
+        let (byte, is_escaped, rest) = match name {
             [] => return printed.into(),
             [b'\\', b'x', high, low, rest @ ..]
-                if high.is_ascii_hexdigit() && low.is_ascii_hexdigit() =>
+                if let Ok([byte]) = <[u8; 1] as hex::FromHex>::from_hex([*high, *low]) =>
             {
-                printed.extend([b'\\', b'x', high.to_ascii_uppercase(), low.to_ascii_uppercase()]);
-                rest
+                (byte, true, rest)
             }
-            [b'\\', byte @ (b'"' | b'\\'), rest @ ..] | [byte @ b' '..=b'~', rest @ ..] => {
-                printed.push(*byte);
-                rest
-            }
-            [byte, rest @ ..] => {
-                printed.extend(format!("\\x{byte:02X}").bytes());
-                rest
-            }
+            [b'\\', byte, rest @ ..] => (*byte, true, rest),
+            [byte, rest @ ..] => (*byte, false, rest),
         };
+        name = rest;
+        match byte {
+            b'/' | b'+' if is_escaped => printed.extend([b'\\', byte]),
+            b' '..=b'~' => printed.push(byte),
+            _ => {
+                printed.extend(format!("\\x{byte:02X}").bytes());
+            }
+        }
     }
 }

@@ -100,13 +100,15 @@ fn relative_paths_start_beside_the_config() {
 #[test]
 fn a_map_file_gives_each_users_names() {
     let parse = |text: &str| MapFile::parse(Path::new("map"), text.as_bytes());
-    let map = parse("# users\n\"/CN=Café \\\"x\\\"\" a, b\n/CN=caf\\xc3 b\n").unwrap();
+    let map = parse("# users\n\"/CN=Café \\\"x\\\"\" a, b\n/CN=\\x63a\\f\\xc3 b\n");
     let names =
         |user: &str| map.names_of(&user.into()).map(ToString::to_string).collect::<Vec<_>>();
     assert_eq!(names("b"), ["/CN=Caf\\xC3\\xA9 \"x\"", "/CN=caf\\xC3"]);
     assert_eq!((names("a").len(), names("c").len()), (1, 0));
     for bad in ["/CN=Some One user", "\"/CN=nobody\""] {
-        assert_eq!(parse(bad).unwrap_err().line, Some(1));
+        let map = parse(&format!("{bad}\n/CN=good user"));
+        assert_eq!(map.ignored.iter().map(|each| each.line).collect::<Vec<_>>(), [Some(1)]);
+        assert_eq!(map.names_of(&"user".into()).collect::<Vec<_>>(), [&"/CN=good".into()]);
     }
 }
 

@@ -6,12 +6,14 @@
 mod ledger;
 mod pool;
 mod queue;
+mod seldom;
 mod slices;
 mod turns;
 
 pub use ledger::{Ledger, Supply};
 pub use pool::{Pool, Taken};
 pub use queue::Queue;
+pub use seldom::Seldom;
 pub use slices::pause;
 pub use turns::{Turn, Turns, off_thread};
 

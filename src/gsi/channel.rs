@@ -37,6 +37,22 @@ pub enum ChannelError {
     Protocol(#[from] ProtocolError),
 }
 
+impl ChannelError {
+    /// If a handshake failed because the client offered nothing that this server speaks, what.
+    pub fn mismatch(&self) -> Option<&'static str> {
+        let Self::Handshake(error) = self else { return None };
+        error.ssl_error()?.errors().iter().find_map(|each| match each.reason()? {
+            "unsupported protocol" | "version too low" => {
+                Some("its TLS version is too old, or outside what the config allows")
+            }
+            "no shared cipher" | "no shared signature algorithms" | "no suitable key share" => {
+                Some("it offers no TLS cipher, group or signature that this server accepts")
+            }
+            _ => None,
+        })
+    }
+}
+
 /// How the client's request ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Ending {

@@ -60,6 +60,10 @@ impl Extensions {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// For a proxy of `issuer` that certifies `key`.
     pub fn for_proxy(
         &self,

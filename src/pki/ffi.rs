@@ -5,8 +5,13 @@ use std::ffi::{c_char, c_int, c_long, c_uint, c_void};
 use std::panic::catch_unwind;
 use std::{ptr, slice};
 
+use foreign_types::ForeignType;
+use openssl::pkcs12::{ParsedPkcs12_2, Pkcs12};
+use openssl::pkey::PKey;
 use openssl::ssl::{SslContextBuilder, SslRef, SslVerifyMode};
+use openssl::stack::Stack;
 use openssl::symm::Mode;
+use openssl::x509::X509;
 
 use super::handshake;
 use crate::secret::Secret;
@@ -30,6 +35,13 @@ unsafe extern "C" {
     ) -> c_int;
     fn d2i_X509_ALGOR(reuse: *mut Object, der: *mut *const u8, len: c_long) -> Object;
     fn X509_ALGOR_free(scheme: Object);
+    fn PKCS12_parse(
+        archive: Object,
+        passphrase: *const u8,
+        key: *mut Object,
+        certificate: *mut Object,
+        others: *mut Object,
+    ) -> c_int;
     fn PKCS12_pbe_crypt(
         scheme: Object,
         passphrase: *const u8,
@@ -93,6 +105,26 @@ pub fn hello_extension(ssl: &SslRef, number: u16) -> Option<&[u8]> {
         let is_present =
             SSL_client_hello_get0_ext(ssl, number.into(), &mut contents, &mut len) == 1;
         is_present.then(|| if len == 0 { &[] } else { slice::from_raw_parts(contents, len) })
+    }
+}
+
+/// The binding takes only a passphrase that is UTF-8.
+pub(super) fn parse_pkcs12(archive: &Pkcs12, passphrase: &Secret) -> Option<ParsedPkcs12_2> {
+    let mut ended = Some(passphrase.clone()).filter(|text| !text.expose().contains(&0))?;
+    ended.push(&[0]);
+    let [mut key, mut leaf, mut others] = [ptr::null_mut(); 3];
+    let present = |part: Object| Some(part).filter(|part| !part.is_null());
+    // SAFETY: the passphrase ends in a NUL, and OpenSSL keeps neither it nor the archive. On success
+    // each output is null or a new object of its type, which passes to one owner.
+    unsafe {
+        let (archive, passphrase) = (archive.as_ptr().cast(), ended.expose().as_ptr());
+        (PKCS12_parse(archive, passphrase, &mut key, &mut leaf, &mut others) == 1).then(|| {
+            ParsedPkcs12_2 {
+                pkey: present(key).map(|key| PKey::from_ptr(key.cast())),
+                cert: present(leaf).map(|leaf| X509::from_ptr(leaf.cast())),
+                ca: present(others).map(|others| Stack::from_ptr(others.cast())),
+            }
+        })
     }
 }
 

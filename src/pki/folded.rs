@@ -2,10 +2,8 @@
 //!
 //! This errs towards equality, so it is only for keeping somebody out, never for letting them in.
 
-use openssl::asn1::Asn1Object;
-
 use super::name::short_name;
-use super::subject::{attributes, usual_label};
+use super::subject::{attributes, known_label, usual_label};
 use super::{Name, PkiError};
 
 /// Each attribute as `/label=value`, in lower case and with single spaces.
@@ -53,11 +51,9 @@ impl Name {
         })?;
         let mut attributes = Vec::new();
         for (label, value) in &typed {
-            let mut cases = [usual_label(label).into(), label.to_ascii_uppercase()].into_iter();
-            let known =
-                cases.find(|label| Asn1Object::from_str(label).is_ok()).ok_or_else(|| {
-                    fault(&format!("{label} is no attribute; write a slash within a value as \\/"))
-                })?;
+            let known = known_label(label).ok_or_else(|| {
+                fault(&format!("{label} is no attribute; write a slash within a value as \\/"))
+            })?;
             attributes.push(('/', short_name(known), value.as_slice()));
         }
         Self::from_attributes(&attributes)

@@ -4,7 +4,7 @@ use openssl::pkcs12::Pkcs12;
 use openssl::pkey::PKey;
 
 use super::key::{self, PackedKey};
-use super::{Certificate, Chain, Credential, PkiError, Signer, pem};
+use super::{Certificate, Chain, Credential, PkiError, Signer, ffi, pem};
 use crate::secret::Secret;
 use crate::text;
 
@@ -95,12 +95,33 @@ fn key_as_pem(file: &[u8]) -> Result<Secret, PkiError> {
     }
 }
 
+/// What a typed passphrase may have been when the file was made: the terminal was Latin-1 or
+/// UTF-8, then as now, and OpenSSL before 1.1 took each byte for a character.
+fn encodings(typed: &Secret) -> Vec<Secret> {
+    let widen = |bytes: &Secret| {
+        let (mut wide, mut unit) = (Secret::default(), Secret::zeroed(2));
+        for &byte in bytes.expose() {
+            wide.push(char::from(byte).encode_utf8(unit.expose_mut()).as_bytes());
+        }
+        wide
+    };
+    let other = match str::from_utf8(typed.expose()) {
+        Ok(text) => text.chars().try_fold(Secret::default(), |mut narrow, each| {
+            narrow.push(&[each.try_into().ok()?]);
+            Some(narrow)
+        }),
+        Err(_) => Some(widen(&widen(typed))),
+    };
+    let mut all: Vec<_> = [typed.clone(), widen(typed)].into_iter().chain(other).collect();
+    all.dedup();
+    all
+}
+
 fn open_pkcs12(archive: &Pkcs12, passphrase: &Secret) -> Result<Signer, PkiError> {
-    // The binding panics on a NUL.
-    let passphrase = str::from_utf8(passphrase.expose()).ok().filter(|text| !text.contains('\0'));
-    let passphrase = passphrase.ok_or(PkiError::WrongPassphrase)?;
     key::load_old_ciphers();
-    let contents = archive.parse2(passphrase).map_err(|_| PkiError::WrongPassphrase)?;
+    let contents = encodings(passphrase).iter().find_map(|each| ffi::parse_pkcs12(archive, each));
+    super::clear_openssl_errors();
+    let contents = contents.ok_or(PkiError::WrongPassphrase)?;
     let key = contents.pkey.ok_or(PkiError::Missing("private key"))?;
     let all = contents.cert.into_iter().chain(contents.ca.into_iter().flatten());
     let certificates =

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use x509_parser::certificate::X509Certificate;
 use x509_parser::extensions::GeneralName;
 
 use super::{Certificate, VerifiedChain, label_len};
@@ -20,25 +21,37 @@ impl VerifiedChain {
 }
 
 impl Certificate {
+    /// Its alternative DNS names that its common name does not cover.
+    pub fn aliases(&self) -> Vec<String> {
+        let Ok(parsed) = self.parsed() else { return Vec::new() };
+        let is_alias = |name: &&str| !common_hosts(&parsed).any(|common| covers(common, name));
+        dns_names(&parsed).into_iter().filter(is_alias).map(String::from).collect()
+    }
+
     /// A host that it names: the first of `preferred` that it does, or else one of its own.
     pub fn host_name(&self, preferred: &[&str]) -> Option<String> {
         let parsed = self.parsed().ok()?;
-        let alternatives = parsed.subject_alternative_name().ok()?;
-        let alternatives = alternatives.iter().flat_map(|all| &all.value.general_names);
-        let own = alternatives.filter_map(|name| match name {
-            GeneralName::DNSName(name) => Some(*name),
-            _ => None,
-        });
-        let common = parsed
-            .subject()
-            .iter_common_name()
-            .filter_map(|name| name.as_str().ok()?.rsplit('/').next());
+        let (own, common) = (dns_names(&parsed), common_hosts(&parsed));
         let is_plain = |host: &&str| {
             host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b".-:".contains(&byte))
         };
         let mut hosts = preferred.iter().copied().chain(own).chain(common).filter(is_plain);
         hosts.find(|host| names(self, host) == Some(true)).map(String::from)
     }
+}
+
+fn dns_names<'a>(certificate: &'a X509Certificate<'a>) -> Vec<&'a str> {
+    let alternatives = certificate.subject_alternative_name().ok().flatten();
+    let dns = |name: &GeneralName<'a>| match name {
+        GeneralName::DNSName(name) => Some(*name),
+        _ => None,
+    };
+    alternatives.iter().flat_map(|all| &all.value.general_names).filter_map(dns).collect()
+}
+
+fn common_hosts<'a>(certificate: &'a X509Certificate<'a>) -> impl Iterator<Item = &'a str> {
+    let names = certificate.subject().iter_common_name();
+    names.filter_map(|name| name.as_str().ok()?.rsplit('/').next())
 }
 
 /// Whether a common name is `service/host`, for which sites write `*/CN=service/*`. Without a
@@ -95,6 +108,14 @@ fn covers(name: &str, host: &str) -> bool {
 mod tests {
     use crate::pki::key;
     use crate::pki::throwaway::TestPki;
+
+    #[test]
+    fn an_alias_is_a_name_that_the_common_name_does_not_cover() {
+        let names = ["A.example.org", "b.example.org", "::1"];
+        let key = key::generate_p256().unwrap();
+        let host = TestPki::new().ca.issue("host/a.example.org", &names, key).unwrap();
+        assert_eq!(host.chain().leaf().aliases(), ["b.example.org"]);
+    }
 
     #[test]
     fn a_host_is_named_by_alternative_names_or_else_by_its_common_name() {

@@ -106,6 +106,16 @@ impl Name {
         self.spellings().any(|spelling| spelling.as_bytes() == text)
     }
 
+    /// As Globus compares a map file's names: in any case, and with the older labels.
+    pub fn is_mapped_as(&self, text: &[u8]) -> bool {
+        let fold = |name: &str| {
+            let older =
+                [("/e=", "/emailaddress="), ("/email=", "/emailaddress="), ("/userid=", "/uid=")];
+            older.iter().fold(name.to_ascii_lowercase(), |name, (old, new)| name.replace(old, new))
+        };
+        str::from_utf8(text).is_ok_and(|text| self.spellings().any(|own| fold(own) == fold(text)))
+    }
+
     /// Whether `test` accepts one of the texts that patterns may see.
     pub fn matches(&self, test: impl Fn(&str) -> bool) -> bool {
         match self.twist.as_deref() {

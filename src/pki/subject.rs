@@ -1,11 +1,15 @@
 //! Turning a name in one-line form, as a map gives it, into a certificate's subject.
 
+use openssl::asn1::{Asn1Object, Asn1Type};
 use openssl::x509::{X509Name, X509NameBuilder};
 use x509_parser::prelude::FromDer;
 
 use super::name::label_len;
 use super::{Name, PkiError};
 use crate::text::Text;
+
+/// X.509 allows most values 64 characters, but sites put OpenID addresses in a CN.
+const OVERLONG: std::ops::RangeInclusive<usize> = 65..=1024;
 
 /// A name that a CA can put in a certificate.
 #[derive(Clone, Debug)]
@@ -26,10 +30,13 @@ impl SubjectName {
             if value.is_empty() || value.contains(char::is_control) {
                 return Err(fault("a value is empty or holds a control character"));
             }
-            let label = usual_label(label);
-            builder
-                .append_entry_by_text(label, &value)
-                .map_err(|_| fault(&format!("{label} is unknown, or its value does not fit")))?;
+            let label = known_label(label).ok_or_else(|| fault(&format!("{label} is unknown")))?;
+            let mut outcome = builder.append_entry_by_text(&label, &value);
+            if outcome.is_err() && OVERLONG.contains(&value.len()) && label != "C" {
+                outcome =
+                    builder.append_entry_by_text_with_type(&label, &value, Asn1Type::UTF8STRING);
+            }
+            outcome.map_err(|_| fault(&format!("the value of {label} does not fit")))?;
         }
         let der = builder.build().to_der()?;
         let (_, parsed) =
@@ -44,6 +51,12 @@ impl SubjectName {
     pub(super) fn openssl(&self) -> Result<X509Name, PkiError> {
         Ok(X509Name::from_der(&self.der)?)
     }
+}
+
+/// The label by which OpenSSL knows an attribute. Globus also tries it in upper case.
+pub(super) fn known_label(label: &str) -> Option<String> {
+    let mut cases = [usual_label(label).into(), label.to_ascii_uppercase()].into_iter();
+    cases.find(|label| Asn1Object::from_str(label).is_ok())
 }
 
 /// Older software has other labels for two attributes.

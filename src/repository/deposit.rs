@@ -35,7 +35,7 @@ impl Job {
             off_thread(move || MapFile::load(&path))
                 .await??
                 .names_of(username)
-                .any(|name| owner.is(name))
+                .any(|name| owner.name().is_mapped_as(name.as_bytes()))
         } else {
             true
         };

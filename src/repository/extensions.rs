@@ -26,7 +26,9 @@ impl Job {
         if let Some(program) = &source.program {
             let output = self.output_of(program, arguments, b"").await?;
             let parsed = Extensions::parse(output.as_bytes());
-            return parsed.map(Some).map_err(|error| failure(program, error));
+            // It has nothing to say of this user, who then gets the defaults.
+            return Ok(Some(parsed.map_err(|error| failure(program, error))?)
+                .filter(|all| !all.is_empty()));
         }
         if source.file.is_none() {
             return Ok(None);

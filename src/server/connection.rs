@@ -13,7 +13,7 @@ use super::Shared;
 use super::conversation::Conversation;
 use super::messages::Messages;
 use crate::admission::Seat;
-use crate::fair::Source;
+use crate::fair::{Seldom, Source};
 use crate::gsi::{Channel, ChannelError, Port, Stream};
 use crate::repository::{Call, Commands};
 
@@ -52,13 +52,26 @@ impl Shared {
             deadline.min(Instant::now() + self.repository.site().config.limits.handshake_timeout);
         let acceptor = self.acceptor.read().clone();
         let hold = |bytes| seat.hold(bytes).map_err(std::io::Error::other);
+        let source = socket.peer_addr()?.ip().to_canonical();
         let handshake = acceptor.accept(tokio::net::TcpStream::from_std(socket)?, port, hold);
         tokio::select! {
             // First, so that no signature is made for a connection that must go.
             biased;
             () = seat.dismissed() => Ok(None),
-            done = timeout_at(deadline, handshake) => done.map_err(std::io::Error::from)?.map(Some),
+            done = timeout_at(deadline, handshake) => {
+                done.map_err(std::io::Error::from)?.inspect_err(|error| report(source, error)).map(Some)
+            }
         }
+    }
+}
+
+/// Such a client's own error seldom says why, so its user will ask the administrator.
+fn report(source: IpAddr, error: &ChannelError) {
+    static WARNED: Seldom = Seldom::new();
+    if let Some(cause) = error.mismatch()
+        && WARNED.admits(Source::of(source), Instant::now().into_std())
+    {
+        tracing::warn!("connection from {source} refused: {cause}");
     }
 }
 

@@ -38,6 +38,7 @@ mod import;
 mod java_client;
 mod layering;
 mod live_trust;
+mod map_files;
 mod migration;
 mod online_ca;
 mod operation;

@@ -349,3 +349,15 @@ fn extensions_may_narrow_a_proxys_usage_but_not_change_its_kind() {
         get().refused_for("its log has the cause");
     }
 }
+
+#[test]
+fn an_extension_program_with_nothing_to_say_leaves_the_defaults() {
+    only_procura!("issues with no extensions at all");
+    let site = Site::new();
+    let server = site.serve(&format!(
+        "{}certificate_extapp {}\n",
+        authority(&site),
+        site.script("ext", "echo")
+    ));
+    assert!(described(&certificate(&server).unwrap()).contains("Web Client"));
+}

@@ -132,3 +132,18 @@ fn a_cheap_group_is_asked_for_and_a_costly_one_still_taken() {
         assert!(output.output().contains(agreed), "{}", output.output());
     }
 }
+
+#[test]
+fn a_client_with_too_old_a_version_is_logged_once() {
+    only_procura!("logs each");
+    crate::support::peers::require!(OpenSsl);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    for _ in 0..3 {
+        let line =
+            format!("openssl s_client -tls1 -cipher ALL@SECLEVEL=0 -connect {}", server.address);
+        site.shell(&line, "").fails_with("protocol version");
+    }
+    server.await_log("from 127.0.0.1 refused: its TLS version");
+    assert_eq!(server.log().matches("TLS version").count(), 1);
+}

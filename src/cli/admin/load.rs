@@ -28,7 +28,7 @@ impl Load {
         // Read first: opening the store may give up root's rights.
         let credential =
             CredentialFiles { certificate: self.certfile, key: self.keyfile }.read()?;
-        let (id, terms) = (self.naming.id(Some(credential.chain()))?, self.terms.terms());
+        let (id, terms) = (self.naming.id(|| Ok(credential.chain().clone()))?, self.terms.terms());
         context.open(Absent::Create).await?.load(id.clone(), terms, credential).await?;
         context.print(&serde_json::json!({ "stored": [id] }), |out| {
             writeln!(out, "Credential stored successfully")

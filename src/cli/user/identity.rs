@@ -1,7 +1,8 @@
 //! Finding and opening the user's own credential, and saying what to do when it will not serve.
 
-use std::fs;
+use std::fs::{self, Metadata};
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use nix::unistd::geteuid;
 
@@ -9,8 +10,9 @@ use crate::cli::Failure;
 use crate::cli::prompt::Prompt;
 use crate::client::Credential;
 use crate::clock::Timestamp;
+use crate::files;
 use crate::gsi::locations::{self, CredentialFiles};
-use crate::pki::{Chain, Held, PkiError};
+use crate::pki::{Chain, Held, PkiError, held};
 use crate::secret::Secret;
 
 /// The credential to connect with, and where it came from.
@@ -42,6 +44,30 @@ pub fn find(prompt: Option<Prompt>) -> Result<Identity, Failure> {
     Err(format!("no valid proxy or certificate of yours was found\n{}", faults.join("\n")).into())
 }
 
+/// The chain whose name `-d` takes, chosen as the stock programs do. It needs no key, and may have
+/// expired. Only where they would find none does the credential in use count.
+pub fn name_giver(renewing: Option<&Path>, in_use: Option<&Credential>) -> Result<Chain, Failure> {
+    let chain_in = |path: &Path| -> Result<Chain, Failure> {
+        let certificates = held::certificates(files::read(path)?.expose())?;
+        Ok(held::arrange(certificates, None)?)
+    };
+    if let Some(path) = renewing {
+        let heading = format!("Cannot get subject name from {}.", path.display());
+        return chain_in(path).map_err(|why| format!("{heading}\n{why}").into());
+    }
+    let proxy = Some(locations::proxy_file()).filter(|path| {
+        let is_own = |file: Metadata| file.uid() == geteuid().as_raw() && file.mode() & 0o077 == 0;
+        fs::symlink_metadata(path).is_ok_and(|entry| !is_planted(path, &entry))
+            && fs::metadata(path).is_ok_and(is_own)
+    });
+    let certificate = locations::from_env("X509_USER_CERT").or(locations::in_home("usercert.pem"));
+    let named = proxy.iter().chain(&certificate).find_map(|path| chain_in(path).ok());
+    Ok(named.or(in_use.map(|own| own.0.chain().clone())).ok_or(
+        "Cannot get subject name from your certificate.\n\
+         -d needs a proxy or certificate to take the name from, though it may have expired",
+    )?)
+}
+
 /// For commands that go on anonymously. The second part says why they must.
 pub fn find_if_any() -> (Option<Identity>, Option<Failure>) {
     match find(None) {
@@ -62,7 +88,14 @@ pub fn with_reason(failure: Failure, why_anonymous: Option<&Failure>) -> Failure
 }
 
 pub fn open(files: &CredentialFiles, prompt: Option<Prompt>) -> Result<Credential, Failure> {
-    let held = read(files)?;
+    unlock(&read(files)?, files, prompt)
+}
+
+pub fn unlock(
+    held: &Held,
+    files: &CredentialFiles,
+    prompt: Option<Prompt>,
+) -> Result<Credential, Failure> {
     let passphrase = if held.needs_passphrase() { ask(files, prompt)? } else { Secret::default() };
     let signer = held.open(&passphrase).map_err(|fault| blame(files, fault))?;
     check_dates(signer.chain(), files)?;
@@ -85,7 +118,7 @@ pub fn ask(files: &CredentialFiles, prompt: Option<Prompt>) -> Result<Secret, Fa
     let prompt = prompt.ok_or_else(|| {
         format!("{key} needs its passphrase, which this command does not ask for.")
     })?;
-    let answer = prompt.ask(&format!("Enter GRID pass phrase for {key}:"));
+    let answer = prompt.ask("Enter GRID pass phrase for this identity:");
     Ok(answer.map_err(|why| format!("{why}\n{key} cannot be opened without its passphrase."))?)
 }
 
@@ -101,13 +134,16 @@ pub fn blame(files: &CredentialFiles, fault: PkiError) -> Failure {
 
 /// Anybody can leave a file or a link under a user's proxy's name in `/tmp`,
 /// and the user would then act as that somebody.
+fn is_planted(path: &Path, entry: &Metadata) -> bool {
+    let is_shared = fs::metadata(files::parent(path)).is_ok_and(|it| it.mode() & 0o002 != 0);
+    is_shared && entry.uid() != geteuid().as_raw()
+}
+
 fn check_key_file(files: &CredentialFiles) -> Result<(), Failure> {
     let (key, Ok(entry)) = (files.key.display(), fs::symlink_metadata(&files.key)) else {
         return Ok(());
     };
-    let in_shared_directory =
-        fs::metadata(crate::files::parent(&files.key)).is_ok_and(|it| it.mode() & 0o002 != 0);
-    if in_shared_directory && entry.uid() != geteuid().as_raw() {
+    if is_planted(&files.key, &entry) {
         return Err(format!("{key} belongs to another account, so it is not used.").into());
     }
     if fs::metadata(&files.key).is_ok_and(|file| file.mode() & 0o077 != 0) {

@@ -14,7 +14,7 @@ use crate::cli::{Failure, block_on, logging, values};
 use crate::client::{Credential, Slot};
 use crate::clock::Timestamp;
 use crate::gsi::locations::{self, CredentialFiles};
-use crate::pki::proxy;
+use crate::pki::{Chain, Held, PkiError, TrustStore, proxy};
 use crate::secret::Secret;
 
 #[derive(clap::Args)]
@@ -61,14 +61,12 @@ impl Run for Init {
         // A mistake in these should not cost anybody a passphrase.
         self.remote.client(None)?;
         let files = CredentialFiles::of_user().overridden(self.certfile, self.keyfile);
-        let mut source = identity::open(&files, Some(self.prompt))?;
-        say(format_args!("Your identity: {}", source.identity()))?;
-
-        let lifetime = lifetime_within(&source, self.cred_lifetime);
+        let mut source = open_source(&files, self.prompt)?;
+        let lifetime = announce_lifetime(&source, self.cred_lifetime)?;
         if self.voms.is_wanted() {
             source = self.voms.add_attributes(make_proxy(&source, Some(lifetime))?)?;
         }
-        let (id, terms) = (self.naming.id(Some(source.0.chain()))?, self.terms.terms());
+        let (id, terms) = (self.naming.id(|| Ok(source.0.chain().clone()))?, self.terms.terms());
         let by_certificate =
             terms.patterns.renewers.is_some() || terms.patterns.trusted_retrievers.is_some();
         let passphrase = match self.no_passphrase || by_certificate {
@@ -94,13 +92,55 @@ impl Run for Init {
     }
 }
 
-fn lifetime_within(source: &Credential, wanted: Duration) -> Duration {
-    let end = source.0.chain().not_after();
-    let left = end.since(Timestamp::now());
-    if wanted > left {
-        tracing::warn!("Your certificate expires on {end}, and so will the stored credential.");
+/// The stock program runs `grid-proxy-init` here, and scripts wait for what that prints.
+fn open_source(files: &CredentialFiles, prompt: Prompt) -> Result<Credential, Failure> {
+    let failed =
+        |heading: &str, why: Failure| format!("Error: {heading}\ngrid-proxy-init failed\n{why}");
+    let introduce = |chain: &Chain| say(format_args!("Your identity: {}", chain.identity()));
+    let found = files.held();
+    if let Ok(Held::Pem(credential)) = &found {
+        introduce(credential.chain())?;
     }
-    if wanted.is_zero() { left } else { wanted.min(left) }
+    let held = identity::read(files).map_err(|why| match &found {
+        Ok(_) => failed(
+            "Couldn't verify the authenticity of the user's credential to generate a proxy from.",
+            why,
+        ),
+        Err(_) => failed("Couldn't find valid credentials to generate a proxy.", why),
+    })?;
+    let source = identity::unlock(&held, files, Some(prompt)).map_err(|why| {
+        let is_typo = why.to_string().ends_with(&PkiError::WrongPassphrase.to_string());
+        let cause = if is_typo { ": Bad passphrase for key" } else { "" };
+        failed(&format!("Couldn't read user key{cause} in {}", files.key.display()), why)
+    })?;
+    if let Held::Pkcs12(_) = held {
+        introduce(source.0.chain())?;
+    }
+    Ok(source)
+}
+
+/// How long the stored credential will last.
+fn announce_lifetime(source: &Credential, wanted: Duration) -> Result<Duration, Failure> {
+    let (chain, now) = (source.0.chain(), Timestamp::now());
+    let (end, left) = (chain.not_after(), chain.not_after().since(now));
+    say("Creating proxy ... Done")?;
+    // Only the server's trust counts, so nothing fails for the want of it here.
+    let trust = TrustStore::load_above(&locations::trust_directory(), chain);
+    if trust.is_ok_and(|trust| trust.verify(chain, now).is_ok()) {
+        say("Proxy Verify OK")?;
+    }
+    let lifetime = if wanted.is_zero() { left } else { wanted.min(left) };
+    if wanted > left {
+        tracing::warn!(
+            "\nWarning: your certificate and proxy will expire {}\n \
+             which is within the requested lifetime of the proxy\n\
+             Your certificate expires on {end}, and so will the stored credential.",
+            end.ctime()
+        );
+    } else {
+        say(format_args!("Your proxy is valid until: {}", (now + lifetime).ctime()))?;
+    }
+    Ok(lifetime)
 }
 
 fn make_proxy(source: &Credential, lifetime: Option<Duration>) -> Result<Credential, Failure> {

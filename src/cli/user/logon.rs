@@ -6,12 +6,12 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::identity::{self, Identity};
-use super::remote::Remote;
+use super::remote::{self, Remote};
 use super::trust_roots::{self, TrustFlags};
 use super::voms::Voms;
 use super::{keep_fresh, say};
 use crate::cli::credential_flags::Naming;
-use crate::cli::prompt::Prompt;
+use crate::cli::prompt::{self, Prompt};
 use crate::cli::stock::Run;
 use crate::cli::{Failure, block_on, logging, values};
 use crate::client::{Client, Credential, Get, Slot};
@@ -46,6 +46,10 @@ impl ProofFlags {
             true => Ok(Secret::default()),
             false => self.prompt.ask("Enter MyProxy pass phrase:"),
         }
+    }
+
+    pub fn id(&self, naming: &Naming, own: Option<&Credential>) -> Result<CredentialId, Failure> {
+        naming.id(|| identity::name_giver(self.authorization.as_deref(), own))
     }
 
     pub fn renewing(&self) -> Result<Option<Credential>, Failure> {
@@ -104,9 +108,8 @@ impl Run for Logon {
             return Err("--keep-fresh needs a file to write to".into());
         }
         let (own, why_anonymous) = identity::find_if_any();
-        let renewing = self.proof.renewing()?;
-        let named_by = renewing.as_ref().or(own.as_ref().map(|own| &own.credential));
-        let id = self.naming.id(named_by.map(|credential| credential.0.chain()))?;
+        let id = self.proof.id(&self.naming, own.as_ref().map(|own| &own.credential))?;
+        self.proof.renewing()?;
         let client = self.remote.client(None)?;
         block_on(async {
             if self.wants_trust_roots() {
@@ -116,7 +119,10 @@ impl Run for Logon {
             let errand = Errand { flags: self, id, passphrase, out, identity: own };
             errand.run().await.map_err(|failure| {
                 let failure = identity::with_reason(failure, why_anonymous.as_ref());
-                format!("Failed to receive credentials.\n{failure}")
+                let failure = remote::with_verdict("Failed to receive credentials.", &failure);
+                // The stock program would not have tried, but a short one may be good for PAM.
+                let heading = prompt::too_short(&errand.passphrase).map(|fault| fault + "\n");
+                format!("{}{failure}", heading.unwrap_or_default())
             })?;
             Ok(ExitCode::SUCCESS)
         })

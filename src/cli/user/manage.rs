@@ -28,8 +28,10 @@ impl Owned {
     fn connect(&self, prompt: Prompt, verbose: bool) -> Result<(Client, CredentialId), Failure> {
         logging::for_a_user(verbose);
         self.remote.client(None)?;
-        let own = identity::find(Some(prompt))?.credential;
-        Ok((self.remote.client(Some(&own))?, self.naming.id(Some(own.0.chain()))?))
+        let own = identity::find(Some(prompt));
+        let own = own.map_err(|why| format!("Error authenticating:\n{why}"))?.credential;
+        let id = self.naming.id(|| identity::name_giver(None, Some(&own)))?;
+        Ok((self.remote.client(Some(&own))?, id))
     }
 }
 

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::cli::Failure;
-use crate::client::{Client, Credential, Error};
+use crate::client::{Client, Credential, Error, WRONG_SERVER};
 use crate::gsi::locations;
 use crate::protocol::DEFAULT_PORT;
 
@@ -22,8 +22,10 @@ pub struct Remote {
 impl Remote {
     pub fn client(&self, identity: Option<&Credential>) -> Result<Client, Failure> {
         let servers = self.pshost.as_deref().filter(|servers| !servers.is_empty());
-        let mut builder =
-            Client::builder(servers.ok_or("name the server with -s or MYPROXY_SERVER")?);
+        let mut builder = Client::builder(servers.ok_or(
+            "Unspecified myproxy-server. Please set the MYPROXY_SERVER environment variable\n\
+             or set the myproxy-server hostname via the -s flag.",
+        )?);
         builder.default_port = self.psport;
         builder.key_bits = locations::key_bits()?;
         builder.local_ports = local_ports()?;
@@ -62,11 +64,29 @@ impl Remote {
     }
 }
 
-/// Scripts look for the stock clients' heading above a server's own words.
+/// A failure before any request was sent.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Unreached(String);
+
+/// Scripts look for the stock clients' headings.
 pub fn explain(error: Error) -> Failure {
     match error {
         Error::Refused(text) => format!("ERROR from myproxy-server:\n{text}").into(),
+        Error::UntrustedServer(text) if text.starts_with(WRONG_SERVER) => Unreached(text).into(),
+        Error::UntrustedServer(text) | Error::IdentityRefused(text) => {
+            Unreached(format!("Error authenticating:\n{text}")).into()
+        }
+        Error::Connection(text) if text.contains("\ncannot connect to ") => Unreached(text).into(),
         other => other.into(),
+    }
+}
+
+/// The stock clients print `verdict` first, but only once they have reached the server.
+pub fn with_verdict(verdict: &str, failure: &Failure) -> Failure {
+    match failure.is::<Unreached>() {
+        true => format!("{failure}\n{verdict}").into(),
+        false => format!("{verdict}\n{failure}").into(),
     }
 }
 

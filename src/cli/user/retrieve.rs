@@ -70,10 +70,8 @@ impl Retrieve {
             return Err(format!("{} exists.", taken.display()).into());
         }
         let (own, why_anonymous) = identity::find_if_any();
-        let (own, renewing) = (own.map(|own| own.credential), self.proof.renewing()?);
-        let id = self
-            .naming
-            .id(renewing.as_ref().or(own.as_ref()).map(|credential| credential.0.chain()))?;
+        let own = own.map(|own| own.credential);
+        let (id, renewing) = (self.proof.id(&self.naming, own.as_ref())?, self.proof.renewing()?);
         let anonymous = self.remote.client(None)?;
         if self.trustroots {
             TrustFlags::default().clear_the_way(&anonymous).await?;

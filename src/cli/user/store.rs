@@ -37,8 +37,23 @@ impl Run for Store {
     fn run(self, verbose: bool) -> Result<ExitCode, Failure> {
         logging::for_a_user(verbose);
         self.remote.client(None)?;
+        let if_absent = match (&self.certfile, &self.keyfile) {
+            (None, None) => {
+                "Credentials not found in default location.\nUse --certfile and --keyfile options.\n"
+            }
+            (None, Some(_)) => {
+                "Certificate not found in default location.\nUse --certfile option.\n"
+            }
+            (Some(_), None) => {
+                "Private key not found in default location.\nUse --keyfile option.\n"
+            }
+            (Some(_), Some(_)) => "",
+        };
         let files = CredentialFiles::of_user().overridden(self.certfile, self.keyfile);
-        let held = identity::read(&files)?;
+        let held = identity::read(&files).map_err(|why| {
+            let are_present = files.certificate.exists() && files.key.exists();
+            format!("{}{why}", if are_present { "" } else { if_absent })
+        })?;
         let mut own = identity::find(None).ok().map(|own| own.credential);
 
         // Encrypted PEM goes as it is, unless it must also open the connection.
@@ -53,7 +68,7 @@ impl Run for Store {
         let credential = held.into_pem(&passphrase)?;
 
         let client = self.remote.client(own.as_ref())?;
-        let mut upload = client.upload(Slot(self.naming.id(Some(credential.chain()))?));
+        let mut upload = client.upload(Slot(self.naming.id(|| Ok(credential.chain().clone()))?));
         upload.request.terms = self.terms.terms();
         block_on(upload.store(credential.pem().clone())).map_err(remote::explain)?;
         say("Credentials saved to myproxy server.")?;

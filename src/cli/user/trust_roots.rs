@@ -25,7 +25,7 @@ impl TrustFlags {
     /// Makes the trust directory good enough to reach the server, where the user has allowed that.
     pub async fn clear_the_way(&self, anonymous: &Client) -> Result<(), Failure> {
         let directory = locations::trust_directory_to_fill();
-        match anonymous.look_for_obstacle().await? {
+        match anonymous.look_for_obstacle().await.map_err(remote::explain)? {
             Some(Obstacle::Stranger(stranger))
                 if self.bootstrap || !locations::trust_directory().exists() =>
             {
@@ -33,7 +33,8 @@ impl TrustFlags {
                 complain(format_args!("New trusted MyProxy server: {}", stranger.server()));
                 for (ca, _) in stranger.authorities() {
                     complain(format_args!(
-                        "New trusted CA: {}\n  SHA-256 fingerprint: {}",
+                        "New trusted CA ({:08x}.0): {}\n  SHA-256 fingerprint: {}",
+                        ca.openssl()?.subject_name_hash(),
                         ca.subject(),
                         ca.fingerprint()
                     ));
@@ -47,7 +48,17 @@ impl TrustFlags {
                     true,
                 )?;
             }
-            Some(Obstacle::Stranger(_)) | None => {}
+            Some(Obstacle::Stranger(_)) => {
+                // This sends nothing, and fails with the particulars.
+                anonymous.trust_roots().await.map_err(|why| {
+                    format!(
+                        "Error authenticating:\n\
+                         The CA that signed the myproxy-server's certificate is untrusted.\n\
+                         If you want to trust the CA, re-run with the -b option.\n{why}"
+                    )
+                })?;
+            }
+            None => {}
         }
         Ok(())
     }
@@ -86,10 +97,11 @@ impl Run for GetTrustRoots {
             let own = own.as_ref().map(|own| &own.credential);
             let roots =
                 self.remote.with_or_without(own, async |client| client.trust_roots().await).await;
-            install(
-                roots.map_err(|failure| identity::with_reason(failure, why_anonymous.as_ref()))?,
-                self.trust.quiet,
-            )?;
+            let roots = roots.map_err(|failure| {
+                let failure = identity::with_reason(failure, why_anonymous.as_ref());
+                remote::with_verdict("Failed to receive trustroots.", &failure)
+            })?;
+            install(roots, self.trust.quiet)?;
             Ok(ExitCode::SUCCESS)
         })
     }

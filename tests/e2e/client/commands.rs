@@ -1,4 +1,4 @@
-//! Each command, and its likeness to the stock one.
+//! Each command, from end to end.
 
 use std::os::unix::fs::{PermissionsExt, symlink};
 
@@ -18,53 +18,6 @@ fn myproxys_own_suite_passes_with_our_clients_and_its_server() {
 fn myproxys_own_suite_passes_with_our_clients_and_our_server() {
     require!(Reference);
     assert_myproxy_test_passes(&[USERS_PROGRAMS, OPERATORS_PROGRAMS].concat());
-}
-
-#[test]
-fn output_and_exit_status_are_the_stock_programs() {
-    require!(C);
-    let site = Site::new();
-    let server = site.serve(&format!("{OPEN}{}", site.cert_dir_directive()));
-    let user = site.user("owner");
-    let varying =
-        regex::Regex::new(r"\d+:\d\d:\d\d|(?s)Creating proxy.*valid until[^\n]*\n").unwrap();
-    let transcript = |prefix: &str| {
-        let account = Account::of(&server, &user);
-        let lines = [
-            "init -S -K text -r portal -c 48",
-            "init -k second -x -R robot -c 30:00",
-            "info",
-            "info -k second",
-            "logon -S -o out.pem",
-            "init -S -d -t 0",
-            "logon -S -d -o out.pem -T",
-            "change-pass-phrase -S -d",
-            "store -k whole -Z robot -E robot",
-            "retrieve -S -c usercert.pem -y userkey.pem",
-            "get-trustroots",
-            "destroy -k second",
-            "destroy -k whole",
-            "destroy -d",
-            "destroy",
-            "destroy",
-            "info",
-        ];
-        lines.map(|line| {
-            let finished =
-                account.shell(&format!("{prefix}{line}"), &format!("{PASSPHRASE}\nnew phrase\n"));
-            let output = varying.replace_all(finished.output(), "").into_owned();
-            let lines: Vec<_> = output
-                .lines()
-                .map(str::trim_end)
-                .filter(|line| !line.is_empty())
-                .map(String::from)
-                .collect();
-            (line, finished.code(), lines)
-        })
-    };
-    for (ours, stock) in transcript("procura ").into_iter().zip(transcript("myproxy-")) {
-        assert_eq!(ours, stock);
-    }
 }
 
 #[test]

@@ -207,3 +207,46 @@ fn the_identity_is_chosen_as_the_stock_client_chooses_it() {
     account.write("userkey.pem", &robot.key_pem("key phrase"));
     account.shell("procura info", "").fails_with(&dn("owner"));
 }
+
+#[test]
+fn an_export_opens_in_each_encoding_that_its_passphrase_has_had() {
+    require!(OpenSsl);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = Account::anonymous(&server);
+    account.write("both.pem", &site.user("owner").pem(""));
+    let (utf8, latin): (&[u8], &[u8]) = ("clé secrète".as_bytes(), b"cl\xE9 secr\xE8te");
+    let with_input = |line: &str, input: &[u8]| {
+        fs::write(account.path("input"), input).unwrap();
+        process::run(account.command("sh").args(["-c", &format!("{line} <input")]), "")
+    };
+    // The last is what OpenSSL 1.0 made of the first.
+    for made_with in [utf8, latin, "clÃ© secrÃ¨te".as_bytes()] {
+        for ciphers in ["-macalg sha256", "-legacy"] {
+            let export = "openssl pkcs12 -export -in both.pem -out user.p12 -passout stdin";
+            with_input(&format!("{export} {ciphers}"), made_with).succeeds();
+            let init = format!("{INIT} -C user.p12");
+            [utf8, latin].iter().for_each(|typed| drop(with_input(&init, typed).succeeds()));
+            with_input(&init, b"cle secrete").fails_with("wrong passphrase");
+        }
+    }
+}
+
+#[test]
+fn an_export_with_an_outdated_copy_of_its_ca_uploads() {
+    require!(OpenSsl);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let (account, user, intermediate) = holder(&server);
+    site.trust.add(&intermediate);
+    let outdated = Draft::authority(&dn("Intermediate CA")).key(intermediate.key.clone());
+    let outdated = outdated.valid(-2 * DAY, -DAY).signed_by(&site.ca);
+    let pem = |each: &Credential| String::from_utf8(each.cert.to_pem().unwrap()).unwrap();
+    account.write("all.pem", &[pem(&user), user.key_pem(""), pem(&outdated)].concat());
+    account
+        .shell("openssl pkcs12 -export -in all.pem -out user.p12 -passout stdin", "phrase\n")
+        .succeeds();
+    eventually("the upload is taken", || {
+        account.shell(&format!("{INIT} -C user.p12"), "phrase").output().contains("for 168 hours")
+    });
+}

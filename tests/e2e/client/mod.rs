@@ -5,6 +5,8 @@ mod files;
 mod hostile_server;
 mod keep_fresh;
 mod library;
+mod likeness;
+mod terminal;
 mod trust;
 
 use std::fs;
