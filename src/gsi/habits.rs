@@ -66,9 +66,14 @@ impl Unended<'_> {
     /// Whether a known client sends its whole request just so.
     pub fn is_habitual(&self) -> bool {
         let has = |words: &[u8]| text::contains(self.text, words);
+        let last_line = self.text.rsplit(|byte| *byte == b'\n').next().unwrap_or_default();
+        let ends_with = |field: &[u8]| last_line.trim_ascii_start().starts_with(field);
         // Only its requests that must not be cut short have a mark of their own.
         let is_pythons = || {
-            !self.has_consequences() || has(b"\nPASSPHRASE=PASSPHRASE\n") || has(b"\n NEW_PHRASE=")
+            (ends_with(b"LIFETIME=") || ends_with(b"TRUSTED_CERTS=1"))
+                && (!self.has_consequences()
+                    || has(b"\nPASSPHRASE=PASSPHRASE\n")
+                    || has(b"\n NEW_PHRASE="))
         };
         self.is_one_record
             && match (self.software, self.text.ends_with(b"\n")) {
@@ -96,8 +101,7 @@ impl Unended<'_> {
     }
 
     fn has_consequences(&self) -> bool {
-        use Command::*;
-        matches!(self.command(), Some(Destroy | ChangePassphrase | Retrieve))
+        self.command().is_some_and(Command::acts_at_once)
     }
 }
 
@@ -116,6 +120,7 @@ mod tests {
             (Other, 2, "x", "", true, at_once),
             (Globus, 0, "x", "\n", true, at_once),
             (Java, 3, "x", "\n", false, long),
+            (Other, 3, "PASSPHRASE", "\nCRED_NAME=wo", true, long),
             (Java, 3, "x", "", true, long),
             (Globus, 3, "PASSPHRASE", "", true, long),
             (Other, 3, "x", "", true, long),

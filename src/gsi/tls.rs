@@ -11,6 +11,7 @@ use openssl::ssl::{
     self, ClientHelloResponse, ErrorCode, Ssl, SslContext, SslContextBuilder, SslMethod, SslMode,
     SslOptions, SslRef, SslSessionCacheMode, SslVersion,
 };
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
@@ -26,7 +27,8 @@ use crate::protocol::frame::Shape;
 const TLS_1_2_CIPHERS: &str = "ECDHE+AESGCM:ECDHE+CHACHA20";
 /// The first for which the client has sent a share is taken, since asking for another would cost
 /// it a round trip. Where the server chooses, as in TLS 1.2, the cheap ones come first.
-const GROUPS: &str = "X25519MLKEM768:SecP256r1MLKEM768:X25519:P-256:P-384:P-521:X448";
+const GROUPS: &str =
+    "X25519MLKEM768:SecP256r1MLKEM768:SecP384r1MLKEM1024:X25519:P-256:P-384:P-521:X448";
 /// A decoded certificate takes this many times the memory of its DER.
 const DECODED_SIZE: usize = 8;
 /// Has OpenSSL wipe its copy of what it has decrypted. The binding has no name for it.
@@ -85,23 +87,30 @@ impl Acceptor {
             ssl.set_ex_data(SOFTWARE.clone()?, Software::Other);
         }
         let mut stream = SslStream::new(ssl, Socket::new(tcp))?;
+        let mut owes_go_ahead = false;
         if port == Port::MyProxy {
             // No early data is accepted, so this only runs the handshake until it is our turn.
             let hello = |stream: Pin<&mut SslStream<_>>, task: &mut Context<'_>| {
                 stream.poll_read_early_data(task, &mut [0])
             };
             advance(&mut stream, &hold, hello).await?;
-            if stream.ssl().version2() == Some(SslVersion::TLS1_3) {
-                // Globus clients wait for this byte. It says nothing, so it need not wait for their
-                // certificates, and goes with our first flight.
-                let go_ahead = |stream: Pin<&mut SslStream<_>>, task: &mut Context<'_>| {
-                    stream.poll_write_early_data(task, &[0])
-                };
-                advance(&mut stream, &hold, go_ahead).await?;
-            }
+            owes_go_ahead = stream.ssl().version2() == Some(SslVersion::TLS1_3);
+        }
+        // Globus clients wait for this byte. It says nothing, so it need not wait for their
+        // certificates, and goes with our first flight, unless that asked for another key share.
+        if owes_go_ahead && stream.ssl().peer_tmp_key().is_ok() {
+            let go_ahead = |stream: Pin<&mut SslStream<_>>, task: &mut Context<'_>| {
+                stream.poll_write_early_data(task, &[0])
+            };
+            advance(&mut stream, &hold, go_ahead).await?;
+            owes_go_ahead = false;
         }
         advance(&mut stream, &hold, SslStream::poll_accept).await?;
-        Ok(Stream(stream))
+        let mut stream = Stream(stream);
+        if owes_go_ahead {
+            stream.write_all(&[0]).await?;
+        }
+        Ok(stream)
     }
 }
 

@@ -21,8 +21,8 @@ pub enum Shape {
     /// A server sends an error in place of a chain that it cannot issue.
     ChainOrReply,
     Answer,
-    /// The rest, up to its NUL, of a request that has been answered. It is empty if what comes
-    /// instead is DER, a chain or PEM.
+    /// The rest of a request that has been answered, up to its NUL or to the DER or chain that
+    /// follows. It is empty if PEM comes before any of those.
     LateText,
 }
 
@@ -50,9 +50,16 @@ impl Shape {
                 [0x30, 0x81 | 0x82, ..] | [1..=32, 0x30, 0x82, ..] => Some(0),
                 _ => {
                     let end = Self::Request.measure(bytes, searched)?;
-                    let unseen =
-                        searched.saturating_sub(pem::BEGIN.len())..end.unwrap_or(bytes.len());
-                    if bytes.get(unseen).and_then(pem::preamble).is_some() { Some(0) } else { end }
+                    let from = searched.saturating_sub(pem::BEGIN.len());
+                    let unseen = bytes.get(from..end.unwrap_or(bytes.len())).unwrap_or_default();
+                    let binary = unseen.windows(4).position(|next| {
+                        matches!(next, [b'\n', 0x30, 0x82, _] | [b'\n', 1..=32, 0x30, 0x82])
+                    });
+                    match binary {
+                        Some(line_end) => Some(from + line_end + 1),
+                        None if pem::preamble(unseen).is_some() => Some(0),
+                        None => end,
+                    }
                 }
             },
             Self::Answer => split_answer(bytes)?.map(|(_, rest)| before(rest)),

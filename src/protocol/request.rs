@@ -51,6 +51,11 @@ pub enum Command {
 }
 
 impl Command {
+    /// Whether it destroys, changes or hands out a credential with no second message from the client.
+    pub fn acts_at_once(self) -> bool {
+        matches!(self, Self::Destroy | Self::ChangePassphrase | Self::Retrieve)
+    }
+
     pub const ALL: [Self; 8] = [
         Self::Get,
         Self::Put,

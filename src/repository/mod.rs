@@ -48,7 +48,10 @@ use crate::audit::Audit;
 use crate::clock::Timestamp;
 use crate::config::Config;
 use crate::pki::TrustStore;
-use crate::store::Store;
+use crate::policy::{Caller, Owner};
+use crate::protocol::CredentialId;
+use crate::store::{Store, Stored};
+use crate::text::Text;
 use key_pool::KeyPool;
 use throttle::Throttle;
 use unlocked::UnlockedKeys;
@@ -96,6 +99,21 @@ impl Repository {
     /// For the front doors' own state. Credentials are for the commands to touch.
     pub fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// Whether `id` could be the start of another credential's. A stranger is not worth the search.
+    pub async fn could_mean_another(&self, caller: &Caller, id: &CredentialId) -> bool {
+        let start = id.name.as_ref().map_or(&[][..], Text::as_bytes);
+        let is_longer =
+            |name: &Text| name.as_bytes().strip_prefix(start).is_some_and(|rest| !rest.is_empty());
+        let mut found = false;
+        let note = |stored: Result<Stored, _>| {
+            found |=
+                stored.map_or(true, |stored| stored.record.id.name.as_ref().is_some_and(is_longer));
+        };
+        Owner::of(caller).is_err()
+            || self.store.each_credential(Some(&id.username), note).await.is_err()
+            || found
     }
 
     pub fn metrics(&self) -> &Metrics {

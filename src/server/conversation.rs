@@ -10,6 +10,7 @@ use super::Shared;
 use super::messages::{Fault, Messages};
 use crate::audit::Depth;
 use crate::clock::Timestamp;
+use crate::gsi::Ending;
 use crate::pki::challenge::Challenge;
 use crate::pki::{CertificateRequest, Chain, Untrusted, VerifiedChain};
 use crate::policy::Caller;
@@ -124,7 +125,17 @@ impl Conversation {
     async fn audited_command(&mut self, request: Request) -> Result<Command, Fault> {
         let Request { command, wants_trust_roots, .. } = request;
         let mut id = request.id.clone();
-        let mut outcome = match self.command(request).await {
+        let first_try = async {
+            // Even a known client's own form may be the first piece of a longer request.
+            if self.client.channel.ending == Ending::Habitual
+                && command.acts_at_once()
+                && self.shared.repository.could_mean_another(&self.call.caller, &id).await
+            {
+                self.client.await_late_text().await?;
+            }
+            self.command(request).await
+        };
+        let mut outcome = match first_try.await {
             Err(refusal @ Fault::Refused(_)) if !self.has_said_ok => {
                 Err(self.client.unless_continued(refusal).await)
             }

@@ -20,7 +20,7 @@ use crate::secret::Secret;
 /// client must hear of a write that has been made.
 const LAST_WORD: Duration = Duration::from_secs(2);
 
-/// How long a refusal waits for the rest of a request that may have been cut short.
+/// How long to wait for the rest of a request that may have been cut short.
 const LATE_TEXT_TIME: Duration = Duration::from_secs(2);
 
 /// Why a conversation ends early. The text is sent to the client.
@@ -99,24 +99,35 @@ impl Messages {
     /// A refusal may be for want of a field that has yet to come.
     pub async fn unless_continued(&mut self, refusal: Fault) -> Fault {
         if self.channel.ending == Ending::Silence
-            && let Ok(Err(continued @ Fault::Continued(_))) =
-                timeout(LATE_TEXT_TIME, self.check_request_was_whole()).await
+            && let Err(continued @ Fault::Continued(_)) = self.await_late_text().await
         {
             return continued;
         }
         refusal
     }
 
+    /// Succeeds only if the client stays silent, or adds nothing that matters.
+    pub async fn await_late_text(&mut self) -> Result<(), Fault> {
+        match timeout(LATE_TEXT_TIME, self.check_request_was_whole()).await {
+            Err(_) if !self.channel.unread().is_empty() => Err(Fault::TimedOut),
+            outcome => outcome.unwrap_or(Ok(())),
+        }
+    }
+
     async fn check_request_was_whole(&mut self) -> Result<(), Fault> {
         let Some(mut text) = self.unended.take() else { return Ok(()) };
         let (acted_on, late) = (Request::parse(text.expose())?, self.read(Shape::LateText).await?);
-        if late.is_empty() {
-            // With no NUL after it either, it would pass for notes before a PEM block.
-            let is_mid_line = self.channel.ending == Ending::Silence;
-            text.push(if is_mid_line { b"" } else { b"\n" });
-            text.push(pem::preamble(self.channel.unread()).unwrap_or_default());
+        // With no NUL after it either, it would pass for notes before a PEM block.
+        let late = match late.is_empty() {
+            true => pem::preamble(self.channel.unread()).unwrap_or_default(),
+            false => late.expose(),
+        };
+        // Python ends with a number and no LF, so real notes can only begin a line of their own.
+        if self.channel.ending == Ending::Habitual && !late.first().is_some_and(u8::is_ascii_digit)
+        {
+            text.push(b"\n");
         }
-        text.push(late.expose());
+        text.push(late);
         match Request::parse(text.expose())? {
             whole if whole == acted_on => Ok(()),
             whole => Err(Fault::Continued(whole.into())),

@@ -84,7 +84,8 @@ impl Store {
             return Ok(false);
         };
         let removal = self.change(&name, Some(&row.revision), None)?;
-        Ok(decode(row).is_err() && self.backend.commit(vec![removal]).await?)
+        let changes = [removal].into_iter().chain(self.set_shortcut(id, None).await?);
+        Ok(decode(row).is_err() && self.backend.commit(changes.collect()).await?)
     }
 }
 

@@ -41,7 +41,7 @@ impl Store {
         self.set_shortcut(id, new.and_then(|record| record.credential.shortcut())).await
     }
 
-    async fn set_shortcut(
+    pub(super) async fn set_shortcut(
         &self,
         id: &CredentialId,
         shortcut: Option<&Shortcut>,

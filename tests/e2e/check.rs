@@ -178,7 +178,7 @@ fn the_stores_key_and_records_are_examined() {
 
     let database = fs::read_dir(site.path("store/procura.db")).unwrap().next().unwrap().unwrap();
     let database = sled::Config::new().path(database.path()).flush_every_ms(None).open().unwrap();
-    let (key, row) = database.last().unwrap().unwrap();
+    let (key, row) = database.iter().flatten().max_by_key(|(_, row)| row.len()).unwrap();
     database.insert(key, &row[..row.len() - 1]).unwrap();
     database.flush().unwrap();
     drop(database);

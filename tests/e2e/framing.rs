@@ -132,6 +132,48 @@ fn send_with_late(client: &Client, request: &Request, rest: &str) -> Connection 
     connection
 }
 
+/// With this hello, some of the first pieces are just what the Python client sends.
+#[test]
+fn a_request_may_be_cut_anywhere_after_its_usual_fields() {
+    only_procura!("takes what has come for the whole");
+    let site = Site::new();
+    let (server, user) = (site.serve(OPEN), site.user("owner"));
+    let owner = server.client(&user).tls(SslVersion::TLS1_2).with_tickets();
+    let cut = |request: &Request, late: &str| {
+        let mut connection = owner.connect().unwrap();
+        connection.send(request.text().strip_suffix(late.trim_end_matches('\0')).unwrap()).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(50));
+        connection.send(late).unwrap();
+        connection.reply().map(|_| connection).unwrap()
+    };
+    owner.put(Request::put("u")).unwrap();
+    let whole = "0\nCRED_NAME=work\nRETRIEVER=*/CN=owner\n";
+    for (at, nul) in [0, 1, 2, 6, 14, 17, 22, 28].into_iter().flat_map(|at| [(at, ""), (at, "\0")])
+    {
+        let store =
+            Request::store("u").lifetime(3600).named("work").with("RETRIEVER", "*/CN=owner");
+        cut(&store, &format!("{}{nul}", &whole[at..]))
+            .exchange(user.pem(PASSPHRASE) + "\0")
+            .unwrap();
+        let listed = owner.ask(Request::info("u").named("work")).unwrap();
+        assert_eq!(listed.field("CRED_RETRIEVER"), "*/CN=owner", "{at}");
+
+        let late = &"0\nCRED_NAME=work\n"[at.min(14)..];
+        if at <= 2 || !nul.is_empty() {
+            let mut get =
+                cut(&Request::get("u").lifetime(3600).named("work"), &format!("{late}{nul}"));
+            get.send(certificate_request(&keys::spare(), MessageDigest::sha256())).unwrap();
+            assert_eq!(get.chain().unwrap()[1], user.cert, "{at}");
+        }
+        cut(
+            &Request::destroy("u").passphrase("PASSPHRASE").lifetime(10).named("work"),
+            &format!("{late}\0"),
+        );
+        owner.ask(Request::info("u").named("work")).refused();
+        owner.get(Request::get("u")).unwrap();
+    }
+}
+
 #[test]
 fn a_request_that_seemed_whole_keeps_its_late_name_and_restrictions() {
     only_procura!("takes what has come for the whole");

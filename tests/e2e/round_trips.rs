@@ -110,3 +110,18 @@ fn the_stock_client_gets_all_of_a_large_trust_directory() {
     }
     assert_eq!(std::fs::read_to_string(site.trust.path.join("99.info")).unwrap(), contents);
 }
+
+#[test]
+fn a_client_whose_key_share_is_unknown_is_asked_for_another() {
+    require!(C);
+    let site = Site::new();
+    let server = site.serve(OPEN);
+    let account = prepared(&server, &site.user("owner"));
+    let sections = "openssl_conf=a\n[a]\nssl_conf=b\n[b]\nsystem_default=c\n[c]\n";
+    account.write("tls.cnf", &format!("{sections}Groups=ffdhe2048:X25519\n"));
+    for program in ["myproxy-", "procura "] {
+        account
+            .shell(&format!("env OPENSSL_CONF=tls.cnf {program}info"), "")
+            .fails_with("no credentials found");
+    }
+}

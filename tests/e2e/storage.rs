@@ -235,4 +235,14 @@ fn a_shortcut_is_made_at_upload_or_at_the_first_opening_and_goes_with_its_record
     }
     owner.ask(Request::destroy("u")).unwrap();
     assert_eq!(shortcut(), "");
+
+    // Nor does one outlive a key that an import replaces.
+    owner.put(Request::put("v")).unwrap();
+    owner.put(Request::put("u")).unwrap();
+    site.admin("export out").succeeds();
+    std::fs::write(site.path("out/u.creds"), std::fs::read(site.path("out/v.creds")).unwrap())
+        .unwrap();
+    owner.ask(Request::destroy("v")).unwrap();
+    assert!(site.admin("import out").output().contains("1 replaced"));
+    assert_eq!(shortcut(), "");
 }

@@ -184,6 +184,11 @@ impl Store {
             let value = found.record.encode().map_err(StoreError::unavailable)?;
             let expected = stored.as_ref().map(|held| &held.revision);
             changes.push(self.change(&row_name(id), expected, Some(value.expose()))?);
+            if let Some(old) = &stored {
+                changes.extend(
+                    self.shortcut_change(id, Some(&old.record), Some(&found.record)).await?,
+                );
+            }
         }
         Ok(verdict)
     }

@@ -19,12 +19,13 @@ pub struct Client {
     credential: Option<Credential>,
     source: Option<Ipv4Addr>,
     tls: Option<SslVersion>,
+    with_tickets: bool,
     prover: Option<(Credential, Method)>,
 }
 
 impl Client {
     pub fn new(address: SocketAddr, credential: Option<Credential>) -> Self {
-        Self { address, credential, source: None, tls: None, prover: None }
+        Self { address, credential, source: None, tls: None, with_tickets: false, prover: None }
     }
 
     /// Connects from another loopback address.
@@ -38,6 +39,10 @@ impl Client {
     }
 
     /// Speaks this version of TLS and no other.
+    pub fn with_tickets(self) -> Self {
+        Self { with_tickets: true, ..self }
+    }
+
     pub fn tls(mut self, version: SslVersion) -> Self {
         self.tls = Some(version);
         self
@@ -68,7 +73,9 @@ impl Client {
         // Refusing weak keys and old protocols is the server's job, so the client must offer them.
         context.set_security_level(0);
         // As Globus does, which is how the server knows that it wants TLS 1.3's extra byte.
-        context.set_options(openssl::ssl::SslOptions::NO_TICKET);
+        if !self.with_tickets {
+            context.set_options(openssl::ssl::SslOptions::NO_TICKET);
+        }
         context.set_min_proto_version(self.tls).unwrap();
         context.set_max_proto_version(self.tls).unwrap();
         if let Some(credential) = &self.credential {
