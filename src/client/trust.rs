@@ -10,11 +10,13 @@ use crate::clock::Timestamp;
 use crate::files::{FileError, Stamp};
 use crate::pki::{Chain, TrustStore, Untrusted};
 
+type Inputs = (Stamp, Chain);
+
 /// The part of a trust directory that a server's chain needs, loaded again when either changes.
 pub(super) struct Trust {
     pub directory: PathBuf,
     pub tolerates_stale_crls: bool,
-    loaded: Mutex<Option<((Stamp, Chain), Arc<TrustStore>)>>,
+    loaded: Mutex<Option<(Inputs, Arc<TrustStore>)>>,
     /// Within the server, which has the directory loaded already.
     kept_current: Option<Arc<TrustStore>>,
 }

@@ -8,6 +8,7 @@ use super::{Certificate, Chain, Credential, PkiError, Signer, ffi, pem};
 use crate::secret::Secret;
 use crate::text;
 
+#[expect(clippy::large_enum_variant, reason = "a program holds one or two")]
 pub enum Held {
     Pem(Credential),
     /// As browsers export it. Even the certificates are under the passphrase.

@@ -152,13 +152,13 @@ fn a_request_may_be_cut_anywhere_after_its_usual_fields() {
     {
         let store =
             Request::store("u").lifetime(3600).named("work").with("RETRIEVER", "*/CN=owner");
-        cut(&store, &format!("{}{nul}", &whole[at..]))
+        cut(&store, &format!("{}{nul}", whole.split_at(at).1))
             .exchange(user.pem(PASSPHRASE) + "\0")
             .unwrap();
         let listed = owner.ask(Request::info("u").named("work")).unwrap();
         assert_eq!(listed.field("CRED_RETRIEVER"), "*/CN=owner", "{at}");
 
-        let late = &"0\nCRED_NAME=work\n"[at.min(14)..];
+        let late = "0\nCRED_NAME=work\n".split_at(at.min(14)).1;
         if at <= 2 || !nul.is_empty() {
             let mut get =
                 cut(&Request::get("u").lifetime(3600).named("work"), &format!("{late}{nul}"));

@@ -230,7 +230,7 @@ fn a_shortcut_is_made_at_upload_or_at_the_first_opening_and_goes_with_its_record
     for spoil in [stale, format!("DELETE {shortcuts}")] {
         database.sql(&spoil);
         opens_only_for("a new phrase", PASSPHRASE);
-        eventually("a new one is kept", || ![&first[..], ""].contains(&&*shortcut()));
+        eventually("a new one is kept", || ![first.as_str(), ""].contains(&&*shortcut()));
         opens_only_for("a new phrase", PASSPHRASE);
     }
     owner.ask(Request::destroy("u")).unwrap();

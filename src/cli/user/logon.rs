@@ -5,6 +5,8 @@ use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use nix::unistd::{AccessFlags, access};
+
 use super::identity::{self, Identity};
 use super::remote::{self, Remote};
 use super::trust_roots::{self, TrustFlags};
@@ -228,7 +230,12 @@ impl Errand {
         if self.out == Path::new(STANDARD_STREAM) {
             return Ok(io::stdout().write_all(pem.expose())?);
         }
-        files::replace_private(&self.out, pem.expose())?;
+        files::replace_private(&self.out, pem.expose()).map_err(|why| {
+            let cause = access(files::parent(&self.out), AccessFlags::W_OK).err();
+            let heading = cause
+                .map(|errno| format!("open({}) failed: {}\n", self.out.display(), errno.desc()));
+            format!("{}{why}", heading.unwrap_or_default())
+        })?;
         if !self.is_quiet() {
             // The proxy is safe, whether or not anybody is listening.
             let _ = say(format_args!(

@@ -9,7 +9,7 @@ use crate::support::process::run;
 /// Left out of the comparison: what varies from run to run, the traces of Globus's own calls,
 /// advice to use a flag that no MyProxy program has, and the help that follows a mistake.
 const NOISE: &str = r"(?x)
-    \d+:\d\d:\d\d | [.+*\n]+\ Done | Use\ -debug.* | (?s:\nSyntax:.*) | valid\ for\ 9\d{5}\ hours.*
+    \d+:\d\d:\d\d | [.+*\n]+\ Done | Use\ -debug.* | (?s:\nSyntax:.*)
     | \ GSS\ Major.*\n(?s:.*?)(?:\n\n|\z)";
 
 pub fn significant(output: &str) -> Vec<String> {
@@ -157,4 +157,35 @@ fn in_the_file_that_gives_the_username() {
     }
     let rows: Vec<_> = lines.iter().map(|line| (line.as_str(), GOOD)).collect();
     assert_alike(&serve(&Site::new()), &rows);
+}
+
+/// The forms that experiments' submission tools, portals and refresh jobs use.
+#[test]
+fn in_what_public_scripts_run() {
+    require!(C);
+    let owner = dn("owner");
+    let lines = [
+        "$ init -d -n -s 127.0.0.1",
+        "$ info -d -s 127.0.0.1",
+        "{ $ info -v -d --pshost 127.0.0.1 2>/dev/null | grep -c timeleft; }",
+        &format!(
+            "$ init -x -Z {owner} -d -k panda -c 4383 -t 0 -C proxy.pem -y proxy.pem >/dev/null"
+        ),
+        &format!("$ logon -n -l {owner} -k panda -o out.pem"),
+        "$ destroy -d -k panda",
+        "$ init -d -n -t 1 -c 1 --certfile usercert.pem --keyfile userkey.pem",
+        "$ store -d --certfile proxy.pem --keyfile proxy.pem",
+        "$ destroy -d",
+        "$ init -l phedex -R phedex/agent.example.org",
+        "$ destroy -l phedex",
+        &format!("$ init -x -r {owner} -k mine -c 1 -t 1 -S"),
+        "$ logon -k mine -t 1 -o out.pem -S",
+        "$ destroy -k mine",
+        "$ init -S --cred_lifetime 24 --proxy_lifetime 12",
+        "$ logon -s127.0.0.1 -p$MYPROXY_SERVER_PORT -laccount -oout.pem",
+        "$ logon --stdin_pass --pshost 127.0.0.1 --username account --proxy_lifetime 72 --out out.pem",
+        "X509_CERT_DIR=$PWD/new $ logon -b -T -o certificate-file -S",
+        "$ logon -S -o absent/certificate-file",
+    ];
+    assert_alike(&serve(&Site::new()), &lines.map(|line| (line, GOOD)));
 }
