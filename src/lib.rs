@@ -3,38 +3,26 @@
 //! The library is the [`client`]. The server is the `procura` program.
 
 mod admin;
-mod admission;
 mod agent;
 mod audit;
-mod cache;
-mod callout;
-mod check;
+mod base;
 mod cli;
 pub mod client;
-mod clock;
 mod config;
-mod demo;
-mod fair;
-mod files;
+mod console;
+mod doors;
 #[cfg(any(test, fuzzing))]
 #[doc(hidden)]
 pub mod fuzz;
-mod gsi;
-#[cfg(any(test, fuzzing))]
-mod harness;
-mod hosts;
-mod pam;
+mod https;
+mod net;
 mod pki;
 mod policy;
-mod portals;
 mod protocol;
 mod repository;
-mod secret;
 mod server;
 mod store;
-mod text;
 mod tpm;
-mod web;
 
 #[doc(hidden)]
 pub use cli::main;

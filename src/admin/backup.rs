@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::open::{ActingAsOwner, become_owner_of};
 use super::{Absent, Admin, AdminError, Location, Operator};
-use crate::files::{self, AtPath, FileError};
+use crate::base::files::{self, AtPath, FileError};
 use crate::store::{
     BackupFile, Census, Discard, SealKey, StorageDirectory, StoreError, holds_myproxy_files,
 };

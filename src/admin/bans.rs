@@ -1,10 +1,10 @@
 //! Putting, lifting and listing bans.
 
 use super::{Admin, AdminError};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
 use crate::policy::{BanKey, BanName};
 use crate::store::{Ban, StoreError, Stored};
-use crate::text::Text;
 
 #[derive(Default)]
 pub struct Bans {

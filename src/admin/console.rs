@@ -11,8 +11,8 @@ use zeroize::Zeroizing;
 
 use super::{AdminError, Location, Operator};
 use crate::audit::Depth;
-use crate::clock::Timestamp;
-use crate::secret::Token;
+use crate::base::clock::Timestamp;
+use crate::base::secret::Token;
 use crate::store::{Document, ServerPaths, StorageDirectory, Store, StoreError};
 
 pub const LINK_LIFETIME: Duration = Duration::from_secs(15 * 60);

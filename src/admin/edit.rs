@@ -3,13 +3,14 @@
 use std::sync::Arc;
 
 use super::{Admin, AdminError, Listing};
-use crate::clock::Timestamp;
-use crate::pki::{Credential, key};
+use crate::base::clock::Timestamp;
+use crate::base::secret::Secret;
+use crate::base::text::Text;
+use crate::pki::Credential;
+use crate::pki::keys::key;
 use crate::policy::Pattern;
 use crate::protocol::{self, CredentialId, Terms};
-use crate::secret::Secret;
 use crate::store::{Record, Revision, Stored};
-use crate::text::Text;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {

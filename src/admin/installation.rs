@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::open::become_owner_of;
 use super::{AdminError, Location};
 use crate::config::Config;
-use crate::gsi::locations::{self, CredentialFiles};
+use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::store::StorageDirectory;
 
 pub struct Installation {

@@ -5,6 +5,7 @@
 
 mod backup;
 mod bans;
+pub mod check;
 pub mod console;
 mod edit;
 mod installation;
@@ -23,8 +24,8 @@ pub use trail::Operator;
 use std::path::PathBuf;
 
 use crate::audit::AuditError;
+use crate::base::files::{self, FileError};
 use crate::config::{Config, Remark};
-use crate::files::{self, FileError};
 use crate::pki::{PkiError, TrustStore};
 use crate::policy::PatternError;
 use crate::protocol::{CredentialId, ProtocolError};

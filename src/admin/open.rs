@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid, setgid, setgroups, setuid};
 
 use super::{Admin, AdminError, Operator};
+use crate::base::files::{AtPath, FileError};
 use crate::config::Config;
-use crate::files::{AtPath, FileError};
-use crate::gsi::locations;
+use crate::net::gsi::locations;
 use crate::store::{StorageDirectory, StoreError, holds_myproxy_files};
 
 /// What the command line said, which may be nothing.

@@ -3,11 +3,11 @@
 use serde::Serialize;
 
 use super::{Admin, AdminError};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
 use crate::pki::{TrustStore, Untrusted};
 use crate::protocol::{CredentialId, Patterns};
 use crate::store::{Revision, StoreError, Stored};
-use crate::text::Text;
 
 /// Every condition that is set must hold.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -5,7 +5,7 @@ use std::path::Path;
 use nix::unistd::{User, getuid};
 
 use crate::audit::{Audit, Depth, Entry};
-use crate::files::{AtPath, FileError};
+use crate::base::files::{AtPath, FileError};
 
 /// Who acts, and where that is recorded.
 #[derive(Clone)]

@@ -6,7 +6,7 @@ use std::path::Path;
 use super::open::become_owner_of;
 use super::{Absent, Admin, AdminError, Location};
 use crate::audit::Depth;
-use crate::files::FileError;
+use crate::base::files::FileError;
 use crate::store::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 
 impl Admin {

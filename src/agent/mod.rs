@@ -3,28 +3,23 @@
 //! `https`, `proxies` and `pace` know nothing of how the host proves itself. `enrolment`,
 //! `identity` and `worker` do that with a token and signatures; `attester` and `platform` with a TPM.
 
-mod attester;
-mod enrolment;
-mod https;
-mod identity;
-pub mod pace;
-mod platform;
+mod attested;
+mod enrolled;
 mod proxies;
-mod tunnel;
+pub mod schedule;
 mod webhook;
-mod worker;
 
-pub use attester::Attester;
-pub use enrolment::Progress;
+pub use attested::attester::Attester;
+pub use enrolled::enrolment::Progress;
+pub use enrolled::worker::Worker;
 pub use webhook::ask_webhook;
-pub use worker::Worker;
 
 use std::time::Duration;
 
+use crate::base::files::FileError;
+use crate::base::text::Text;
 use crate::client;
-use crate::files::FileError;
 use crate::pki::PkiError;
-use crate::text::Text;
 use crate::tpm::TpmError;
 
 #[derive(Debug, thiserror::Error)]
@@ -59,11 +54,11 @@ pub enum AgentError {
 }
 
 impl AgentError {
-    fn unreachable(cause: impl ToString) -> Self {
+    pub fn unreachable(cause: impl ToString) -> Self {
         Self::Unreachable(cause.to_string())
     }
 
-    fn bad_reply(cause: impl ToString) -> Self {
+    pub fn bad_reply(cause: impl ToString) -> Self {
         Self::BadReply(Text::from(cause.to_string()).to_string())
     }
 

@@ -7,13 +7,15 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::AgentError;
-use super::https::Response;
-use super::pace::{random_fraction, until_renewal, until_retry};
-use crate::clock::Timestamp;
+use super::schedule::{random_fraction, until_renewal, until_retry};
+use crate::base::clock::Timestamp;
+use crate::base::files::{self, AtPath};
+use crate::base::secret::Secret;
+use crate::client::Response;
 use crate::config::{AgentConfig, ProxyFile};
-use crate::files::{self, AtPath};
-use crate::pki::{Chain, Signer, key, pem, proxy};
-use crate::secret::Secret;
+use crate::pki::issue::proxy;
+use crate::pki::keys::key;
+use crate::pki::{Chain, Signer, pem};
 
 pub(super) const ROUTE: &str = "/api/v1/proxies";
 

@@ -7,7 +7,7 @@ use hyper::Method;
 use serde_json::Value;
 use url::{Position, Url};
 
-use super::https::Https;
+use crate::client::Https;
 use crate::pki::TrustStore;
 
 /// Returns the body of a success. The config takes plain HTTP only for loopback.

@@ -9,8 +9,8 @@ use time::format_description::well_known::Rfc3339;
 use time::macros::format_description;
 use time::{Date, OffsetDateTime, UtcOffset};
 
+use crate::base::text::Text;
 use crate::protocol::CredentialId;
-use crate::text::Text;
 
 /// Anybody can be refused, so anybody can choose this much of each field.
 const MAX_REFUSED_FIELD: usize = 300;

@@ -3,7 +3,7 @@
 
 use super::line::Link;
 use super::{Entry, Line, Moment};
-use crate::harness::{Parser, accepted, assert_fit_to_show, parts, seeds};
+use crate::base::fuzz_harness::{Parser, accepted, assert_fit_to_show, parts, seeds};
 use crate::protocol::CredentialId;
 
 pub const PARSERS: &[Parser] = &[

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::Entry;
-use crate::text;
+use crate::base::text;
 
 const HASH_FIELD: &str = r#","hash":""#;
 const HASH_DIGITS: usize = 64;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::{Entry, Outcome};
-use crate::fair::{Ledger, Source, Supply};
+use crate::base::fair::{Ledger, Source, Supply};
 use crate::policy::Principal;
 use crate::protocol::Command;
 

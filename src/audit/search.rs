@@ -6,8 +6,8 @@ use std::path::Path;
 
 use super::segment::{self, Contents};
 use super::{Line, Moment, Outcome};
-use crate::files::FileError;
-use crate::text::Text;
+use crate::base::files::FileError;
+use crate::base::text::Text;
 
 /// Every condition that is set must hold.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -91,7 +91,7 @@ impl Query {
     /// What every matching line holds, which is far cheaper to look for than to parse it.
     fn hint(&self) -> Option<regex::bytes::Regex> {
         let json = serde_json::to_string(self.username.as_ref()?).ok()?;
-        regex::bytes::Regex::new(&regex::escape(&crate::text::terminal_safe_json(&json))).ok()
+        regex::bytes::Regex::new(&regex::escape(&crate::base::text::terminal_safe_json(&json))).ok()
     }
 
     fn admits(&self, Line { entry, .. }: &Line) -> bool {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use crate::files::{self, AtPath, FileError};
+use crate::base::files::{self, AtPath, FileError};
 
 /// The next line after this many bytes begins a new file.
 pub(super) const FULL_BYTES: u64 = 16 << 20;

@@ -158,7 +158,7 @@ proptest! {
         let entry = Entry::granted(&principal, "GET").about(&id).with_detail(&principal);
         writer(&directory, 1).append([entry].iter(), false).unwrap();
         let text = fs::read_to_string(segment::path(directory.path(), 1)).unwrap();
-        prop_assert_eq!(text.chars().filter(|&c| crate::text::rearranges_text(c)).count(), 1);
+        prop_assert_eq!(text.chars().filter(|&c| crate::base::text::rearranges_text(c)).count(), 1);
         let query = Query { username: Some(id.username), ..Query::default() };
         prop_assert_eq!(&found(&directory, &query, Order::OldestFirst)[0].entry.principal, &principal);
         prop_assert_eq!(faults(&directory), "");

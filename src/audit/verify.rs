@@ -6,7 +6,7 @@ use serde::Serialize;
 
 use super::line::{Line, Link};
 use super::segment::{self, Contents};
-use crate::files::FileError;
+use crate::base::files::FileError;
 
 /// A file of rubbish would otherwise give a fault for each line.
 const MAX_FAULTS: usize = 100;

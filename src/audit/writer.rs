@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::line::{Line, Link};
 use super::{Entry, segment};
-use crate::files::{self, AtPath, FileError};
+use crate::base::files::{self, AtPath, FileError};
 
 /// Longer than any line.
 const TAIL_BYTES: u64 = 256 << 10;

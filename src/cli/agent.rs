@@ -6,7 +6,8 @@ use std::process::ExitCode;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Failure, block_on, complain, logging};
+use super::output::logging;
+use super::{Failure, block_on, complain};
 use crate::agent::{AgentError, Attester, Progress, Worker};
 use crate::config::AgentConfig;
 

@@ -5,10 +5,11 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::{block_on, complain, json};
+use super::output::json;
+use super::{block_on, complain};
 use crate::admin::Location;
-use crate::check::{self, Finding, Report, Severity};
-use crate::text::Text;
+use crate::admin::check::{self, Finding, Report, Severity};
+use crate::base::text::Text;
 
 /// A trust directory has about a hundred CAs, and a store any number of credentials.
 const ITEMS_SHOWN: usize = 3;

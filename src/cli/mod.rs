@@ -3,21 +3,14 @@
 mod admin;
 mod agent;
 mod check;
-mod credential_flags;
-mod daemon;
 mod demo;
-mod furnish;
-mod json;
-mod listing;
-mod logging;
-mod pattern_flags;
-mod prompt;
+mod input;
+mod output;
+mod package_files;
 mod serve;
 mod stock;
-mod syslog;
 mod ticket;
 mod user;
-mod values;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -48,7 +41,7 @@ enum Procura {
     Ticket(ticket::Ticket),
     /// Write man pages, shell completions and MyProxy's names into an installation
     #[command(hide = true)]
-    Furnish(furnish::Furnish),
+    Furnish(package_files::Furnish),
     /// Show whose a proxy or certificate is, its type, its chain and its time left
     Inspect(user::inspect::Inspect),
 }

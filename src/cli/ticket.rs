@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{Failure, complain};
+use crate::base::files::{self, FileError};
 use crate::config::TicketKey;
-use crate::files::{self, FileError};
-use crate::portals;
+use crate::doors::portal;
 
 #[derive(clap::Args)]
 pub struct Ticket {
@@ -27,9 +27,9 @@ impl Ticket {
         match (self.key_file, self.json) {
             (Some(key_file), Some(json)) => mint(&key_file, &json)?,
             (Some(key_file), None) => {
-                files::create_private(&key_file, portals::new_key()?.expose())?
+                files::create_private(&key_file, portal::new_key()?.expose())?
             }
-            (None, _) => io::stdout().write_all(portals::new_key()?.expose())?,
+            (None, _) => io::stdout().write_all(portal::new_key()?.expose())?,
         }
         Ok(ExitCode::SUCCESS)
     }
@@ -40,15 +40,15 @@ fn mint(key_file: &Path, path: &Path) -> Result<(), Failure> {
     let path = if path == Path::new("-") { Path::new("/dev/stdin") } else { path };
     let exact = files::read(path)?;
     // Byte for byte, unless an editor saved it in a form that no server would read.
-    let json = match portals::Ticket::parse(exact.expose()) {
+    let json = match portal::Ticket::parse(exact.expose()) {
         Ok(_) => exact,
-        Err(_) => crate::text::normalise(exact.expose())
+        Err(_) => crate::base::text::normalise(exact.expose())
             .map_err(|error| FileError::invalid(path, error))?,
     };
     let ticket =
-        portals::Ticket::parse(json.expose()).map_err(|cause| FileError::invalid(path, cause))?;
-    if ticket.expires.is_none_or(|expires| expires <= crate::clock::Timestamp::now()) {
+        portal::Ticket::parse(json.expose()).map_err(|cause| FileError::invalid(path, cause))?;
+    if ticket.expires.is_none_or(|expires| expires <= crate::base::clock::Timestamp::now()) {
         complain("warning: the ticket's expires, in milliseconds since 1970, is missing or past");
     }
-    Ok(io::stdout().write_all(portals::seal(&key, json.expose())?.as_bytes())?)
+    Ok(io::stdout().write_all(portal::seal(&key, json.expose())?.as_bytes())?)
 }

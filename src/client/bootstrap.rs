@@ -7,10 +7,12 @@ use std::sync::Arc;
 use tokio::time::timeout;
 
 use super::connect::Reached;
-use super::{Client, Error, Trust};
-use crate::clock::Timestamp;
-use crate::files::{self, AtPath, FileError};
-use crate::pki::{Certificate, Chain, Untrusted, authority_files};
+use super::trust::Trust;
+use super::{Client, Error};
+use crate::base::clock::Timestamp;
+use crate::base::files::{self, AtPath, FileError};
+use crate::pki::trust::authority_files;
+use crate::pki::{Certificate, Chain, Untrusted};
 use crate::protocol::TrustRoots;
 
 /// What stands between a client and its server's trust roots.

@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Address, Client, Credential, Error, Trust};
-use crate::gsi::{Connector, locations};
-use crate::pki::key::RSA_BITS;
+use super::address::Address;
+use super::trust::Trust;
+use super::{Client, Credential, Error};
+use crate::net::gsi::{Connector, locations};
+use crate::pki::keys::key::RSA_BITS;
 use crate::protocol::DEFAULT_PORT;
 
 /// The settings of a [`Client`]. Start with [`Client::builder`].

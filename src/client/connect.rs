@@ -10,8 +10,9 @@ use nix::errno::Errno;
 use tokio::net::{TcpSocket, TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use super::{Address, Client, Error};
-use crate::gsi::{Channel, ChannelError, Stream, peer_chain};
+use super::address::Address;
+use super::{Client, Error};
+use crate::net::gsi::{Channel, ChannelError, Stream, peer_chain};
 use crate::pki::Chain;
 
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -94,7 +95,7 @@ impl Client {
         let stream = self.connector.handshake(socket, &server.host).await?;
         let chain = shown_by(server, peer_chain(stream.ssl()))?;
         let (client, server) = (self.clone(), server.clone());
-        super::session::off_thread(move || client.check_server(&server, &chain)).await?;
+        crate::client::session::off_thread(move || client.check_server(&server, &chain)).await?;
         Ok(stream)
     }
 

@@ -5,10 +5,10 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use super::Error;
-use crate::files;
-use crate::gsi::locations::CredentialFiles;
+use crate::base::files;
+use crate::base::secret::Secret;
+use crate::net::gsi::locations::CredentialFiles;
 use crate::pki::{PkiError, Signer};
-use crate::secret::Secret;
 
 /// A certificate or proxy, its chain, and its key, ready to use.
 ///

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use tokio::time::error::Elapsed;
 
-use crate::files::FileError;
-use crate::gsi::ChannelError;
+use crate::base::files::FileError;
+use crate::net::gsi::ChannelError;
 use crate::pki::PkiError;
 use crate::protocol::ProtocolError;
 

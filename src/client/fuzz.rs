@@ -1,7 +1,7 @@
 //! What must hold for any list of servers. Nothing here connects to one.
 
 use super::address::Address;
-use crate::harness::{Parser, accepted, seeds};
+use crate::base::fuzz_harness::{Parser, accepted, seeds};
 
 pub const PARSERS: &[Parser] = &[Parser {
     name: "addresses",

@@ -4,13 +4,15 @@ use std::time::Duration;
 
 use super::session::{Session, off_thread, unexpected};
 use super::{Client, Credential, Error, Slot};
-use crate::clock::Timestamp;
-use crate::pki::{self, Certificate, Chain, PkiError, Signer, challenge, key, proxy};
+use crate::base::clock::Timestamp;
+use crate::base::secret::Secret;
+use crate::base::text::Text;
+use crate::pki::issue::proxy;
+use crate::pki::keys::key;
+use crate::pki::{self, Certificate, Chain, PkiError, Signer, challenge};
 use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
 use crate::protocol::{Command, Method, Reply, Request, TrustRoots};
-use crate::secret::Secret;
-use crate::text::Text;
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 

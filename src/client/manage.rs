@@ -4,9 +4,9 @@ use std::time::SystemTime;
 
 use super::session::unexpected;
 use super::{Client, Error, Slot};
+use crate::base::secret::Secret;
+use crate::base::text::Text;
 use crate::protocol::{Command, CredentialId, CredentialInfo, Reply, Request, TrustRoots};
-use crate::secret::Secret;
-use crate::text::Text;
 
 /// Older servers refuse a request with no passphrase even where they ignore it.
 const UNUSED_PASSPHRASE: &str = "DUMMY-PASSPHRASE";

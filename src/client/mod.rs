@@ -30,30 +30,31 @@ mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod get;
+mod https;
 mod manage;
 mod session;
 mod trust;
 mod upload;
 
+pub use crate::base::secret::Secret;
 pub use builder::Builder;
 pub use credential::Credential;
 pub use error::Error;
 pub use get::{Get, Retrieve};
+pub(crate) use https::{Https, Response};
 pub use manage::Info;
+pub(crate) use trust::WRONG_SERVER;
 pub use upload::Upload;
-
-pub use crate::secret::Secret;
 
 use std::fmt;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::gsi::Connector;
+use crate::net::gsi::Connector;
 use crate::protocol::CredentialId;
 use address::Address;
 use trust::Trust;
-pub(crate) use trust::WRONG_SERVER;
 
 /// Talks to one server, or to the first of several that answers.
 ///

@@ -4,10 +4,10 @@ use tokio::time::{Instant, timeout_at};
 
 use super::connect::Reached;
 use super::{Client, Error};
-use crate::gsi::Channel;
+use crate::base::secret::Secret;
+use crate::net::gsi::Channel;
 use crate::protocol::frame::{REPLY_START, Shape};
 use crate::protocol::{Command, Reply, Request};
-use crate::secret::Secret;
 
 /// A chain, a credential or an error.
 const MAX_MESSAGE: usize = 1 << 20;

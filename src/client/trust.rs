@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Address, Client, Error};
-use crate::clock::Timestamp;
-use crate::files::{FileError, Stamp};
+use super::address::Address;
+use super::{Client, Error};
+use crate::base::clock::Timestamp;
+use crate::base::files::{FileError, Stamp};
 use crate::pki::{Chain, TrustStore, Untrusted};
 
 type Inputs = (Stamp, Chain);

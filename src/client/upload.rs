@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::{Client, Credential, Error, Slot};
-use crate::clock::Timestamp;
-use crate::pki::{self, Certificate, proxy};
+use crate::base::clock::Timestamp;
+use crate::base::secret::Secret;
+use crate::pki::issue::proxy;
+use crate::pki::{self, Certificate};
 use crate::protocol::frame::Shape;
 use crate::protocol::{Command, Request, binary};
-use crate::secret::Secret;
 
 /// The terms on which a credential is stored. Start with [`Client::upload`].
 ///
@@ -89,7 +90,7 @@ impl Upload<'_> {
             .await?;
         session.expect_ok().await?;
         let message = session.receive(Shape::CertificateRequest).await?;
-        let key = proxy::requested_key(message.expose(), crate::pki::key::RSA_BITS)
+        let key = proxy::requested_key(message.expose(), crate::pki::keys::key::RSA_BITS)
             .map_err(Error::bad_reply)?;
         let terms = proxy::Terms { lifetime: Some(lifetime), ..proxy::Terms::default() };
         let chain = proxy::issue(&source.0, &key, terms, Timestamp::now())?;

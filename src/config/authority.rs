@@ -8,10 +8,10 @@ use openssl::nid::Nid;
 
 use super::line::Line;
 use super::{Config, MapFile};
-use crate::files::{self, FileError};
+use crate::base::files::{self, FileError};
+use crate::base::secret::Secret;
 use crate::pki::{Authority, Chain, Credential, Extensions};
 use crate::policy::Pam;
-use crate::secret::Secret;
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 const DEFAULT_MAP_FILE: &str = "/etc/grid-security/grid-mapfile";

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::line::Line;
 use super::{Config, Limits, TlsVersion};
+use crate::base::text::Text;
 use crate::policy::{Pattern, Policy};
-use crate::text::Text;
 use Effect::{Add, Ignored, List, Refused, RefusedUnlessOff, Set};
 
 #[derive(Clone, Copy)]
@@ -84,11 +84,11 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("storage_url", set!(database = |line| Some(line.database()?))),
     ("max_audit_files", set!(limits.audit_files = |line| line.optional_count()?.unwrap_or(usize::MAX))),
     ("syslog_ident", set!(syslog.ident = |line| line.value()?.into())),
-    ("syslog_facility", set!(syslog.facility = |line| super::syslog::facility(line)?)),
+    ("syslog_facility", set!(syslog.facility = |line| crate::config::syslog::facility(line)?)),
     ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
 
-    ("https_listen", set!(https.listen = |line| Some(super::https::address(line)?))),
+    ("https_listen", set!(https.listen = |line| Some(crate::config::https::address(line)?))),
     ("admin_clients", List(|policy| &mut policy.admin_clients)),
     ("portal", Add(|config, line| config.https.add_portal(line))),
     ("max_ticket_lifetime", set!(https.max_ticket_lifetime = |line| line.optional_seconds()?)),
@@ -97,7 +97,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("agent_simple_registration", set!(hosts.simple_registration = |line| line.boolean()?)),
     ("agent_unsigned_reports", set!(hosts.unsigned_reports = |line| line.boolean()?)),
     ("tpm_trust_dir", set!(attestation.trust_dir = |line| Some(line.directory()?))),
-    ("tpm_webhook", set!(attestation.webhook = |line| Some(super::attestation::webhook(line)?))),
+    ("tpm_webhook", set!(attestation.webhook = |line| Some(crate::config::attestation::webhook(line)?))),
     ("attestation_interval", set!(attestation.interval = |line| line.seconds()?)),
     ("tpm_nonce_lifetime", set!(attestation.nonce_lifetime = |line| line.seconds()?)),
     ("tpm_token_lifetime", set!(attestation.token_lifetime = |line| Some(line.seconds()?))),
@@ -182,7 +182,7 @@ fn request_timeout(line: &Line<'_>) -> Result<Option<Duration>, String> {
 }
 
 fn proxy_key_bits(line: &Line<'_>) -> Result<u32, String> {
-    use crate::pki::key::{LEAST_PROXY_BITS, MAX_RSA_BITS};
+    use crate::pki::keys::key::{LEAST_PROXY_BITS, MAX_RSA_BITS};
     let bits = u32::try_from(line.integer()?).ok();
     bits.filter(|bits| (LEAST_PROXY_BITS..=MAX_RSA_BITS).contains(bits))
         .ok_or_else(|| format!("it must be from {LEAST_PROXY_BITS} to {MAX_RSA_BITS}"))
@@ -191,7 +191,7 @@ fn proxy_key_bits(line: &Line<'_>) -> Result<u32, String> {
 fn key_cache_lifetime(line: &Line<'_>) -> Result<Duration, String> {
     let lifetime = u64::try_from(line.integer()?).ok().map(Duration::from_secs);
     Ok(lifetime
-        .filter(|lifetime| *lifetime <= super::MAX_KEY_CACHE_LIFETIME)
+        .filter(|lifetime| *lifetime <= crate::config::MAX_KEY_CACHE_LIFETIME)
         .ok_or("it must be from 0 to 300")?)
 }
 

@@ -11,9 +11,9 @@ use tokio_postgres::config::Host;
 use super::directives::{self, DIRECTIVES, Effect};
 use super::line::words;
 use super::{AgentConfig, Config, Database, MapFile};
-use crate::harness::{Parser, accepted, assert_fit_to_show, seeds};
+use crate::base::fuzz_harness::{Parser, accepted, assert_fit_to_show, seeds};
+use crate::base::text::{self, Text};
 use crate::pki;
-use crate::text::{self, Text};
 
 pub const PARSERS: &[Parser] = &[
     Parser { name: "config", seeds: configs, check: config },

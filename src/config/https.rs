@@ -7,9 +7,9 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use super::line::Line;
-use crate::files::{self, FileError};
-use crate::secret::Secret;
-use crate::text::Text;
+use crate::base::files::{self, FileError};
+use crate::base::secret::Secret;
+use crate::base::text::Text;
 
 /// Printed in Guacamole's manual, and so known to everybody.
 const PUBLISHED_KEY: [u8; 16] = 0x4c0b_569e_4c96_df15_7eee_1b65_dd0e_4d41_u128.to_be_bytes();

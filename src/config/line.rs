@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use nix::unistd::{AccessFlags, access};
 
+use crate::base::text::{self, Text};
 use crate::policy::Pattern;
-use crate::text::{self, Text};
 
 /// Has no `Debug`: a value may be a passphrase.
 pub(super) struct Line<'a> {

@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::Remark;
 use super::line::words;
-use crate::fair::Seldom;
-use crate::files;
-use crate::text::{self, Text};
+use crate::base::fair::Seldom;
+use crate::base::files;
+use crate::base::text::{self, Text};
 
 #[derive(Debug)]
 pub struct MapFile {

@@ -14,8 +14,8 @@ mod https;
 mod line;
 mod map_file;
 mod syslog;
-mod tpm;
 
+pub use agent::tpm::{DeviceKey, TpmConfig};
 pub use agent::{AgentConfig, ProxyFile};
 pub use attestation::Attestation;
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
@@ -24,16 +24,15 @@ pub use hosts::Hosts;
 pub use https::{Https, Portal, TicketKey};
 pub use map_file::MapFile;
 pub use syslog::Syslog;
-pub use tpm::{DeviceKey, TpmConfig};
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use crate::files::{self, FileError};
-use crate::pam;
+use crate::base::files::{self, FileError};
+use crate::base::pam;
+use crate::base::text::{self, Text};
 use crate::policy::{Pattern, Policy};
-use crate::text::{self, Text};
 use directives::Effect;
 use line::Line;
 
@@ -119,7 +118,7 @@ impl Default for Limits {
                 .map_or(1, |cores| cores.get().min(16)),
             queued_work: 1024,
             large_messages: 64,
-            min_proxy_key_bits: crate::pki::key::RSA_BITS,
+            min_proxy_key_bits: crate::pki::keys::key::RSA_BITS,
             request_memory: 64 << 20,
             wrong_passphrases: 10,
             wrong_passphrase_window: Duration::from_secs(300),

@@ -1,7 +1,7 @@
 //! How the daemon labels its lines in syslog.
 
 use super::line::Line;
-use crate::text::Text;
+use crate::base::text::Text;
 
 const DAEMON: u8 = 3;
 

@@ -12,8 +12,9 @@ use x509_parser::certificate::X509Certificate;
 use x509_parser::prelude::FromDer;
 use yasna::models::ObjectIdentifier;
 
-use super::{Name, PkiError, cost};
-use crate::clock::Timestamp;
+use super::keys::cost;
+use super::{Name, PkiError};
+use crate::base::clock::Timestamp;
 
 pub(super) const PROXY_CERT_INFO: &str = "1.3.6.1.5.5.7.1.14";
 pub(super) const EXTENDED_KEY_USAGE: &str = "2.5.29.37";
@@ -159,7 +160,7 @@ impl Certificate {
 
     pub(super) fn is_signed_by(&self, issuer: &Self) -> bool {
         let check = || Ok::<_, PkiError>(self.openssl()?.verify(&*issuer.public_key()?)?);
-        check().inspect(|_| super::clear_openssl_errors()).unwrap_or(false)
+        check().inspect(|_| crate::pki::clear_openssl_errors()).unwrap_or(false)
     }
 
     /// Refuses a key that would be costly to decode or to use.

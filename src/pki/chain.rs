@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 
 use super::certificate::Role;
 use super::{Certificate, Name, PkiError, ProxyKind, pem};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 
 /// Each renewal through a repository adds two proxies, so honest chains can
 /// pass ten. Each certificate costs a signature check.

@@ -4,7 +4,8 @@ use openssl::hash::MessageDigest;
 use openssl::rand::rand_bytes;
 use openssl::sign::Verifier;
 
-use super::{Chain, PkiError, Signer, key};
+use super::keys::key;
+use super::{Chain, PkiError, Signer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Digest {

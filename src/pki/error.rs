@@ -3,7 +3,7 @@
 use openssl::error::ErrorStack;
 
 use super::Name;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 
 /// Something that cannot be read or used, whoever signed it.
 #[derive(Debug, thiserror::Error)]
@@ -12,7 +12,7 @@ pub enum PkiError {
     Malformed { what: &'static str, cause: String },
     #[error("no {0} found")]
     Missing(&'static str),
-    #[error("a chain may hold at most {} certificates", super::chain::MAX_CERTIFICATES)]
+    #[error("a chain may hold at most {} certificates", crate::pki::chain::MAX_CERTIFICATES)]
     ChainTooLong,
     #[error("the name \"{0}\" holds a backslash that would make it read as another name")]
     AmbiguousName(String),

@@ -14,7 +14,7 @@ use openssl::symm::Mode;
 use openssl::x509::X509;
 
 use super::handshake;
-use crate::secret::Secret;
+use crate::base::secret::Secret;
 
 const RECEIVED: c_int = 0;
 const HANDSHAKE_RECORD: c_int = 22;

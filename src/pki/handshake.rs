@@ -1,7 +1,7 @@
 //! What a peer's Certificate message may hold, judged before OpenSSL decodes it.
 
 use super::chain::MAX_CERTIFICATES;
-use super::cost;
+use super::keys::cost;
 
 const CERTIFICATE_MESSAGE: u8 = 11;
 /// More than a chain may hold, so that one which has grown too long is told so in words.

@@ -5,8 +5,8 @@ use base64::engine::general_purpose::STANDARD;
 use x509_parser::asn1_rs::{Any, FromDer, Tag};
 
 use super::{Certificate, PkiError, der};
-use crate::secret::Secret;
-use crate::text;
+use crate::base::secret::Secret;
+use crate::base::text;
 
 pub const BEGIN: &[u8] = b"-----BEGIN ";
 pub const CERTIFICATE: &str = "CERTIFICATE";

@@ -10,11 +10,12 @@ use openssl::rsa::Rsa;
 use openssl::symm::Cipher;
 
 use super::challenge::{self, Challenge, Digest};
-use super::proxy::{self, Terms};
-use super::throwaway::TestPki;
+use super::issue::proxy::{self, Terms};
+use super::issue::throwaway::TestPki;
+use super::keys::key;
 use super::*;
-use crate::clock::Timestamp;
-use crate::secret::Secret;
+use crate::base::clock::Timestamp;
+use crate::base::secret::Secret;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -220,7 +221,7 @@ fn a_costly_public_key_is_not_decoded_unless_the_operator_installed_it() {
         let certificate = certified(&key);
         assert!(matches!(certificate.openssl(), Err(PkiError::UnsupportedKey(_))));
         let no_flags = openssl::x509::verify::X509VerifyFlags::empty();
-        trust::anchors(std::slice::from_ref(&certificate), no_flags).unwrap();
+        trust::store::anchors(std::slice::from_ref(&certificate), no_flags).unwrap();
         assert!(certificate.public_key().is_ok());
     }
     let (mut request, key) = (openssl::x509::X509Req::builder().unwrap(), key_on_unnamed_curve());

@@ -6,8 +6,8 @@
 use regex::bytes::Regex;
 
 use super::{Caller, Principal, Service};
+use crate::base::text::Text;
 use crate::pki::{FoldedName, Name, PkiError};
-use crate::text::Text;
 
 /// No ban is put on a name that ends in more numbers, so no name costs more lookups than these.
 const MAX_PROXY_DEPTH: usize = 3;

@@ -2,9 +2,9 @@
 #![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer learns of a fault")]
 
 use super::{Pattern, Principal, Service};
-use crate::harness::{Parser, accepted, parts, seeds};
+use crate::base::fuzz_harness::{Parser, accepted, parts, seeds};
+use crate::base::text;
 use crate::pki::SubjectName;
-use crate::text;
 
 pub const PARSERS: &[Parser] = &[Parser { name: "pattern", seeds: patterns, check: pattern }];
 

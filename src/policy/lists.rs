@@ -4,9 +4,9 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{Caller, Pam, Pattern, Principal, Witness};
+use crate::base::text::Text;
 use crate::pki::Name;
 use crate::protocol::Patterns;
-use crate::text::Text;
 
 #[derive(Clone, Debug, Default)]
 pub struct Policy {

@@ -4,21 +4,18 @@
 //! A no is a [`Denial`], and silence is a no.
 
 mod admins;
-mod alternatives;
 mod bans;
 mod certify;
-mod dialect;
-mod doubts;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lists;
-mod matcher;
 mod ownership;
 mod pattern;
+mod pattern_warnings;
 mod principal;
 mod release;
 mod service;
-mod witness;
+mod trace;
 
 pub use bans::{BadBanName, BanKey, BanName};
 pub use certify::Approval;
@@ -28,7 +25,7 @@ pub use pattern::{Pattern, PatternError};
 pub use principal::{Caller, Principal};
 pub use release::{Grant, Pam, Proof, Subject, Wanted};
 pub use service::{Allowance, Service};
-pub use witness::{Question, Witness};
+pub use trace::{Question, Witness};
 
 #[cfg(test)]
 mod tests;

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::{Caller, Denial, Policy, Principal, Rule};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
 use crate::pki::Name;
-use crate::text::Text;
 
 /// A caller that can own credentials: one with a certificate.
 #[derive(Clone, Debug)]

@@ -7,8 +7,8 @@ use std::fmt;
 use std::time::Duration;
 
 use super::{Caller, Denial, List, Pam, Policy, Proof, Rule, Wanted};
+use crate::base::text::Text;
 use crate::protocol::{CredentialId, Patterns};
-use crate::text::Text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {

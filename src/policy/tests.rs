@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use super::lists::Access;
 use super::*;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 use crate::pki::Name;
 use crate::protocol::Patterns;
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::binary::{Answer, encode_chain, parse_chain};
 use super::frame::Shape;
 use super::*;
-use crate::harness::{Parser, accepted, seeds};
+use crate::base::fuzz_harness::{Parser, accepted, seeds};
 
 pub const PARSERS: &[Parser] = &[
     Parser { name: "request", seeds: || seeds([GET, PUT]), check: request },

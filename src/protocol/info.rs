@@ -2,8 +2,8 @@
 
 use super::reply::{Fields, Lines, list};
 use super::{CredentialId, Patterns, ProtocolError, Terms, number};
-use crate::clock::Timestamp;
-use crate::text::{self, Text};
+use crate::base::clock::Timestamp;
+use crate::base::text::{self, Text};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct CredentialInfo {

@@ -16,7 +16,7 @@ pub use reply::{Method, Reply};
 pub use request::{Command, CredentialId, Patterns, Request, Terms};
 pub use trust_roots::TrustRoots;
 
-use crate::text::{self, Text};
+use crate::base::text::{self, Text};
 
 pub const DEFAULT_PORT: u16 = 7512;
 const VERSION: &str = "MYPROXYv2";

@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use super::{
     CredentialInfo, ProtocolError, TrustRoots, VERSION, breaks_framing, fields, info, number,
 };
+use crate::base::text::{self, Text};
 use crate::pki::challenge::Digest;
-use crate::text::{self, Text};
 
 /// Several times what the IGTF's trust roots or a thousand credentials need.
 const MAX_FIELDS: usize = 50_000;

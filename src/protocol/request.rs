@@ -6,8 +6,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{ProtocolError, VERSION, breaks_framing, fields, number};
-use crate::secret::Secret;
-use crate::text::{self, Text};
+use crate::base::secret::Secret;
+use crate::base::text::{self, Text};
 
 /// Often a whole certificate name. MyProxy's own tests try 1200 bytes.
 const MAX_USERNAME: usize = 4096;

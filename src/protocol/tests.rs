@@ -7,7 +7,7 @@ use proptest::prelude::*;
 use super::binary::{Answer, encode_chain, parse_chain};
 use super::frame::Shape;
 use super::*;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 use crate::seeded;
 
 const SHAPES: [Shape; 7] = [

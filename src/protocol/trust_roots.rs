@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 
 use super::ProtocolError;
 use super::reply::{Fields, Lines, list};
-use crate::text::Text;
+use crate::base::text::Text;
 
 /// Every name is a plain file name, safe to join to a directory.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

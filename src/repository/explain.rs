@@ -8,18 +8,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::change_passphrase::changeable_by;
-use super::deposit::owned_by;
-use super::dispatch::Job;
-use super::release::check_unlocked;
-use super::{Call, Claim, Refusal, Repository, Site, Step, get, info};
+use super::checks::deposit::owned_by;
+use super::checks::release::check_unlocked;
+use super::commands::change_passphrase::changeable_by;
+use super::commands::{get, info};
+use super::step::Job;
+use super::{Call, Claim, Refusal, Repository, Site, Step};
 use crate::audit::Audit;
+use crate::base::secret::Secret;
 use crate::config::Config;
-use crate::pki::key::RSA_BITS;
+use crate::pki::keys::key::RSA_BITS;
 use crate::pki::{TrustStore, Untrusted};
 use crate::policy::{Caller, Owner, Proof, Question, Rule, Wanted, Witness};
 use crate::protocol::{Command, CredentialId, Terms};
-use crate::secret::Secret;
 use crate::store::{Ban, Record, Store, Stored};
 
 pub struct Case {

@@ -8,14 +8,14 @@ use openssl::x509::X509Extension;
 use tempfile::NamedTempFile;
 
 use super::Refusal;
-use super::dispatch::Job;
+use super::step::Job;
 use super::work::off_thread;
-use crate::callout;
+use crate::base::callout;
+use crate::base::secret::Secret;
+use crate::base::text::Text;
 use crate::config::ExtensionSource;
-use crate::pki::key::PublicKey;
+use crate::pki::keys::key::PublicKey;
 use crate::pki::{Chain, Extensions, pem};
-use crate::secret::Secret;
-use crate::text::Text;
 
 impl Job {
     pub(super) async fn extensions(

@@ -1,7 +1,7 @@
 //! What must hold for any serial file.
 
-use super::serial_file;
-use crate::harness::{Parser, accepted, seeds};
+use super::ca::serial_file;
+use crate::base::fuzz_harness::{Parser, accepted, seeds};
 
 pub const PARSERS: &[Parser] =
     &[Parser { name: "serial-file", seeds: || seeds(["0A\n", " fff ", "0"]), check: serial }];

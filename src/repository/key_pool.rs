@@ -7,8 +7,9 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::pki::key::{self, PrivateKey};
-use crate::pki::{PkiError, proxy};
+use crate::pki::PkiError;
+use crate::pki::issue::proxy;
+use crate::pki::keys::key::{self, PrivateKey};
 
 /// The pool starts this small and doubles whenever it runs dry, so a quiet server makes few keys.
 const FIRST_TARGET: usize = 2;

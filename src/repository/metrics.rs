@@ -10,7 +10,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 
 use crate::audit::{Entry, Outcome};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 
 const MINUTES_KEPT: usize = 60;
 

@@ -3,40 +3,24 @@
 //! A command is one or two [`Step`]s, split where the client must speak. Every
 //! front door sends the same steps, so all share one policy and one log.
 
-mod bans;
-mod certify;
-pub mod change_passphrase;
-mod deposit;
-pub mod destroy;
-mod dispatch;
+mod ca;
+mod checks;
+pub mod commands;
 pub mod explain;
 mod extensions;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-pub mod get;
-mod guesses;
-pub mod info;
 mod key_pool;
 mod metrics;
-pub mod parked;
-mod password;
-pub mod put;
+mod passphrase;
 mod refusal;
-mod release;
-pub mod retrieve;
-mod serial_file;
-pub mod store;
-mod throttle;
-mod trail;
-pub mod trust_roots;
-mod unlock;
-mod unlocked;
+mod step;
 mod work;
 
-pub use dispatch::{Call, Commands, Step};
+pub use checks::release::{Authorization, Claim};
 pub use metrics::Metrics;
 pub use refusal::Refusal;
-pub use release::{Authorization, Claim};
+pub use step::{Call, Commands, Step};
 
 use std::io;
 use std::sync::Arc;
@@ -45,16 +29,16 @@ use std::time::Duration;
 use parking_lot::RwLock;
 
 use crate::audit::Audit;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
 use crate::config::Config;
 use crate::pki::TrustStore;
 use crate::policy::{Caller, Owner};
 use crate::protocol::CredentialId;
 use crate::store::{Store, Stored};
-use crate::text::Text;
 use key_pool::KeyPool;
-use throttle::Throttle;
-use unlocked::UnlockedKeys;
+use passphrase::key_cache::UnlockedKeys;
+use passphrase::throttle::Throttle;
 use work::Work;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
@@ -76,7 +60,7 @@ pub struct Repository {
     fresh_keys: KeyPool,
     unlocked: UnlockedKeys,
     throttle: Arc<Throttle>,
-    trust_roots: trust_roots::Cache,
+    trust_roots: commands::trust_roots::Cache,
 }
 
 impl Repository {
@@ -92,7 +76,7 @@ impl Repository {
             unlocked: UnlockedKeys::new().map_err(io::Error::other)?,
             throttle: Throttle::new(),
             site: RwLock::new(site),
-            trust_roots: trust_roots::Cache::default(),
+            trust_roots: commands::trust_roots::Cache::default(),
         }))
     }
 

@@ -4,16 +4,16 @@
 //! own, because scripts match on them. Faults of the server tell the client
 //! nothing about its insides; the log has the cause.
 
-use crate::admission::Busy;
 use crate::audit::AuditError;
-use crate::callout::CalloutError;
+use crate::base::callout::CalloutError;
+use crate::base::files::FileError;
+use crate::base::text::Text;
 use crate::config::Remark;
-use crate::files::FileError;
+use crate::net::admission::Busy;
 use crate::pki::{Name, PkiError, Untrusted};
 use crate::policy::{Denial, PatternError};
 use crate::protocol::{CredentialId, ProtocolError};
 use crate::store::{Ban, StoreError};
-use crate::text::Text;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Refusal {

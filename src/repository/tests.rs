@@ -4,9 +4,12 @@ use std::net::Ipv4Addr;
 use std::path::Path;
 use std::time::Duration;
 
+use super::commands::{change_passphrase, get, info, retrieve, store};
 use super::*;
-use crate::pki::throwaway::TestPki;
-use crate::pki::{CertificateRequest, Chain, key, proxy};
+use crate::pki::issue::proxy;
+use crate::pki::issue::throwaway::TestPki;
+use crate::pki::keys::key;
+use crate::pki::{CertificateRequest, Chain};
 use crate::policy::Caller;
 use crate::protocol::{CredentialId, Terms};
 use crate::store::{Record, StorageDirectory, StoreError};
@@ -191,7 +194,7 @@ fn a_panic_fails_one_request_and_its_actor_serves_on() {
         type Actor = get::GetActor;
         type Output = ();
 
-        async fn run(self, _: &mut dispatch::Job) -> Result<(), Refusal> {
+        async fn run(self, _: &mut step::Job) -> Result<(), Refusal> {
             panic!("on purpose")
         }
     }

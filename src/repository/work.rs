@@ -8,8 +8,8 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::Refusal;
+use crate::base::fair::{self, Queue, Source};
 use crate::config::Limits;
-use crate::fair::{self, Queue, Source};
 
 /// Its threads end when it is dropped.
 pub(super) struct Work {

@@ -6,11 +6,11 @@ use std::rc::Rc;
 use actix::{Actor, Context, Handler, Message};
 use tokio::time::Instant;
 
-use super::connection::Arrival;
 use super::reload::Loaded;
-use crate::fair::Source;
-use crate::gsi::{ChannelError, Port};
-use crate::web::Door;
+use crate::base::fair::Source;
+use crate::doors::myproxy::Arrival;
+use crate::https::Door;
+use crate::net::gsi::{ChannelError, Port};
 
 pub(super) struct Doorman(pub Rc<Door>);
 

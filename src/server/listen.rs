@@ -10,7 +10,7 @@ use tokio::net::TcpListener;
 
 use super::StartError;
 use super::workers::Workers;
-use crate::gsi::Port;
+use crate::net::gsi::Port;
 
 /// The kernel lowers this to its own limit.
 const BACKLOG: i32 = 4096;

@@ -1,10 +1,8 @@
 //! The running server: start-up, listeners, one actor per connection, shutdown.
 
-mod connection;
-mod conversation;
+pub mod health;
 mod https;
 mod listen;
-mod messages;
 mod reload;
 mod workers;
 
@@ -19,17 +17,17 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
 use crate::admin::Installation;
-use crate::admission::Admission;
 use crate::agent::ask_webhook;
 use crate::audit::{Audit, AuditError, Depth, Entry};
+use crate::base::files::FileError;
 use crate::config::Remark;
-use crate::files::FileError;
-use crate::gsi::Port;
-use crate::gsi::locations::CredentialFiles;
-use crate::hosts::attested::Nodes;
+use crate::doors::attested::Nodes;
+use crate::https::{Console, Web};
+use crate::net::admission::Admission;
+use crate::net::gsi::Port;
+use crate::net::gsi::locations::CredentialFiles;
 use crate::repository::Repository;
 use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
-use crate::web::{Console, Web};
 use reload::{Loaded, Watcher};
 use workers::Workers;
 
@@ -97,10 +95,10 @@ pub enum StartError {
 
 /// What every connection needs.
 #[derive(Clone)]
-struct Shared {
-    repository: Arc<Repository>,
-    acceptor: Arc<parking_lot::RwLock<crate::gsi::Acceptor>>,
-    admission: Arc<Admission>,
+pub struct Shared {
+    pub repository: Arc<Repository>,
+    pub acceptor: Arc<parking_lot::RwLock<crate::net::gsi::Acceptor>>,
+    pub admission: Arc<Admission>,
 }
 
 pub struct Server {

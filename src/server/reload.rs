@@ -9,10 +9,10 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use super::{Options, Shared, StartError};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::files::{FileError, Stamp};
 use crate::config::Config;
-use crate::files::{FileError, Stamp};
-use crate::gsi::Acceptor;
+use crate::net::gsi::Acceptor;
 use crate::pki::{Signer, TrustStore};
 use crate::repository::Site;
 

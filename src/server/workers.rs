@@ -10,12 +10,12 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 
 use super::Shared;
-use super::connection::{Arrival, Connection};
 use super::https::Doorman;
-use crate::fair::DISK_THREADS;
-use crate::gsi::Port;
+use crate::base::fair::DISK_THREADS;
+use crate::doors::myproxy::{Arrival, Connection};
+use crate::https::{Door, Web};
+use crate::net::gsi::Port;
 use crate::repository::Commands;
-use crate::web::{Door, Web};
 
 pub(super) struct Workers {
     shared: Arc<Shared>,

@@ -16,11 +16,11 @@ use std::sync::Arc;
 
 use super::backend::Home;
 use super::postgres::PostgresHome;
-use super::sled_home::{DATABASES, SledHome};
+use super::sled::location::{DATABASES, SledHome};
 use super::socket::Lent;
 use super::{SealKey, ServerPaths, Store, StoreError};
+use crate::base::files::{self, AtPath, FileError};
 use crate::config::{Config, Database};
-use crate::files::{self, AtPath, FileError};
 
 const POSTGRESQL_NOTE: &str = "postgresql";
 

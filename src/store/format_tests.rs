@@ -7,7 +7,7 @@ use std::time::Duration;
 use sha2::{Digest, Sha256};
 
 use super::*;
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
 use crate::protocol::{CredentialId, Patterns, Terms};
 
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/testdata/format-1");
@@ -16,7 +16,7 @@ const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/testdata/format-1");
 pub(super) fn store_of_format_1() -> (tempfile::TempDir, StorageDirectory) {
     let copy = tempfile::tempdir().unwrap();
     std::fs::set_permissions(&copy, PermissionsExt::from_mode(0o700)).unwrap();
-    view::copy_tree(Path::new(FIXTURE), copy.path()).unwrap();
+    sled::read_only::copy_tree(Path::new(FIXTURE), copy.path()).unwrap();
     let directory = StorageDirectory::new(copy.path(), None);
     (copy, directory)
 }

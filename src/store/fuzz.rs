@@ -10,15 +10,15 @@ use serde_json::Value;
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 
-use super::backup_file::Writer;
+use super::backup::file::Writer;
 pub use super::myproxy::fuzz::PARSERS as MYPROXY;
 use super::seal::RowName;
 use super::{BackupFile, Census, Record, SealKey};
-use crate::clock::Timestamp;
-use crate::harness::{Parser, accepted, assert_fit_to_show, parts, seeds};
+use crate::base::clock::Timestamp;
+use crate::base::fuzz_harness::{Parser, accepted, assert_fit_to_show, parts, seeds};
+use crate::base::secret::Secret;
 use crate::pki::Credential;
 use crate::pki::fuzz::OWNER;
-use crate::secret::Secret;
 
 pub const PARSERS: &[Parser] = &[
     Parser { name: "record", seeds: || seeds([with_pem(HEADER.as_bytes())]), check: record },

@@ -4,50 +4,37 @@
 //! [`Store`] seals and opens them; and `credentials` gives them meaning.
 
 mod backend;
-mod backup_file;
-mod bans;
-mod census;
-mod credentials;
-mod crypt;
+mod backup;
 mod directory;
-mod documents;
-mod following;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod myproxy;
-mod next_key;
 mod postgres;
-mod rebuild;
-mod record;
 mod rows;
 mod seal;
-mod serials;
-mod shortcuts;
 mod sled;
-mod sled_home;
 mod snapshot;
 mod socket;
-mod tally;
-mod view;
+mod tables;
 
 pub use backend::{Backend, Revision};
-pub use backup_file::BackupFile;
-pub use bans::Ban;
-pub use census::Census;
-pub use credentials::Stored;
+pub use backup::census::Census;
+pub use backup::file::BackupFile;
+pub use backup::rebuild::Discard;
 pub use directory::StorageDirectory;
-pub use documents::Document;
-pub use following::{Handle, Unopened};
 pub use myproxy::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
-pub use rebuild::Discard;
-pub use record::Record;
 pub use rows::Store;
 pub use seal::SealKey;
 pub use socket::{AdminSocket, ServerPaths};
+pub use tables::bans::Ban;
+pub use tables::credentials::Stored;
+pub use tables::documents::Document;
+pub use tables::record::Record;
+pub use tables::revisions::{Handle, Unopened};
 
 use std::path::PathBuf;
 
-use crate::files::FileError;
+use crate::base::files::FileError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {

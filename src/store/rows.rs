@@ -5,12 +5,12 @@ use std::sync::Arc;
 use tokio::sync::broadcast;
 
 use super::backend::{Change, PAGE_BYTES, RowKey};
-use super::following::{Announcing, Handle};
 use super::seal::{FORMAT, RowName};
+use super::tables::revisions::{Announcing, Handle};
 use super::{Backend, Revision, SealKey, StoreError};
+use crate::base::secret::Secret;
+use crate::base::text::Text;
 use crate::protocol::CredentialId;
-use crate::secret::Secret;
-use crate::text::Text;
 
 /// A scan's pages begin small, and grow while the rows are small too.
 const FIRST_PAGE_ROWS: usize = 4;
@@ -124,7 +124,7 @@ impl Store {
             for (key, sealed) in page {
                 after.clone_from(&key);
                 visit(Row::open(&self.seal, key, &sealed));
-                crate::fair::pause().await;
+                crate::base::fair::pause().await;
             }
             if is_last {
                 return Ok(());

@@ -26,8 +26,8 @@ use zeroize::Zeroizing;
 
 use super::StoreError;
 use super::backend::RowKey;
-use crate::files::{self, AtPath, FileError};
-use crate::secret::Secret;
+use crate::base::files::{self, AtPath, FileError};
+use crate::base::secret::Secret;
 
 pub(super) const FORMAT: u8 = 1;
 const KEY_BYTES: usize = 32;

@@ -26,7 +26,7 @@ use tokio::time::timeout;
 
 use super::backend::{Backend, Change, Page, RowKey, Snapshot};
 use super::{Store, StoreError};
-use crate::files::{AtPath, FileError};
+use crate::base::files::{AtPath, FileError};
 
 const FILE_NAME: &str = "admin.sock";
 /// A command and a server from different releases must not misread each other.

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::backend::Change;
-use super::credentials::row_name;
+use super::tables::credentials::row_name;
 use super::*;
-use crate::clock::Timestamp;
-use crate::pki::throwaway::TestPki;
+use crate::base::clock::Timestamp;
+use crate::pki::issue::throwaway::TestPki;
 use crate::protocol::{CredentialId, Patterns, Terms};
 
 #[allow(dead_code, reason = "the rest is for the end-to-end tests")]

@@ -10,7 +10,7 @@ use super::pcrs::{self, Selection};
 use super::public::{self, alg};
 use super::wire::{Reader, sized};
 use super::{Attest, Digest, Hash, Pcrs, Public, TpmError, credential};
-use crate::secret::Secret;
+use crate::base::secret::Secret;
 
 const NULL: u32 = 0x4000_0007;
 const ENDORSEMENT: u32 = 0x4000_000B;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::TpmError;
 use super::wire::Reader;
-use crate::secret::Secret;
+use crate::base::secret::Secret;
 
 const HEADER: usize = 10;
 /// The most that Linux's driver passes on.

@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 
 use super::wire::sized;
 use super::{Hash, Public, TpmError};
-use crate::secret::Secret;
+use crate::base::secret::Secret;
 
 /// How tpm2-tools begins a credential file: a magic number, and version 1.
 pub(super) const HEADER: [u8; 8] = [0xBA, 0xDC, 0xC0, 0xDE, 0, 0, 0, 1];

@@ -2,7 +2,7 @@
 
 use super::command::{Code, parse_reply};
 use super::{Attest, Digest, Public, credential, ima, pcrs, uefi};
-use crate::harness::{Parser, accepted, assert_fit_to_show, seeds};
+use crate::base::fuzz_harness::{Parser, accepted, assert_fit_to_show, seeds};
 
 macro_rules! sample {
     ($name:literal) => {
@@ -43,7 +43,7 @@ pub const PARSERS: &[Parser] = &[
 
 fn rsa_key() -> Vec<u8> {
     let head = b"\0\x01\0\x0B\0\x03\0\xB2\0\0\0\x06\0\x80\0\x43\0\x10\x08\0\0\0\0\0\x01\0";
-    super::wire::sized(&[&head[..], &[0xFF; 256]].concat())
+    crate::tpm::wire::sized(&[&head[..], &[0xFF; 256]].concat())
 }
 
 /// Each event is a PCR, a type, and the data that it measures.

@@ -1,7 +1,7 @@
 //! Linux's IMA log, as `ascii_runtime_measurements` prints it.
 
 use super::{Digest, TpmError};
-use crate::text::Text;
+use crate::base::text::Text;
 
 pub const PCR: u8 = 10;
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::wire::{Reader, sized};
 use super::{Digest, Hash, TpmError};
-use crate::pki::key::{self, PublicKey};
+use crate::pki::keys::key::{self, PublicKey};
 
 /// Algorithm identifiers.
 pub(super) mod alg {

@@ -8,20 +8,18 @@ use crate::support::site::files_under;
 /// Top row first. A new top-level module must be given its row here.
 const ROWS: &[&[&str]] = &[
     &["cli", "fuzz"],
-    &["demo"],
-    &["server"],
-    &["agent"],
-    &["web", "client"],
-    &["portals", "hosts", "check"],
+    &["server", "agent"],
+    &["console"],
+    &["doors"],
+    &["https"],
     &["repository", "admin"],
-    &["store", "gsi", "audit", "callout", "admission"],
+    &["store", "audit", "client"],
+    &["net"],
     &["config"],
     &["policy"],
     &["protocol", "tpm"],
     &["pki"],
-    &["pam", "files", "harness"],
-    &["text"],
-    &["secret", "clock", "cache", "fair", "seeded"],
+    &["base", "seeded"],
 ];
 
 /// These work on values alone, so they can be tested and fuzzed without a runtime or a disk.
@@ -114,9 +112,9 @@ fn every_module_imports_only_from_rows_below_its_own() {
 #[test]
 fn the_scan_sees_each_way_to_break_the_rule() {
     for (path, source, expected) in [
-        ("policy/mod.rs", "use crate::{pki::{A, b::C}, policy::D, secret};", 0),
+        ("policy/mod.rs", "use crate::{pki::{A, b::C}, policy::D, base};", 0),
         ("policy/rule.rs", "use super::Rule; // fine\n// crate::server", 0),
-        ("text.rs", "mod tests { use super::escape; }", 0),
+        ("base/text.rs", "mod tests { use super::escape; }", 0),
         ("store/mod.rs", "use tokio::sync;", 0),
         ("policy/mod.rs", "use crate::{pki::{A, B}, config::C, store};", 2),
         ("pki/name.rs", "fn f() { crate::protocol::parse() }", 1),

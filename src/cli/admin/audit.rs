@@ -7,8 +7,8 @@ use std::process::ExitCode;
 
 use super::Context;
 use crate::audit::{self, Line, Order, Query};
+use crate::base::text;
 use crate::cli::{Failure, complain, exit_code};
-use crate::text;
 
 #[derive(clap::Args)]
 pub struct Audit {

@@ -6,10 +6,10 @@ use serde_json::json;
 
 use super::Context;
 use crate::admin::{Absent, Bans};
+use crate::base::text::Text;
 use crate::cli::{Failure, complain, exit_code};
 use crate::policy::BanName;
 use crate::store::Ban;
-use crate::text::Text;
 
 #[derive(clap::Args)]
 pub struct Who {

@@ -4,11 +4,12 @@ use std::process::ExitCode;
 
 use super::Context;
 use crate::admin::Absent;
-use crate::cli::prompt::Prompt;
-use crate::cli::{Failure, values};
+use crate::base::secret::Secret;
+use crate::base::text::Text;
+use crate::cli::Failure;
+use crate::cli::input::prompt::Prompt;
+use crate::cli::input::values;
 use crate::protocol::CredentialId;
-use crate::secret::Secret;
-use crate::text::Text;
 
 #[derive(clap::Args)]
 #[command(

@@ -10,10 +10,10 @@ use uuid::Uuid;
 
 use super::Context;
 use crate::admin::{Absent, Admin};
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
 use crate::cli::Failure;
-use crate::clock::Timestamp;
-use crate::hosts::{Act, Details, Fleet, OrderKind, Span, Summary, TokenTerms};
-use crate::text::Text;
+use crate::doors::enrolled::{Act, Details, Fleet, OrderKind, Span, Summary, TokenTerms};
 
 #[derive(clap::Subcommand)]
 pub enum TokenTask {
@@ -81,7 +81,7 @@ pub enum AgentTask {
         /// What it is to do
         order: OrderKind,
         /// How long it has to report back
-        #[arg(long, value_name = "TIME", default_value_t = Span(crate::hosts::Order::USUAL_TIME))]
+        #[arg(long, value_name = "TIME", default_value_t = Span(crate::doors::enrolled::Order::USUAL_TIME))]
         timeout: Span,
     },
     /// Say whether a host may be given orders, whatever its token says
@@ -192,7 +192,7 @@ fn describe(out: &mut dyn Write, details: &Details) -> io::Result<()> {
     }
     for (kind, reports) in &details.reports {
         for report in reports {
-            let data = crate::text::terminal_safe_json(&json!(report.data).to_string());
+            let data = crate::base::text::terminal_safe_json(&json!(report.data).to_string());
             writeln!(out, "  {kind}, {}: {data}", report.time)?;
         }
     }

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use super::Context;
 use crate::admin::Absent;
 use crate::cli::Failure;
-use crate::cli::credential_flags::{Naming, TermsFlags};
-use crate::gsi::locations::CredentialFiles;
+use crate::cli::input::credential_flags::{Naming, TermsFlags};
+use crate::net::gsi::locations::CredentialFiles;
 
 #[derive(clap::Args)]
 pub struct Load {

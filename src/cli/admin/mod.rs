@@ -6,7 +6,6 @@ mod bans;
 pub mod change_pass;
 mod console;
 mod explain;
-mod explanation;
 mod hosts;
 pub mod load;
 mod node;
@@ -19,9 +18,10 @@ use std::process::ExitCode;
 
 use serde::Serialize;
 
-use super::{Failure, block_on, logging};
+use super::output::logging;
+use super::{Failure, block_on};
 use crate::admin::{Absent, Action, Admin, Location};
-use crate::text::Text;
+use crate::base::text::Text;
 
 #[derive(clap::Args)]
 pub struct AdminCommand {
@@ -168,7 +168,7 @@ impl Context {
     ) -> io::Result<()> {
         let mut out = io::BufWriter::new(io::stdout().lock());
         if self.json {
-            super::json::write(&mut out, value)?;
+            crate::cli::output::json::write(&mut out, value)?;
         } else {
             as_text(&mut out)?;
         }

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use super::Context;
 use crate::admin::Absent;
-use crate::cli::{Failure, complain, json};
-use crate::files::{self, FileError};
-use crate::hosts::attested::{Enrolments, NodeId, Policy, Summary};
-use crate::text::Text;
+use crate::base::files::{self, FileError};
+use crate::base::text::Text;
+use crate::cli::output::json;
+use crate::cli::{Failure, complain};
+use crate::doors::attested::{Enrolments, NodeId, Policy, Summary};
 use crate::tpm::Digest;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use super::Context;
 use crate::admin::{Absent, Action, Filter, Listing, Validity};
-use crate::cli::{Failure, complain, exit_code, listing, values};
-use crate::clock::Timestamp;
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
+use crate::cli::input::values;
+use crate::cli::output::listing;
+use crate::cli::{Failure, complain, exit_code};
 use crate::protocol::{CredentialId, CredentialInfo};
-use crate::text::Text;
 
 const NONE_FOUND: &str = "No credentials found.";
 

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 
 use super::Run;
 use crate::admin::Action;
+use crate::base::text::Text;
 use crate::cli::admin::{Context, change_pass, load, query};
 use crate::cli::{Failure, block_on};
-use crate::text::Text;
 
 #[derive(clap::Args)]
 struct Storage {

@@ -137,7 +137,7 @@ impl Program {
     ) -> ExitCode {
         match command.try_get_matches_from(arguments) {
             Ok(matches) => conclude("", (self.run)(&matches)),
-            Err(usage) => super::exit_code(usage.print().is_ok() && !usage.use_stderr()),
+            Err(usage) => crate::cli::exit_code(usage.print().is_ok() && !usage.use_stderr()),
         }
     }
 }

@@ -8,11 +8,12 @@ use nix::unistd::geteuid;
 use socket2::SockRef;
 
 use super::Run;
-use crate::cli::daemon::{self, PidFile};
+use crate::base::files;
+use crate::cli::output::logging;
 use crate::cli::serve::ServerFlags;
-use crate::cli::{Failure, block_on, logging};
+use crate::cli::serve::daemon::{self, PidFile};
+use crate::cli::{Failure, block_on};
 use crate::config::Config;
-use crate::files;
 use crate::server::Server;
 
 const ROOTS_PID_FILE: &str = "/run/myproxy.pid";

@@ -6,14 +6,15 @@ use std::path::Path;
 
 use nix::unistd::geteuid;
 
+use crate::base::clock::Timestamp;
+use crate::base::files;
+use crate::base::secret::Secret;
 use crate::cli::Failure;
-use crate::cli::prompt::Prompt;
+use crate::cli::input::prompt::Prompt;
 use crate::client::Credential;
-use crate::clock::Timestamp;
-use crate::files;
-use crate::gsi::locations::{self, CredentialFiles};
-use crate::pki::{Chain, Held, PkiError, held};
-use crate::secret::Secret;
+use crate::net::gsi::locations::{self, CredentialFiles};
+use crate::pki::keys::user_files;
+use crate::pki::{Chain, Held, PkiError};
 
 /// The credential to connect with, and where it came from.
 pub struct Identity {
@@ -48,8 +49,8 @@ pub fn find(prompt: Option<Prompt>) -> Result<Identity, Failure> {
 /// expired. Only where they would find none does the credential in use count.
 pub fn name_giver(renewing: Option<&Path>, in_use: Option<&Credential>) -> Result<Chain, Failure> {
     let chain_in = |path: &Path| -> Result<Chain, Failure> {
-        let certificates = held::certificates(files::read(path)?.expose())?;
-        Ok(held::arrange(certificates, None)?)
+        let certificates = user_files::certificates(files::read(path)?.expose())?;
+        Ok(user_files::arrange(certificates, None)?)
     };
     if let Some(path) = renewing {
         let heading = format!("Cannot get subject name from {}.", path.display());

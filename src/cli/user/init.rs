@@ -7,15 +7,18 @@ use std::time::Duration;
 use super::remote::{self, Remote};
 use super::voms::Voms;
 use super::{identity, say};
-use crate::cli::credential_flags::{Naming, TermsFlags};
-use crate::cli::prompt::Prompt;
+use crate::base::clock::Timestamp;
+use crate::base::secret::Secret;
+use crate::cli::input::credential_flags::{Naming, TermsFlags};
+use crate::cli::input::prompt::Prompt;
+use crate::cli::input::values;
+use crate::cli::output::logging;
 use crate::cli::stock::Run;
-use crate::cli::{Failure, block_on, logging, values};
+use crate::cli::{Failure, block_on};
 use crate::client::{Credential, Slot};
-use crate::clock::Timestamp;
-use crate::gsi::locations::{self, CredentialFiles};
-use crate::pki::{Chain, Held, PkiError, TrustStore, proxy};
-use crate::secret::Secret;
+use crate::net::gsi::locations::{self, CredentialFiles};
+use crate::pki::issue::proxy;
+use crate::pki::{Chain, Held, PkiError, TrustStore};
 
 #[derive(clap::Args)]
 #[command(

@@ -8,13 +8,15 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::identity;
-use crate::cli::prompt::Prompt;
-use crate::cli::{Failure, exit_code, json, listing};
-use crate::clock::Timestamp;
-use crate::files;
-use crate::gsi::locations::{self, CredentialFiles};
-use crate::pki::{Certificate, Chain, Held, PkiError, TrustStore, held};
-use crate::secret::Secret;
+use crate::base::clock::Timestamp;
+use crate::base::files;
+use crate::base::secret::Secret;
+use crate::cli::input::prompt::Prompt;
+use crate::cli::output::{json, listing};
+use crate::cli::{Failure, exit_code};
+use crate::net::gsi::locations::{self, CredentialFiles};
+use crate::pki::keys::user_files;
+use crate::pki::{Certificate, Chain, Held, PkiError, TrustStore};
 
 #[derive(clap::Args)]
 #[command(
@@ -84,7 +86,7 @@ fn read(files: &CredentialFiles, prompt: Prompt) -> Result<(Chain, &'static str)
         let chain = archive.open(&passphrase).map_err(blame)?.chain().clone();
         return Ok((chain, if is_locked { "encrypted" } else { "present" }));
     }
-    let certificates = held::certificates(file.expose()).map_err(blame)?;
+    let certificates = user_files::certificates(file.expose()).map_err(blame)?;
     match Held::from_parts(certificates.clone(), file.expose())
         .and_then(|held| held.into_pem(&Secret::default()))
     {
@@ -93,7 +95,7 @@ fn read(files: &CredentialFiles, prompt: Prompt) -> Result<(Chain, &'static str)
             both.chain().clone(),
             both.open(&Secret::default()).map_or(MISMATCHED, |_| "present"),
         )),
-        Err(PkiError::Missing(_)) => Ok((held::arrange(certificates, None)?, "absent")),
+        Err(PkiError::Missing(_)) => Ok((user_files::arrange(certificates, None)?, "absent")),
         Err(fault) => Err(blame(fault)),
     }
 }

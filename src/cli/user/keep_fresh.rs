@@ -2,10 +2,10 @@
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::agent::pace::{random_fraction, sleep_until, until_renewal, until_retry};
+use crate::agent::schedule::{random_fraction, sleep_until, until_renewal, until_retry};
+use crate::base::clock::Timestamp;
 use crate::cli::{Failure, complain};
 use crate::client::Error;
-use crate::clock::Timestamp;
 
 /// `fetch` writes a proxy only if it ends after the time given, and returns its end.
 /// `present` is the end of the one that is there already.

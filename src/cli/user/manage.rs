@@ -7,14 +7,15 @@ use serde::Serialize;
 
 use super::remote::{self, Remote};
 use super::{identity, say};
-use crate::cli::credential_flags::Naming;
-use crate::cli::prompt::Prompt;
+use crate::base::clock::Timestamp;
+use crate::base::text::Text;
+use crate::cli::input::credential_flags::Naming;
+use crate::cli::input::prompt::Prompt;
+use crate::cli::output::{json, listing, logging};
 use crate::cli::stock::Run;
-use crate::cli::{Failure, block_on, json, listing, logging};
+use crate::cli::{Failure, block_on};
 use crate::client::{Client, Slot};
-use crate::clock::Timestamp;
 use crate::protocol::{CredentialId, CredentialInfo, Patterns};
-use crate::text::Text;
 
 #[derive(clap::Args)]
 pub struct Owned {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::cli::Failure;
 use crate::client::{Client, Credential, Error, WRONG_SERVER};
-use crate::gsi::locations;
+use crate::net::gsi::locations;
 use crate::protocol::DEFAULT_PORT;
 
 #[derive(clap::Args)]

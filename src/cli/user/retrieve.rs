@@ -10,14 +10,15 @@ use super::logon::ProofFlags;
 use super::remote::Remote;
 use super::trust_roots::{self, TrustFlags};
 use super::{identity, say};
-use crate::cli::credential_flags::Naming;
+use crate::base::files;
+use crate::base::secret::Secret;
+use crate::cli::input::credential_flags::Naming;
+use crate::cli::output::logging;
 use crate::cli::stock::Run;
-use crate::cli::{Failure, block_on, complain, logging};
+use crate::cli::{Failure, block_on, complain};
 use crate::client::{Client, Slot};
-use crate::files;
-use crate::gsi::locations::CredentialFiles;
+use crate::net::gsi::locations::CredentialFiles;
 use crate::pki::{Credential, pem};
-use crate::secret::Secret;
 
 /// The stock program returns -1.
 const FAILED: u8 = 255;

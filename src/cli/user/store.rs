@@ -5,14 +5,15 @@ use std::process::ExitCode;
 
 use super::remote::{self, Remote};
 use super::{identity, say};
-use crate::cli::credential_flags::{Naming, TermsFlags};
-use crate::cli::prompt::Prompt;
+use crate::base::secret::Secret;
+use crate::cli::input::credential_flags::{Naming, TermsFlags};
+use crate::cli::input::prompt::Prompt;
+use crate::cli::output::logging;
 use crate::cli::stock::Run;
-use crate::cli::{Failure, block_on, logging};
+use crate::cli::{Failure, block_on};
 use crate::client::{Credential, Slot};
-use crate::gsi::locations::CredentialFiles;
+use crate::net::gsi::locations::CredentialFiles;
 use crate::pki::Held;
-use crate::secret::Secret;
 
 #[derive(clap::Args)]
 #[command(after_help = "The key's passphrase becomes the credential's.")]

@@ -4,11 +4,12 @@ use std::process::ExitCode;
 
 use super::remote::{self, Remote};
 use super::{identity, say};
+use crate::cli::output::logging;
 use crate::cli::stock::Run;
-use crate::cli::{Failure, block_on, complain, logging};
+use crate::cli::{Failure, block_on, complain};
 use crate::client::Client;
 use crate::client::bootstrap::{self, Obstacle};
-use crate::gsi::locations;
+use crate::net::gsi::locations;
 use crate::protocol::TrustRoots;
 
 #[derive(Default, clap::Args)]

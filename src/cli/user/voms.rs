@@ -3,10 +3,10 @@
 use std::io;
 use std::process::{Command, Stdio};
 
+use crate::base::clock::Timestamp;
 use crate::cli::Failure;
 use crate::client::Credential;
-use crate::clock::Timestamp;
-use crate::gsi::locations;
+use crate::net::gsi::locations;
 
 #[derive(clap::Args)]
 pub struct Voms {

@@ -9,13 +9,13 @@ use openssl::symm::Cipher;
 use openssl::x509::{X509, X509NameRef};
 
 use super::{CA, OWNER, OWNER_NAME, TRUST};
-use crate::clock::Timestamp;
-use crate::harness::{Parser, accepted, seeds};
-use crate::pki::key::{self, ENCRYPTED_PKCS8, PackedKey};
-use crate::pki::proxy::{self, Terms};
+use crate::base::clock::Timestamp;
+use crate::base::fuzz_harness::{Parser, accepted, seeds};
+use crate::base::secret::Secret;
+use crate::base::text;
+use crate::pki::issue::proxy::{self, Terms};
+use crate::pki::keys::key::{self, ENCRYPTED_PKCS8, PackedKey};
 use crate::pki::{Certificate, CertificateRequest, Chain, Name, ProxyKind, Signer, handshake, pem};
-use crate::secret::Secret;
-use crate::text;
 
 pub const CERTIFICATES: &[Parser] = &[
     Parser { name: "certificate", seeds: certificates, check: certificate },

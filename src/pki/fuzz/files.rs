@@ -8,15 +8,16 @@ use rcgen::{CertificateParams, CertificateRevocationListParams, Issuer, RevokedC
 use time::OffsetDateTime;
 
 use super::{CA, OWNER};
-use crate::clock::Timestamp;
-use crate::harness::{Parser, accepted, parts, seeds};
-use crate::pki::crl::Crls;
-use crate::pki::key::RcgenKey;
-use crate::pki::proxy::{self, Terms};
-use crate::pki::signing_policy::SigningPolicy;
-use crate::pki::{Credential, Extensions, Held, ProxyKind, Signer, SubjectName, held, pem};
-use crate::secret::Secret;
-use crate::text;
+use crate::base::clock::Timestamp;
+use crate::base::fuzz_harness::{Parser, accepted, parts, seeds};
+use crate::base::secret::Secret;
+use crate::base::text;
+use crate::pki::issue::proxy::{self, Terms};
+use crate::pki::keys::key::RcgenKey;
+use crate::pki::keys::user_files;
+use crate::pki::trust::crl::Crls;
+use crate::pki::trust::signing_policy::SigningPolicy;
+use crate::pki::{Credential, Extensions, Held, ProxyKind, Signer, SubjectName, pem};
 
 pub const FILES: &[Parser] = &[
     Parser { name: "pem", seeds: pems, check: pem_blocks },
@@ -61,7 +62,7 @@ fn pem_blocks(input: &[u8]) -> Option<()> {
 
 /// Rewritten in the usual order, it is the same credential.
 fn credential(input: &[u8]) -> Option<()> {
-    if let Some(certificates) = accepted(held::certificates(input)) {
+    if let Some(certificates) = accepted(user_files::certificates(input)) {
         accepted(Held::from_parts(certificates, input));
     }
     let read = accepted(Credential::from_pem(input.into()))?;

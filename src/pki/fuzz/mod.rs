@@ -13,8 +13,8 @@ use openssl::bn::{BigNum, BigNumContext};
 use openssl::ec::{EcGroup, EcKey, EcPoint};
 use openssl::nid::Nid;
 
-use super::key::PrivateKey;
-use super::throwaway::ThrowawayCa;
+use super::issue::throwaway::ThrowawayCa;
+use super::keys::key::PrivateKey;
 use super::{Chain, Signer, TrustStore};
 
 const OWNER_NAME: &str = "/O=Procura Demo/CN=owner";

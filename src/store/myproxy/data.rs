@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use crate::base::secret::Secret;
+use crate::base::text::{self, Text};
 use crate::protocol::Terms;
-use crate::secret::Secret;
 use crate::store::Record;
-use crate::store::crypt::CryptHash;
-use crate::text::{self, Text};
+use crate::store::tables::crypt::CryptHash;
 
 const END: &[u8] = b"END_OPTIONS";
 

@@ -11,13 +11,13 @@ use std::time::UNIX_EPOCH;
 
 use super::marker::Digest;
 use super::{data, stem};
-use crate::clock::Timestamp;
-use crate::files::{self, AtPath, FileError};
+use crate::base::clock::Timestamp;
+use crate::base::files::{self, AtPath, FileError};
+use crate::base::secret::Secret;
+use crate::base::text::{self, Text};
 use crate::pki::Credential;
 use crate::protocol::CredentialId;
-use crate::secret::Secret;
 use crate::store::Record;
-use crate::text::{self, Text};
 
 const CREDS: &str = ".creds";
 const DATA: &str = ".data";

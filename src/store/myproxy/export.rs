@@ -12,10 +12,10 @@ use super::entry::{self, Entry};
 use super::marker::{Digest, Sighting, Version, in_usual_order};
 use super::report::{ExportReport, Finding};
 use super::{BATCH, COMMIT_ATTEMPTS, contended, data, stem};
-use crate::files::{self, AtPath, FileError};
+use crate::base::files::{self, AtPath, FileError};
+use crate::base::text::Text;
 use crate::protocol::CredentialId;
 use crate::store::{Ban, Store, StoreError, Stored};
-use crate::text::Text;
 
 /// A private directory that holds no credential's files.
 pub struct ExportDirectory(PathBuf);

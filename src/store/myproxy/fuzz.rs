@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use super::marker::{Digest, Marker, Sighting, Version};
 use super::{data, stem};
-use crate::clock::Timestamp;
-use crate::harness::{Parser, accepted, parts, seeds};
+use crate::base::clock::Timestamp;
+use crate::base::fuzz_harness::{Parser, accepted, parts, seeds};
+use crate::base::text::Text;
 use crate::protocol::CredentialId;
 use crate::store::Record;
 use crate::store::fuzz::credential;
-use crate::text::Text;
 
 pub const PARSERS: &[Parser] = &[
     Parser { name: "data", seeds: || seeds([DATA, &DATA.replace('\n', "\r\n")]), check: data_file },

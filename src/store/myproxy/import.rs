@@ -11,11 +11,11 @@ use super::marker::{Digest, Marker, Sighting, Version};
 use super::report::{Finding, ImportReport, Unreadable, cautions};
 use super::survey::{self, Survey};
 use super::{BATCH, COMMIT_ATTEMPTS, contended};
+use crate::base::text::Text;
 use crate::protocol::CredentialId;
 use crate::store::backend::Change;
-use crate::store::credentials::row_name;
+use crate::store::tables::credentials::row_name;
 use crate::store::{Record, Store, StoreError};
-use crate::text::Text;
 
 /// Keeps a batch of the largest files within a message of the admin socket.
 const BATCH_BYTES: usize = 16 << 20;

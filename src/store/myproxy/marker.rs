@@ -11,16 +11,16 @@ use std::time::UNIX_EPOCH;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::clock::Timestamp;
-use crate::files::{AtPath, FileError};
+use crate::base::clock::Timestamp;
+use crate::base::files::{AtPath, FileError};
+use crate::base::text::Text;
 use crate::pki::Credential;
 use crate::protocol::CredentialId;
 use crate::store::backend::Change;
-use crate::store::credentials::row_name;
 use crate::store::rows::{Row, Table};
 use crate::store::seal::RowName;
+use crate::store::tables::credentials::row_name;
 use crate::store::{Record, Revision, Store, StoreError};
-use crate::text::Text;
 
 /// Nightly exports must not make every marker grow.
 const MAX_SIGHTINGS: usize = 8;

@@ -26,8 +26,8 @@ const BATCH: usize = 500;
 /// Each retry means that another writer succeeded.
 const COMMIT_ATTEMPTS: usize = 100;
 
-fn contended() -> super::StoreError {
-    super::StoreError::unavailable("too many writers are changing these credentials")
+fn contended() -> crate::store::StoreError {
+    crate::store::StoreError::unavailable("too many writers are changing these credentials")
 }
 
 #[cfg(test)]

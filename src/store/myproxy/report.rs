@@ -4,11 +4,11 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use crate::pki::key;
+use crate::base::text::Text;
+use crate::pki::keys::key;
 use crate::policy::{Pattern, Principal};
 use crate::protocol::{self, CredentialId};
 use crate::store::Record;
-use crate::text::Text;
 
 /// Removing most of the originals makes all of those missing at once.
 const MAX_MISSING_LOGGED: usize = 100;

@@ -5,8 +5,8 @@
 
 use openssl::hash::{MessageDigest, hash};
 
+use crate::base::text::Text;
 use crate::protocol::CredentialId;
-use crate::text::Text;
 
 /// MyProxy's default. A site can change it, so reading accepts either form of a part.
 const MAX_PLAIN_PART: usize = 80;

@@ -4,10 +4,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::marker::Digest;
+use crate::base::text::Text;
 use crate::store::rows::Table;
 use crate::store::seal::RowName;
 use crate::store::{Store, StoreError};
-use crate::text::Text;
 
 #[derive(PartialEq, Serialize, Deserialize)]
 pub(super) struct Survey {

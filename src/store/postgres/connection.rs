@@ -17,9 +17,9 @@ use tokio_postgres::error::{Severity, SqlState};
 use tokio_postgres::{AsyncMessage, Client, Error, Statement};
 
 use super::tls;
+use crate::base::{fair, files};
 use crate::config::{Database, DatabaseHost};
 use crate::store::StoreError;
-use crate::{fair, files};
 
 const STEP_TIME: Duration = Duration::from_secs(60);
 const CANCEL_TIME: Duration = Duration::from_secs(3);

@@ -29,7 +29,7 @@ const READ_TIME: Duration = Duration::from_secs(3);
 const WRITE_TIME: Duration = Duration::from_secs(10);
 const SNAPSHOT_PAGE_ROWS: i64 = 256;
 
-struct Postgres {
+pub(super) struct Postgres {
     pool: Pool,
     sql: Statements,
 }

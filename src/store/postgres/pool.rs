@@ -10,8 +10,8 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use super::connection::{Connection, silence};
+use crate::base::fair::{Supply, Turn, Turns};
 use crate::config::Database;
-use crate::fair::{Supply, Turn, Turns};
 use crate::store::StoreError;
 
 /// For each server. PostgreSQL's default of 100 has room for eight servers and their admins.

@@ -7,8 +7,8 @@ use openssl::x509::X509;
 use openssl::x509::store::X509StoreBuilder;
 use postgres_openssl::MakeTlsConnector;
 
+use crate::base::files::{self, FileError};
 use crate::config::DatabaseTls;
-use crate::files::{self, FileError};
 use crate::store::StoreError;
 
 pub fn connector(tls: Option<&DatabaseTls>) -> Result<MakeTlsConnector, StoreError> {

@@ -12,11 +12,11 @@ use std::sync::{OnceLock, Weak};
 
 use parking_lot::Mutex;
 
-use crate::files::{self, AtPath, FileError};
+use super::tally::{TALLY_KEY, Tally, Witness};
+use crate::base::files::{self, AtPath, FileError};
 use crate::store::StoreError;
 use crate::store::backend::{Change, Revision, RowKey};
 use crate::store::snapshot::Cursor;
-use crate::store::tally::{TALLY_KEY, Tally, Witness};
 
 /// sled's default is 1 GiB. The kernel caches the file as well.
 const CACHE_BYTES: u64 = 8 << 20;

@@ -1,6 +1,9 @@
 //! The embedded database.
 
 mod database;
+pub(super) mod location;
+pub(super) mod read_only;
+mod tally;
 
 use std::fs::File;
 use std::ops::Bound;
@@ -14,9 +17,9 @@ use parking_lot::{Mutex, RwLock};
 use super::StoreError;
 use super::backend::{Backend, Change, Page, RowKey, Snapshot};
 use super::snapshot::Cursor;
-use super::tally::Tally;
-use crate::fair;
+use crate::base::fair;
 use database::Open;
+use tally::Tally;
 
 /// Between tries to get over a failed write.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);

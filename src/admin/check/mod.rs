@@ -1,0 +1,70 @@
+//! `procura check`: what is wrong with an installation, or is about to be.
+//!
+//! Everything is loaded by the code that the server loads it with. Nothing is
+//! written, and no call-out is run.
+
+mod certificates;
+mod config;
+mod modes;
+mod record;
+mod report;
+mod store;
+
+pub use record::{Fault, examine};
+pub use report::{Finding, Kind, Report, Severity};
+
+use std::time::Duration;
+
+use super::{Installation, Location};
+use crate::base::clock::Timestamp;
+
+pub const USUAL_NOTICE_DAYS: u16 = 30;
+
+/// `notice` is how long before its end a certificate is reported.
+pub async fn run(location: &Location, notice: Duration) -> Report {
+    let mut report = Report::default();
+    let installation = Installation::find(location).await.unwrap_or_else(|error| {
+        let cure = "Run this as root or as the server's account; restart a server that is stuck.";
+        report.add(Severity::Error, &location.storage(), error, cure);
+        Installation::of_environment(location)
+    });
+    inspect(report, &installation, notice, Records::Read).await
+}
+
+/// For a caller that has the store open, and can [`examine`] the records as it reads them.
+pub async fn all_but_records(installation: &Installation, notice: Duration) -> Report {
+    inspect(Report::default(), installation, notice, Records::Skipped).await
+}
+
+#[derive(PartialEq, Eq)]
+enum Records {
+    Read,
+    Skipped,
+}
+
+async fn inspect(
+    mut report: Report,
+    installation: &Installation,
+    notice: Duration,
+    records: Records,
+) -> Report {
+    report.server_is_running = installation.server_is_running;
+    let now = Timestamp::now();
+    let horizon = certificates::Horizon { now, soon: now + notice };
+
+    let config = config::check(&mut report, &installation.config);
+    let trust =
+        certificates::check_trust(&mut report, &installation.trust_directory, &config, horizon);
+    certificates::check_host(&mut report, &installation.host, trust.as_ref(), horizon);
+    certificates::check_issuer(&mut report, &installation.config, &config, horizon);
+    certificates::check_tpm_trust(&mut report, &config);
+    let directory = installation.directory(&config);
+    if config.database.is_none() {
+        store::check_key_is_apart(&mut report, &directory);
+    }
+    if store::check(&mut report, &directory).await && records == Records::Read {
+        store::check_records(&mut report, &directory, trust.as_ref(), now).await;
+    }
+    report.findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
+    report
+}

@@ -1,0 +1,6 @@
+//! What commands print and log, and how they end.
+
+pub mod json;
+pub mod listing;
+pub mod logging;
+mod syslog;

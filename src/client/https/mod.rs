@@ -1,0 +1,173 @@
+//! An HTTPS client for one server, which it verifies as the MyProxy client does.
+
+mod tunnel;
+
+use std::io::Cursor;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::client::conn::http1::{self, SendRequest};
+use hyper::{HeaderMap, Method, Request};
+use hyper_util::rt::TokioIo;
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+
+use super::{Client, Credential};
+use crate::agent::AgentError;
+use crate::config::AgentConfig;
+use crate::pki::TrustStore;
+use tunnel::Tunnel;
+
+const REQUEST_TIME: Duration = Duration::from_secs(30);
+const MAX_REPLY_BYTES: usize = 1 << 20;
+/// The server is verified when a connection is made, so a CRL counts within this time.
+const CONNECTION_LIFE: Duration = Duration::from_secs(3600);
+
+type Sender = SendRequest<Full<Cursor<Vec<u8>>>>;
+
+pub(crate) struct Https {
+    /// `None` is plain HTTP.
+    client: Option<Client>,
+    max_reply: usize,
+    /// `HOST:PORT`.
+    authority: String,
+    tunnel: Option<Tunnel>,
+    connection: Option<(Sender, Instant)>,
+}
+
+/// From the server itself: nothing that a proxy or an impostor says becomes one of these.
+pub(crate) struct Response {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Https {
+    pub fn new(config: &AgentConfig) -> Result<Self, AgentError> {
+        Self::to(&config.host, config.port, config.cert_dir.as_deref(), None)
+    }
+
+    pub fn to(
+        host: &str,
+        port: u16,
+        trust_directory: Option<&Path>,
+        own: Option<&Credential>,
+    ) -> Result<Self, AgentError> {
+        let plain = Self::in_the_clear(host, port);
+        let mut builder = Client::builder(&plain.authority);
+        if let Some(directory) = trust_directory {
+            builder = builder.trust_directory(directory);
+        }
+        if let Some(own) = own {
+            builder = builder.identity(own);
+        }
+        if let Some(name) = std::env::var("MYPROXY_SERVER_DN").ok().filter(|name| !name.is_empty())
+        {
+            builder = builder.server_name(name);
+        }
+        Ok(Self {
+            client: Some(builder.build()?),
+            tunnel: Tunnel::from_environment(host, port)?,
+            ..plain
+        })
+    }
+
+    /// Only for a loopback address, where nobody can come between.
+    pub fn in_the_clear(host: &str, port: u16) -> Self {
+        let authority = format!("{host}:{port}");
+        Self { client: None, max_reply: MAX_REPLY_BYTES, authority, tunnel: None, connection: None }
+    }
+
+    pub fn trusting(self, store: Arc<TrustStore>) -> Self {
+        Self { client: self.client.map(|client| client.with_loaded_trust(store)), ..self }
+    }
+
+    pub fn reading_up_to(self, max_reply: usize) -> Self {
+        Self { max_reply, ..self }
+    }
+
+    /// Never sends a request twice.
+    pub async fn send(
+        &mut self,
+        method: Method,
+        path: &str,
+        headers: &[(&str, String)],
+        body: Vec<u8>,
+    ) -> Result<Response, AgentError> {
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            .header("Host", &self.authority)
+            .header("User-Agent", concat!("procura-agent/", env!("CARGO_PKG_VERSION")));
+        if headers.iter().all(|(name, _)| *name != "Content-Type") {
+            request = request.header("Content-Type", "application/json");
+        }
+        for (name, value) in headers {
+            request = request.header(*name, value);
+        }
+        let request = request.body(Full::new(Cursor::new(body)));
+        let request = request.map_err(|error| AgentError::Setup(error.to_string()))?;
+        let exchange = async {
+            let (mut sender, since) = self.connection().await?;
+            let response = sender.send_request(request).await.map_err(AgentError::unreachable)?;
+            let (head, body) = response.into_parts();
+            let body = Limited::new(body, self.max_reply).collect().await;
+            let body = body.map_err(AgentError::unreachable)?.to_bytes().into();
+            self.connection = Some((sender, since));
+            Ok(Response { status: head.status.as_u16(), headers: head.headers, body })
+        };
+        let late = |_| AgentError::Unreachable(format!("no answer within {REQUEST_TIME:?}"));
+        tokio::time::timeout(REQUEST_TIME, exchange).await.map_err(late)?
+    }
+
+    async fn connection(&mut self) -> Result<(Sender, Instant), AgentError> {
+        if let Some((mut sender, since)) = self.connection.take()
+            && since.elapsed() < CONNECTION_LIFE
+            && sender.ready().await.is_ok()
+        {
+            return Ok((sender, since));
+        }
+        let socket = match &self.tunnel {
+            Some(tunnel) => Some(tunnel.open(&self.authority).await?),
+            None => None,
+        };
+        let sender = match &self.client {
+            Some(client) => speak(client.verified_stream(socket).await?).await?,
+            None => {
+                speak(TcpStream::connect(&self.authority).await.map_err(AgentError::unreachable)?)
+                    .await?
+            }
+        };
+        Ok((sender, Instant::now()))
+    }
+}
+
+async fn speak(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+) -> Result<Sender, AgentError> {
+    let (sender, driver) =
+        http1::handshake(TokioIo::new(stream)).await.map_err(AgentError::unreachable)?;
+    tokio::spawn(driver);
+    Ok(sender)
+}
+
+#[derive(Default, Deserialize)]
+struct Problem {
+    error: String,
+    message: String,
+}
+
+impl Response {
+    /// The body of a success, or else the server's error.
+    pub fn json<T: DeserializeOwned>(&self) -> Result<T, AgentError> {
+        if (200..300).contains(&self.status) {
+            return serde_json::from_slice(&self.body).map_err(AgentError::bad_reply);
+        }
+        let Problem { error, message } = serde_json::from_slice(&self.body).unwrap_or_default();
+        Err(AgentError::Problem { status: self.status, code: error, message: message.into() })
+    }
+}

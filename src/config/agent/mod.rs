@@ -1,0 +1,126 @@
+//! The config of `procura agent`, in the syntax of the server's. `docs/hosts.md` is the reference.
+
+pub mod tpm;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use url::Url;
+
+use super::line::Line;
+use super::{Remark, TpmConfig};
+use crate::base::{files, text};
+
+#[derive(Clone, Debug)]
+pub struct AgentConfig {
+    pub host: String,
+    pub port: u16,
+    pub cert_dir: Option<PathBuf>,
+    pub state_dir: PathBuf,
+    pub token_file: Option<PathBuf>,
+    pub heartbeat_interval: Duration,
+    pub proxy_lifetime: Duration,
+    pub proxies: Vec<ProxyFile>,
+    pub tpm: TpmConfig,
+}
+
+#[derive(Clone, Debug)]
+pub struct ProxyFile {
+    pub path: PathBuf,
+    pub username: String,
+    pub name: Option<String>,
+}
+
+impl AgentConfig {
+    /// Holds the host's keys, in `state_dir`.
+    pub const IDENTITY_FILE: &str = "identity.json";
+
+    pub fn load(path: &Path) -> Result<Self, Remark> {
+        Self::parse(path, files::read_text(path)?.expose())
+    }
+
+    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
+        let mut config = Self {
+            host: String::new(),
+            port: 0,
+            cert_dir: None,
+            state_dir: "/var/lib/procura-agent".into(),
+            token_file: None,
+            heartbeat_interval: Duration::from_secs(10),
+            proxy_lifetime: Duration::from_secs(12 * 3600),
+            proxies: Vec::new(),
+            tpm: TpmConfig::default(),
+        };
+        let remark = |line, text| Remark { path: path.into(), line, text };
+        for (number, text) in (1..).zip(text::lines(file)) {
+            let line = Line::split(text, files::parent(path));
+            line.and_then(|line| line.map_or(Ok(()), |line| config.apply(&line)))
+                .map_err(|cause| remark(Some(number), cause))?;
+        }
+        if config.host.is_empty() {
+            return Err(remark(None, "it needs a line such as: server https://HOST:8443".into()));
+        }
+        let own = [
+            Some(config.state_dir.join(Self::IDENTITY_FILE)),
+            config.token_file.clone(),
+            std::path::absolute(path).ok(),
+        ];
+        if config.proxies.iter().any(|proxy| own.contains(&Some(proxy.path.clone()))) {
+            return Err(remark(
+                None,
+                "a proxy would replace the agent's own keys, token or config".into(),
+            ));
+        }
+        Ok(config)
+    }
+
+    fn apply(&mut self, line: &Line<'_>) -> Result<(), String> {
+        match line.directive.as_bytes() {
+            b"server" => (self.host, self.port) = server(&utf8(line.value()?)?)?,
+            b"cert_dir" => self.cert_dir = Some(line.path()?),
+            b"state_dir" => self.state_dir = line.path()?,
+            b"token_file" => self.token_file = Some(line.path()?),
+            b"heartbeat_interval" => self.heartbeat_interval = line.seconds()?,
+            b"proxy_lifetime" => self.proxy_lifetime = line.seconds()?,
+            b"proxy" => self.add_proxy(line)?,
+            word if word.starts_with(b"tpm_") => self.tpm.apply(line)?,
+            // The word is not shown: it may be a token that was pasted here.
+            _ => {
+                return Err("the directives are server, cert_dir, state_dir, token_file, heartbeat_interval, proxy_lifetime and proxy".into());
+            }
+        }
+        Ok(())
+    }
+
+    fn add_proxy(&mut self, line: &Line<'_>) -> Result<(), String> {
+        let (path, username, name) = match line.values() {
+            [path, username] => (path, username, None),
+            [path, username, name] => (path, username, Some(utf8(name)?)),
+            _ => {
+                return Err(
+                    "proxy takes a file, a username, and perhaps a credential's name".into()
+                );
+            }
+        };
+        let path = line.resolve(path)?;
+        if self.proxies.iter().any(|other| other.path == path) {
+            return Err("an earlier line names the same file".into());
+        }
+        self.proxies.push(ProxyFile { path, username: utf8(username)?, name });
+        Ok(())
+    }
+}
+
+pub(super) fn utf8(word: &[u8]) -> Result<String, String> {
+    String::from_utf8(word.into()).map_err(|_| "a value is not UTF-8".into())
+}
+
+pub(super) fn server(text: &str) -> Result<(String, u16), &'static str> {
+    let is_bare = |url: &Url| {
+        url.scheme() == "https"
+            && url.as_str() == format!("{}/", url.origin().ascii_serialization())
+    };
+    let url = Url::parse(text).ok().filter(is_bare);
+    url.and_then(|url| Some((url.host_str()?.into(), url.port_or_known_default()?)))
+        .ok_or("the server must be https://HOST or https://HOST:PORT")
+}

@@ -1,0 +1,100 @@
+//! The admins' console: HTML made on the server, one stylesheet, and no script.
+//!
+//! A page is an `async fn(Desk) -> Answer` in [`pages`], with a line in `layout::SECTIONS` if
+//! it belongs in the navigation. `docs/console.md` is the manual.
+
+mod chart;
+mod findings;
+mod index;
+mod layout;
+mod pages;
+mod parts;
+mod request;
+
+use std::sync::Arc;
+
+use actix_web::HttpResponse;
+use actix_web::http::Method;
+use tokio::sync::Semaphore;
+
+use crate::admin::Installation;
+use crate::https::Route;
+use crate::https::request::{Answer, Visit};
+use crate::https::routes::routes;
+use crate::repository::Repository;
+use findings::Checkup;
+use index::catalog::Catalog;
+
+/// What the pages share. It holds nothing, and does nothing, until an admin comes.
+pub struct Console {
+    installation: Arc<Installation>,
+    catalog: Arc<Catalog>,
+    checkup: Arc<Checkup>,
+    /// A search holds one of the audit trail's files in memory, so they take turns.
+    trail_search: Arc<Semaphore>,
+}
+
+impl Console {
+    pub fn new(repository: &Arc<Repository>, installation: Installation) -> Self {
+        Self {
+            installation: Arc::new(installation),
+            catalog: Catalog::new(Arc::clone(repository)),
+            checkup: Arc::default(),
+            trail_search: Arc::new(Semaphore::new(1)),
+        }
+    }
+
+    /// Never ends.
+    pub fn upkeep(&self) -> impl Future<Output = ()> + use<> {
+        Arc::clone(&self.catalog).keep()
+    }
+}
+
+/// Like `routes!`, for handlers that only an admin reaches, and by a POST only from our own form.
+macro_rules! for_admins {
+    ($($method:ident $path:literal => $handler:path),* $(,)?) => {
+        [$(Route {
+            method: Method::$method,
+            path: $path,
+            handler: |visit| Box::pin(request::admit(visit, $handler)),
+        }),*]
+    };
+}
+
+pub(super) fn pages() -> impl Iterator<Item = Route> {
+    let open = routes![
+        GET "/" => home,
+        GET "/console/" => home,
+        GET "/console/style.css" => stylesheet,
+        GET "/console/icon.svg" => icon,
+        GET "/console/link/{token}" => pages::sign_in::follow_link,
+        GET "/console/enter" => pages::sign_in::enter,
+        GET "/console/signed-out" => pages::sign_in::signed_out,
+    ];
+    open.into_iter().chain(for_admins![
+        GET "/console" => pages::overview::show,
+        GET "/console/credentials" => pages::credentials::show,
+        GET "/console/credentials/{handle}" => pages::credential::show,
+        POST "/console/credentials/{handle}" => pages::credential::act,
+        GET "/console/bans" => pages::bans::show,
+        POST "/console/bans" => pages::bans::act,
+        GET "/console/hosts" => pages::hosts::show,
+        POST "/console/hosts" => pages::hosts::revoke_token,
+        GET "/console/hosts/{id}" => pages::host::show,
+        POST "/console/hosts/{id}" => pages::host::act,
+        GET "/console/audit" => pages::audit::show,
+        POST "/console/sign-out" => pages::sign_in::sign_out,
+    ])
+}
+
+async fn home(_: Visit) -> Answer {
+    Ok(layout::redirect("/console"))
+}
+
+async fn stylesheet(_: Visit) -> Answer {
+    Ok(HttpResponse::Ok().content_type("text/css; charset=utf-8").body(include_str!("style.css")))
+}
+
+async fn icon(_: Visit) -> Answer {
+    Ok(HttpResponse::Ok().content_type("image/svg+xml").body(include_str!("icon.svg")))
+}

@@ -1,0 +1,132 @@
+//! The list of bans, and the forms that put and lift one.
+
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use crate::admin::Bans;
+use crate::console::layout::redirect;
+use crate::console::parts::{address, heading, number, relative, text};
+use crate::console::request::{Desk, MAX_MESSAGE, form};
+use crate::https::Problem;
+use crate::https::request::Answer;
+use crate::policy::{BadBanName, BanName};
+use crate::store::{Ban, Record};
+
+const PATH: &str = "/console/bans";
+
+/// What the ban that was just put withholds.
+#[derive(Deserialize)]
+struct Outcome {
+    withheld: Option<usize>,
+}
+
+impl From<BadBanName> for Problem {
+    fn from(error: BadBanName) -> Self {
+        Self::bad_request(format!("Nothing was changed: {error}."))
+    }
+}
+
+pub async fn act(desk: Desk) -> Answer {
+    let (tools, name) = (desk.tools(), desk.field("name").into());
+    match desk.field("action") {
+        "ban" => {
+            let read = if desk.field("exact").is_empty() { BanName::typed } else { BanName::exact };
+            let name = read(&name)?;
+            tools.ban(&name, desk.message()?.into()).await?;
+            desk.visit.web().repository.close_keys();
+            let withheld = tools.count_withheld(&name).await?.to_string();
+            Ok(redirect(&address(PATH, &[("withheld", &withheld)])))
+        }
+        "unban" => {
+            tools.unban(&BanName::exact(&name)?).await?;
+            Ok(redirect(PATH))
+        }
+        _ => Err(Problem::bad_request("The action must be ban or unban.")),
+    }
+}
+
+pub async fn show(desk: Desk) -> Answer {
+    let Outcome { withheld } = desk.visit.query()?;
+    let Bans { readable, damaged } = desk.tools().bans().await?;
+    let fields = html! {
+        label for="name" { "A certificate's name, or PORTAL:NAME, AGENT:TAG/ID or TPM:ID" }
+        input id="name" name="name" required placeholder="/DC=org/DC=example/CN=owner";
+        label.choice { input type="checkbox" name="exact"; "Exact: take it even if it looks like a proxy's subject or a pattern" }
+        (ban_fields("Ban"))
+    };
+    let content = html! {
+        (heading("Bans", html! { "A banned identity can do nothing, and no credential of it is released" }))
+        @match withheld {
+            None => {},
+            Some(0) => p.notice.warning role="status" { "Banned. No stored credential has this name, so check it against the audit trail." },
+            Some(count) => p.notice.good role="status" { "Banned. Stored credentials withheld: " (number(count)) "." },
+        }
+        @for damage in &damaged {
+            p.notice.bad { "A ban cannot be read, and keeps its name out until it is put again or lifted: " (damage) }
+        }
+        section.card.flush {
+            @if readable.is_empty() { div.empty { h2 { "No bans" } } } @else { (table(&desk, &readable)) }
+        }
+        section.card.actions { header { h2 { "Ban a name" } } (form(&desk.admin, PATH, fields)) }
+    };
+    desk.page("Bans", content)
+}
+
+fn table(desk: &Desk, bans: &[Ban]) -> Markup {
+    let lift = |ban: &Ban| {
+        html! {
+            input type="hidden" name="action" value="unban";
+            input type="hidden" name="name" value=(ban.name);
+            button { "Unban" }
+        }
+    };
+    html! {
+        table {
+            thead { tr { @for label in ["Name", "Callers are told", "Banned", "Action"] { th scope="col" { (label) } } } }
+            tbody {
+                @for ban in bans {
+                    tr {
+                        td.name { code { (text(ban.name.as_str())) } }
+                        td data-label="Callers are told" { (text(ban.message.clone())) }
+                        td data-label="Banned" { (relative(ban.since)) p.muted { "by " (text(ban.by.as_str())) } }
+                        td.status { (form(&desk.admin, PATH, lift(ban))) }
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn ban_fields(button: &str) -> Markup {
+    html! {
+        input type="hidden" name="action" value="ban";
+        label for="ban-message" { "Tell callers" }
+        input id="ban-message" name="message" maxlength=(MAX_MESSAGE) placeholder=(Ban::USUAL_MESSAGE);
+        button.danger id="ban" { (button) }
+    }
+}
+
+/// For a credential's page. A ban that cannot be read must not keep that page from being shown.
+pub async fn notice(desk: &Desk, record: &Record) -> Markup {
+    html! {
+        @match desk.visit.store().ban_on(record.parties()).await {
+            Ok(None) => {},
+            Ok(Some(ban)) => p.notice.bad role="status" {
+                strong { "Withheld. " } (text(ban.name)) " is " a href=(PATH) { "banned" } "."
+            },
+            Err(error) => p.notice.bad { strong { "Withheld: " } (error) },
+        }
+    }
+}
+
+/// For a credential's page. An owner such as `<anonymous>` cannot be banned.
+pub fn owner_form(desk: &Desk, record: &Record) -> Markup {
+    let Ok(owner) = BanName::exact(&record.owner) else { return html! {} };
+    let fields = html! {
+        p { code { (text(owner.as_str())) } " will be refused everything, and none of its credentials will be released." }
+        input type="hidden" name="name" value=(owner.as_str());
+        input type="hidden" name="exact" value="on";
+        (ban_fields("Ban the owner"))
+    };
+    html! { details { summary.button { "Ban the owner…" } (form(&desk.admin, PATH, fields)) } }
+}

@@ -1,0 +1,234 @@
+//! The list of credentials: searched, filtered, sorted and paged.
+
+use std::cmp::Ordering;
+
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::credential;
+use crate::admin::check::Fault;
+use crate::base::clock::Timestamp;
+use crate::console::index::entries::Index;
+use crate::console::index::summary::Card;
+use crate::console::parts::{address, heading, number, pager, relative, text};
+use crate::console::request::Desk;
+use crate::https::Problem;
+use crate::https::request::Answer;
+use crate::store::Handle;
+
+pub const PATH: &str = "/console/credentials";
+const PAGE_ROWS: usize = 50;
+/// Each is looked for in every card.
+const MAX_WORDS: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum View {
+    All,
+    Expiring,
+    Locked,
+    With(Fault),
+}
+
+impl View {
+    const TABS: [Self; 4] = [Self::All, Self::Expiring, Self::With(Fault::Expired), Self::Locked];
+
+    /// In an address, and on a page.
+    fn names(self) -> (&'static str, &'static str) {
+        match self {
+            Self::All => ("", "All"),
+            Self::Expiring => ("expiring", "Expiring"),
+            Self::Locked => ("locked", "Locked"),
+            Self::With(Fault::Expired) => ("expired", "Expired"),
+            Self::With(Fault::Damaged) => ("damaged", "Damaged"),
+            Self::With(Fault::Revoked) => ("revoked", "Revoked"),
+            Self::With(Fault::Unverifiable) => ("unverifiable", "Unverifiable"),
+            Self::With(Fault::Invalid) => ("invalid", "Invalid"),
+            Self::With(Fault::BadPattern) => ("bad-pattern", "Bad pattern"),
+            Self::With(Fault::OddPattern) => ("odd-pattern", "Odd pattern"),
+        }
+    }
+
+    fn named(name: &str) -> Option<Self> {
+        Self::TABS.into_iter().chain(Fault::ALL.map(Self::With)).find(|view| view.names().0 == name)
+    }
+
+    pub fn includes(self, card: &Card, now: Timestamp) -> bool {
+        match self {
+            Self::All => true,
+            Self::Expiring => card.is_expiring(now),
+            Self::Locked => card.is_locked,
+            Self::With(fault) => card.has(fault, now),
+        }
+    }
+
+    pub fn address(self) -> String {
+        address(PATH, &[("show", self.names().0)])
+    }
+}
+
+type Order = fn(&Card, &Card) -> Ordering;
+
+/// The columns that sort: each one's name in an address, its direction, and how.
+const ORDERS: [(&str, &str, Order); 3] = [
+    ("", "ascending", |_, _| Ordering::Equal),
+    ("expires", "ascending", |a, b| a.ends.cmp(&b.ends)),
+    ("uploaded", "descending", |a, b| b.uploaded.cmp(&a.uploaded)),
+];
+
+#[derive(Clone, Default, Deserialize)]
+#[serde(default)]
+struct Choice {
+    q: String,
+    show: String,
+    sort: String,
+    page: usize,
+    removed: bool,
+}
+
+impl Choice {
+    fn address(&self, show: &str, sort: &str, page: usize) -> String {
+        let page = if page > 1 { page.to_string() } else { String::new() };
+        address(PATH, &[("q", &self.q), ("show", show), ("sort", sort), ("page", &page)])
+    }
+}
+
+struct Found {
+    rows: Vec<(Handle, Card)>,
+    total: usize,
+    /// From 1.
+    page: usize,
+    age: Markup,
+}
+
+fn find(index: &Index, words: &[String], view: View, order: Order, page: usize) -> Found {
+    let now = Timestamp::now();
+    let has_words = |card: &Card| {
+        let text = card.text.to_lowercase();
+        words.iter().all(|word| text.contains(word))
+    };
+    let is_wanted = |card: &Card| view.includes(card, now) && (words.is_empty() || has_words(card));
+    let mut all: Vec<_> = index.cards.iter().filter(|(_, card)| is_wanted(card)).collect();
+    let (total, page) = (all.len(), page.min(all.len().div_ceil(PAGE_ROWS)).max(1));
+    let compare = |a: &(&Handle, &Card), b: &(&Handle, &Card)| {
+        order(a.1, b.1).then_with(|| (&a.1.text, a.0).cmp(&(&b.1.text, b.0)))
+    };
+    // Only the page itself need be in order.
+    let mut rows = all.as_mut_slice();
+    if page > 1 {
+        rows = rows.select_nth_unstable_by((page - 1) * PAGE_ROWS - 1, compare).2;
+    }
+    if rows.len() > PAGE_ROWS {
+        rows = rows.select_nth_unstable_by(PAGE_ROWS, compare).0;
+    }
+    rows.sort_unstable_by(compare);
+    let rows = rows.iter().map(|&(handle, card)| (*handle, card.clone())).collect();
+    Found { rows, total, page, age: index.age() }
+}
+
+pub async fn show(desk: Desk) -> Answer {
+    let choice: Choice = desk.visit.query()?;
+    let view = View::named(&choice.show)
+        .ok_or_else(|| Problem::bad_request("There is no such filter."))?;
+    let order = ORDERS.into_iter().find(|(name, ..)| *name == choice.sort);
+    let (_, direction, order) =
+        order.ok_or_else(|| Problem::bad_request("There is no such order."))?;
+    let words: Vec<_> = choice.q.split_whitespace().map(str::to_lowercase).collect();
+    if words.len() > MAX_WORDS {
+        return Err(Problem::bad_request(format!("A search may have up to {MAX_WORDS} words.")));
+    }
+    let (username, page) = ((!words.is_empty()).then(|| choice.q.trim().into()), choice.page);
+    let question = move |index: &Index| find(index, &words, view, order, page);
+    let found = desk.console().catalog.ask(username, question).await?;
+
+    let content = html! {
+        (heading("Credentials", found.age.clone()))
+        @if choice.removed { p.notice.good role="status" { "The credential was removed." } }
+        (controls(&choice, view))
+        section.card.flush {
+            @if !found.rows.is_empty() {
+                (table(&choice, direction, &found))
+            } @else if view == View::All && choice.q.is_empty() {
+                div.empty {
+                    h2 { "No credentials yet" }
+                    p.muted { "Users store them with " code { "myproxy-init" } " or " code { "procura init" } "." }
+                }
+            } @else {
+                div.empty { h2 { "Nothing matches" } a.button href=(PATH) { "Show all" } }
+            }
+        }
+    };
+    desk.page("Credentials", content)
+}
+
+fn controls(choice: &Choice, view: View) -> Markup {
+    let other = Some(view).filter(|view| !View::TABS.contains(view));
+    html! {
+        div.controls {
+            form.search action=(PATH) role="search" {
+                input type="search" name="q" value=(choice.q) aria-label="Search" accesskey="s"
+                    placeholder="Username, name, owner or description";
+                @for (name, value) in [("show", &choice.show), ("sort", &choice.sort)] {
+                    @if !value.is_empty() { input type="hidden" name=(name) value=(value); }
+                }
+                button.primary { "Search" }
+            }
+            nav.tabs aria-label="Filters" {
+                @for tab in View::TABS.into_iter().chain(other) {
+                    @let (name, label) = tab.names();
+                    a href=(choice.address(name, &choice.sort, 1))
+                        aria-current=[(tab == view).then_some("true")] { (label) }
+                }
+            }
+        }
+    }
+}
+
+fn table(choice: &Choice, direction: &str, found: &Found) -> Markup {
+    let column = |label: &str, sort: &str| {
+        html! {
+            th scope="col" aria-sort=[(sort == choice.sort).then_some(direction)] {
+                a href=(choice.address(&choice.show, sort, 1)) { (label) }
+            }
+        }
+    };
+    let (now, before) = (Timestamp::now(), (found.page - 1) * PAGE_ROWS);
+    let last = before + found.rows.len();
+    let to = |page| choice.address(&choice.show, &choice.sort, page);
+    let steps = [
+        ("Previous", (before > 0).then(|| to(found.page - 1))),
+        ("Next", (last < found.total).then(|| to(found.page + 1))),
+    ];
+    html! {
+        table.credentials {
+            thead { tr {
+                (column("Credential", ""))
+                th scope="col" { "Owner" }
+                (column("Uploaded", "uploaded"))
+                (column("Expires", "expires"))
+                th scope="col" { "Status" }
+            } }
+            tbody { @for (handle, card) in &found.rows { (row(*handle, card, now)) } }
+        }
+        (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(found.total)) }, steps))
+    }
+}
+
+fn row(handle: Handle, card: &Card, now: Timestamp) -> Markup {
+    let [username, name, owner, description] = card.fields();
+    let is_readable = !card.has(Fault::Damaged, now);
+    html! {
+        tr {
+            td.name {
+                a href=(credential::address(handle)) {
+                    (text(username))
+                    @if !name.is_empty() { " " span.tag { (text(name)) } }
+                }
+                @if !description.is_empty() { p.muted { (text(description)) } }
+            }
+            td.owner { (text(owner)) }
+            td data-label="Uploaded" { @if is_readable { (relative(card.uploaded)) } }
+            td data-label="Expiry" { @if is_readable { (relative(card.ends)) } }
+            td.status { (card.status(now)) }
+        }
+    }
+}

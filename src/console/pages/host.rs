@@ -1,0 +1,129 @@
+//! One worker host: what is known of it, what it has reported, and what an admin can do to it.
+
+use maud::{Markup, html};
+use serde_json::Value;
+use uuid::Uuid;
+
+use super::hosts::{self, PATH};
+use crate::console::layout::redirect;
+use crate::console::parts::{number, relative, text};
+use crate::console::request::{Desk, form};
+use crate::doors::enrolled::{Act, Details, Order, OrderKind, Report, Standing};
+use crate::https::Problem;
+use crate::https::request::Answer;
+
+const REPORTS_SHOWN: usize = 10;
+
+pub async fn show(desk: Desk) -> Answer {
+    page(&desk, desk.visit.host_in_path()?, None).await
+}
+
+pub async fn act(desk: Desk) -> Answer {
+    let (id, fleet) = (desk.visit.host_in_path()?, desk.fleet());
+    let order = async |kind| fleet.order(id, kind, Order::USUAL_TIME).await.map(drop);
+    match desk.field("action") {
+        "approve" => fleet.apply(id, Act::Approve).await,
+        "revoke" => fleet.apply(id, Act::Revoke).await,
+        "require-signatures" => fleet.apply(id, Act::SetManaged(true)).await,
+        "allow-unsigned" => fleet.apply(id, Act::SetManaged(false)).await,
+        "renew" => order(OrderKind::Renew).await,
+        "drop" => order(OrderKind::Drop).await,
+        "reveal" => return page(&desk, id, Some(fleet.reveal_password(id).await?.as_str())).await,
+        _ => return Err(Problem::bad_request("There is no such action.")),
+    }?;
+    Ok(redirect(&format!("{PATH}/{id}")))
+}
+
+async fn page(desk: &Desk, id: Uuid, password: Option<&str>) -> Answer {
+    let details = desk.fleet().details(id).await?;
+    let host = &details.summary;
+    let content = html! {
+        header.heading {
+            a.back href=(PATH) { "Hosts" }
+            h1 { (hosts::name(host)) " " (hosts::status(host.status)) }
+            p.muted {
+                @match host.last_seen {
+                    Some(time) => { "Seen " (relative(time)) },
+                    None => { "Registered " (relative(host.enrolled)) },
+                }
+                " from " (host.source)
+            }
+        }
+        @if let Some(password) = password {
+            p.notice.warning role="status" {
+                "The unattended password is " code { (text(password)) } ". The audit trail says that you saw it."
+            }
+        }
+        div.pair.uneven {
+            section.card {
+                header { h2 { "Details" } }
+                dl { @for (name, value) in details.fields() { dt { (name) } dd { (text(value)) } } }
+            }
+            (actions(desk, &details))
+        }
+        @for (kind, entries) in details.reports.iter().filter(|(_, entries)| !entries.is_empty()) {
+            (reports(kind, entries))
+        }
+    };
+    desk.page(&id.to_string(), content)
+}
+
+fn actions(desk: &Desk, Details { summary: host, has_password, .. }: &Details) -> Markup {
+    let post = |fields| form(&desk.admin, &format!("{PATH}/{}", host.id), fields);
+    let button = |action: &str, class: &str, label: &str| {
+        html! { button class=(class) id=(action) name="action" value=(action) { (label) } }
+    };
+    let confirmed = |action, label: &str, warning: &str| {
+        let fields = html! { p { (warning) } (button(action, "danger", label)) };
+        html! { details { summary.button { (label) "…" } (post(fields)) } }
+    };
+    let usual = html! {
+        @match host.status {
+            Standing::Waiting => (button("approve", "primary", "Approve")),
+            Standing::Active if host.managed && host.allows_orders => {
+                (button("renew", "primary", "Renew its proxies"))
+                (button("drop", "", "Drop its proxies"))
+            },
+            Standing::Revoked => { p.muted { "It is shut out for good." } },
+            _ => { p.muted { "Only an active, managed host that is allowed orders takes them." } },
+        }
+        @if *has_password { (button("reveal", "", "Reveal the password")) }
+        @if !host.managed { (button("require-signatures", "", "Require signatures")) }
+    };
+    html! {
+        section.card.actions {
+            header { h2 { "Actions" } }
+            (post(usual))
+            @if host.status != Standing::Revoked {
+                @if host.managed && desk.visit.site.config.hosts.unsigned_reports {
+                    (confirmed("allow-unsigned", "Allow unsigned reports", "Anybody can then report in its name, for a week or until it next signs."))
+                }
+                (confirmed("revoke", "Revoke", "This cannot be undone. Its agent deletes its proxies."))
+            }
+        }
+    }
+}
+
+fn reports(kind: &str, entries: &[Report]) -> Markup {
+    let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+    html! {
+        section.card.flush {
+            header {
+                h2 { "Reported " (kind) }
+                @if entries.len() > REPORTS_SHOWN { p.muted { "The newest of " (number(entries.len())) } }
+            }
+            table { tbody {
+                @for Report { time, data } in entries.iter().rev().take(REPORTS_SHOWN) {
+                    tr {
+                        td.when { (relative(*time)) }
+                        td {
+                            @for (name, value) in data {
+                                span.muted { (text(name.as_str())) } " " code.pattern { (text(plain(value))) } " "
+                            }
+                        }
+                    }
+                }
+            } }
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! The list of worker hosts, and of the tokens that enrol them.
+
+use maud::{Markup, html};
+use serde::Deserialize;
+
+use super::nodes;
+use crate::base::clock::Timestamp;
+use crate::console::layout::redirect;
+use crate::console::parts::{Tone, address, badge, heading, number, pager, relative, text};
+use crate::console::request::{Desk, form};
+use crate::doors::enrolled::{Fleet, Standing, Summary, TokenFacts};
+use crate::https::request::Answer;
+
+pub const PATH: &str = "/console/hosts";
+pub const PAGE_ROWS: usize = 50;
+const TOKENS_SHOWN: usize = 20;
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Choice {
+    q: String,
+    /// From 0.
+    page: usize,
+    /// The page of attested nodes.
+    nodes: usize,
+}
+
+impl Desk {
+    pub fn fleet(&self) -> Fleet<'_> {
+        Fleet { store: self.visit.store(), operator: &self.admin.operator }
+    }
+}
+
+pub fn status(standing: Standing) -> Markup {
+    match standing {
+        Standing::Active => badge(Tone::Good, "Active"),
+        Standing::Waiting => badge(Tone::Warning, "Waiting"),
+        Standing::Expired => badge(Tone::Warning, "Expired"),
+        Standing::Approved => badge(Tone::Plain, "Approved"),
+        Standing::Simple => badge(Tone::Plain, "Simple"),
+        Standing::Revoked => badge(Tone::Bad, "Revoked"),
+    }
+}
+
+pub async fn show(desk: Desk) -> Answer {
+    let choice: Choice = desk.visit.query()?;
+    let (mut hosts, tokens) = (desk.fleet().hosts().await?, desk.fleet().tokens().await?);
+    let (total, wanted) = (hosts.len(), choice.q.trim().to_lowercase());
+    let waiting = hosts.iter().filter(|host| host.status == Standing::Waiting).count();
+    hosts.retain(|Summary { id, tag, status, about, source, .. }| {
+        let (tag, status) = (tag.as_deref().unwrap_or_default(), <&str>::from(*status));
+        format!("{tag}/{id} {} {status} {source}", about.deviceid).to_lowercase().contains(&wanted)
+    });
+    hosts.sort_by_key(|host| host.status != Standing::Waiting);
+    let nodes = nodes::section(&desk, &choice.q, choice.nodes).await?;
+    let content = html! {
+        (heading("Hosts", html! { "Enrolled by token: " (number(total)) ", with " (number(waiting)) " waiting for approval" }))
+        div.controls {
+            form.search action=(PATH) role="search" {
+                input type="search" name="q" value=(choice.q) aria-label="Search" accesskey="s"
+                    placeholder="Name, tag, id, address or status";
+                button.primary { "Search" }
+            }
+        }
+        @if let Some(nodes) = nodes { (nodes) }
+        section.card.flush {
+            @if !hosts.is_empty() {
+                (table(&choice, &hosts))
+            } @else if total == 0 {
+                div.empty {
+                    h2 { "No token has enrolled a host yet" }
+                    p.muted { "Make one with " code { "procura admin token create" } "." }
+                }
+            } @else {
+                div.empty { h2 { "Nothing matches" } a.button href=(PATH) { "Show all" } }
+            }
+        }
+        @if !tokens.is_empty() { (token_table(&desk, &tokens)) }
+    };
+    desk.page("Hosts", content)
+}
+
+pub async fn revoke_token(desk: Desk) -> Answer {
+    desk.fleet().revoke_token(desk.field("token")).await?;
+    Ok(redirect(PATH))
+}
+
+fn table(choice: &Choice, hosts: &[Summary]) -> Markup {
+    let page = choice.page.min(hosts.len().saturating_sub(1) / PAGE_ROWS);
+    let (before, last) = (page * PAGE_ROWS, hosts.len().min((page + 1) * PAGE_ROWS));
+    let to = |page: usize| address(PATH, &[("q", &choice.q), ("page", &page.to_string())]);
+    let steps = [
+        ("Previous", page.checked_sub(1).map(to)),
+        ("Next", (last < hosts.len()).then(|| to(page + 1))),
+    ];
+    html! {
+        table {
+            thead { tr { @for label in ["Host", "Address", "Last seen", "Status"] { th scope="col" { (label) } } } }
+            tbody {
+                @for host in hosts.iter().take(last).skip(before) {
+                    tr {
+                        td.name {
+                            a href={ (PATH) "/" (host.id) } { (name(host)) }
+                            p.muted { code { (host.id) } }
+                        }
+                        td data-label="Address" { (host.source) }
+                        td data-label="Last seen" { (host.last_seen.map_or(html! { "Never" }, relative)) }
+                        td.status { (status(host.status)) }
+                    }
+                }
+            }
+        }
+        (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(hosts.len())) }, steps))
+    }
+}
+
+pub fn name(host: &Summary) -> Markup {
+    let name = Some(host.about.deviceid.as_str()).filter(|name| !name.trim().is_empty());
+    html! {
+        (text(name.unwrap_or("Unnamed")))
+        @if let Some(tag) = &host.tag { " " span.tag { (tag) } }
+    }
+}
+
+fn token_table(desk: &Desk, tokens: &[TokenFacts]) -> Markup {
+    let revoke = |token: &TokenFacts| {
+        let fields = html! {
+            input type="hidden" name="token" value=(token.id);
+            button.danger { "Revoke it and its hosts" }
+        };
+        html! { details { summary { "Revoke…" } (form(&desk.admin, PATH, fields)) } }
+    };
+    html! {
+        section.card.flush {
+            header {
+                h2 { "Tokens" }
+                @if tokens.len() > TOKENS_SHOWN {
+                    p.muted { "The newest. " code { "procura admin token list" } " has all." }
+                }
+            }
+            table {
+                thead { tr { @for label in ["Token", "Uses", "Expires", "Action", "Status"] { th scope="col" { (label) } } } }
+                tbody {
+                    @for token in tokens.iter().rev().take(TOKENS_SHOWN) {
+                        tr {
+                            td.name { code { (token.id) } " " span.tag { (token.terms.tag) } }
+                            td data-label="Uses" { (number(token.uses as usize)) " of " (number(token.terms.max_uses as usize)) }
+                            td data-label="Expires" { (token.terms.expires.map_or(html! { "Never" }, relative)) }
+                            td { @if !token.revoked { (revoke(token)) } }
+                            td.status {
+                                @match token.ended(Timestamp::now()) {
+                                    None => (badge(Tone::Good, "open")),
+                                    Some(why) => (badge(if token.revoked { Tone::Bad } else { Tone::Plain }, why)),
+                                }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! The Hosts page's list of attested nodes.
+
+use maud::{Markup, html};
+
+use super::hosts::{PAGE_ROWS, PATH};
+use crate::console::parts::{Tone, address, badge, number, pager, relative, text};
+use crate::console::request::Desk;
+use crate::doors::attested::{Enrolments, State, Summary};
+use crate::https::Problem;
+
+/// Those that match `search`, the failed ones first. `None` if no node has registered.
+pub async fn section(desk: &Desk, search: &str, page: usize) -> Result<Option<Markup>, Problem> {
+    let mut nodes =
+        Enrolments { store: desk.visit.store(), operator: &desk.admin.operator }.list().await?;
+    if nodes.is_empty() {
+        return Ok(None);
+    }
+    let (total, good) =
+        (nodes.len(), nodes.iter().filter(|node| node.state == State::Good).count());
+    let wanted = search.trim().to_lowercase();
+    nodes.retain(|node| format!("TPM:{} {}", node.id, node.state).to_lowercase().contains(&wanted));
+    nodes.sort_by_key(|node| node.state != State::Failed);
+
+    let page = page.min(nodes.len().saturating_sub(1) / PAGE_ROWS);
+    let (before, last) = (page * PAGE_ROWS, nodes.len().min((page + 1) * PAGE_ROWS));
+    let to = |page: usize| address(PATH, &[("q", search), ("nodes", &page.to_string())]);
+    let steps = [
+        ("Previous", page.checked_sub(1).map(to)),
+        ("Next", (last < nodes.len()).then(|| to(page + 1))),
+    ];
+    Ok(Some(html! {
+        section.card.flush {
+            header {
+                h2 { "Attested nodes" }
+                p.muted { (number(good)) " of " (number(total)) " can draw proxies" }
+            }
+            @if nodes.is_empty() {
+                div.empty { p.muted { "No node matches." } }
+            } @else {
+                table {
+                    thead { tr { @for label in ["Node", "TPM", "Last quote", "Verdict"] { th scope="col" { (label) } } } }
+                    tbody { @for node in nodes.iter().take(last).skip(before) { (row(node)) } }
+                }
+                (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(nodes.len())) }, steps))
+            }
+        }
+    }))
+}
+
+fn row(node: &Summary) -> Markup {
+    let verdict = match node.state {
+        State::Good => badge(Tone::Good, "Good"),
+        State::Failed => badge(Tone::Bad, "Failed"),
+        State::Stale => badge(Tone::Warning, "Stale"),
+        State::Unproven => badge(Tone::Warning, "Unproven"),
+        State::Registered => badge(Tone::Plain, "Registered"),
+        State::Undecided => badge(Tone::Plain, "Undecided"),
+        State::Untrusted => badge(Tone::Bad, "Untrusted"),
+    };
+    html! {
+        tr {
+            td.name {
+                code { (node.id) }
+                @if let Some(cause) = &node.cause { p.muted { (text(cause.as_str())) } }
+            }
+            td data-label="TPM" title=(node.trust_details.join(" ")) {
+                @if node.trusted { "Trusted and bound" } @else { "Not trusted, or not bound" }
+            }
+            td data-label="Last quote" { (node.last_quote.map_or(html! { "Never" }, relative)) }
+            td.status { (verdict) }
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Following a one-time link, and signing out.
+//!
+//! The link only moves its token into a cookie, and the next request spends it. So whatever
+//! fetches it for a preview, and keeps no cookies, leaves it unspent.
+
+use std::time::Duration;
+
+use actix_web::HttpResponse;
+use actix_web::http::{StatusCode, header};
+
+use crate::admin::console::{Passes, SESSION_LIFETIME, Stage};
+use crate::audit::Depth;
+use crate::base::secret::Token;
+use crate::console::layout::{self, redirect};
+use crate::console::request::Desk;
+use crate::https::request::{Answer, Visit};
+use crate::https::{BY_LINK, Problem, SESSION_COOKIE};
+use crate::repository::Refusal;
+
+const LINK_COOKIE: &str = "__Host-procura-link";
+const REDIRECT_TIME: Duration = Duration::from_secs(60);
+/// By these a browser says that nobody has asked for the page yet.
+const PREFETCH_HEADERS: [&str; 4] = ["Sec-Purpose", "Purpose", "X-Purpose", "X-Moz"];
+const SIGN_IN: &str = "CONSOLE_SIGN_IN";
+
+pub async fn follow_link(visit: Visit) -> Answer {
+    let answer = async {
+        check_deliberate(&visit)?;
+        if let Some(token) = Token::parse(visit.segment("token"))
+            && Passes::open(visit.store()).await?.holder(Stage::Link, &token).await?.is_some()
+        {
+            return set_cookie(
+                redirect("/console/enter"),
+                LINK_COOKIE,
+                Some((&token, REDIRECT_TIME)),
+            );
+        }
+        Err(refuse_link(&visit).await)
+    };
+    answer.await.or_else(|problem| Ok(layout::turn_away(&visit, &problem)))
+}
+
+pub async fn enter(visit: Visit) -> Answer {
+    let answer = async {
+        check_deliberate(&visit)?;
+        let link = visit.cookie(LINK_COOKIE).ok_or_else(|| {
+            Problem::unauthenticated(
+                "The console needs cookies. Allow them, and follow the link again.",
+            )
+        })?;
+        let passes = Passes::open(visit.store()).await?;
+        let Some(principal) = passes.spend(Stage::Link, &link).await? else {
+            return Err(refuse_link(&visit).await);
+        };
+        let operator = visit.operator(principal.clone(), BY_LINK);
+        operator
+            .audit
+            .append(operator.entry(SIGN_IN), Depth::Durable)
+            .await
+            .map_err(Refusal::from)?;
+        let (session, _) = passes.issue(Stage::Session, principal).await?;
+        let response =
+            set_cookie(redirect("/console"), SESSION_COOKIE, Some((&session, SESSION_LIFETIME)))?;
+        set_cookie(response, LINK_COOKIE, None)
+    };
+    answer.await.or_else(|problem| Ok(layout::turn_away(&visit, &problem)))
+}
+
+pub async fn sign_out(desk: Desk) -> Answer {
+    if let Some(session) = desk.admin.session() {
+        Passes::open(desk.visit.store()).await?.spend(Stage::Session, session).await?;
+        desk.admin.operator.did("CONSOLE_SIGN_OUT", |entry| entry).await;
+    }
+    set_cookie(redirect("/console/signed-out"), SESSION_COOKIE, None)
+}
+
+pub async fn signed_out(_: Visit) -> Answer {
+    Ok(layout::sign_in(StatusCode::OK, "Signed out", "The session has ended."))
+}
+
+fn check_deliberate(visit: &Visit) -> Result<(), Problem> {
+    if PREFETCH_HEADERS.iter().any(|name| visit.request.headers().contains_key(*name)) {
+        return Err(Problem::forbidden("A link is not followed for a preview. Open it yourself."));
+    }
+    visit.check_same_origin()
+}
+
+async fn refuse_link(visit: &Visit) -> Problem {
+    let cause = "This link has been used, has expired, or is not complete.";
+    visit.record(visit.call.entry(SIGN_IN).unauthenticated(cause)).await;
+    Problem::unauthenticated(cause)
+}
+
+/// `None` removes it.
+fn set_cookie(mut response: HttpResponse, name: &str, value: Option<(&Token, Duration)>) -> Answer {
+    let (text, seconds) =
+        value.map(|(token, lifetime)| (token.text(), lifetime.as_secs())).unwrap_or_default();
+    let cookie =
+        format!("{name}={}; Max-Age={seconds}; Path=/; Secure; HttpOnly; SameSite=Strict", *text);
+    let cookie = header::HeaderValue::try_from(cookie).map_err(Refusal::internal)?;
+    response.headers_mut().append(header::SET_COOKIE, cookie);
+    Ok(response)
+}

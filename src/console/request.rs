@@ -1,0 +1,92 @@
+//! An admin's request: the gate before it, the token in its form, and the page that answers it.
+
+use actix_web::http::{Method, StatusCode};
+use maud::{Markup, html};
+use subtle::ConstantTimeEq;
+
+use super::{Console, layout};
+use crate::admin::Admin;
+use crate::base::secret::Secret;
+use crate::base::text::rearranges_text;
+use crate::https::request::{Answer, Visit};
+use crate::https::{Administrator, Problem};
+use crate::net::admission::USUAL_MESSAGE;
+
+const TOKEN_FIELD: &str = "csrf";
+/// In characters. A lock's or a ban's message goes out with each refusal.
+pub const MAX_MESSAGE: usize = 500;
+
+pub struct Desk {
+    pub visit: Visit,
+    pub admin: Administrator,
+    /// What was posted.
+    fields: Vec<(String, String)>,
+}
+
+/// Runs `handler` for an admin, and makes a page of any problem.
+pub async fn admit(mut visit: Visit, handler: impl AsyncFnOnce(Desk) -> Answer) -> Answer {
+    // Before the gate, since the client chooses how long it takes.
+    let form = match *visit.request.method() {
+        Method::GET => None,
+        _ => Some(visit.body(USUAL_MESSAGE).await),
+    };
+    let admin = match visit.admin().await {
+        Ok(admin) => admin,
+        Err(problem) => return Ok(layout::turn_away(&visit, &problem)),
+    };
+    let desk = Desk { visit, admin: admin.clone(), fields: Vec::new() };
+    let answer = async { handler(desk.with_form(form.transpose()?).await?).await };
+    Ok(answer.await.unwrap_or_else(|problem| layout::apologise(&admin, &problem)))
+}
+
+impl Desk {
+    async fn with_form(mut self, form: Option<Secret>) -> Result<Self, Problem> {
+        let Some(body) = form else { return Ok(self) };
+        self.fields = url::form_urlencoded::parse(body.expose()).into_owned().collect();
+        if self.field(TOKEN_FIELD).as_bytes().ct_eq(self.admin.form_token().as_bytes()).into() {
+            return Ok(self);
+        }
+        let cause = "This form is out of date, or is not the console's. Nothing was changed.";
+        self.visit.record(self.admin.operator.entry("ADMIN").unauthenticated(cause)).await;
+        Err(Problem::new(StatusCode::FORBIDDEN, "cross_site", cause))
+    }
+
+    /// Empty if it was not posted.
+    pub fn field(&self, name: &str) -> &str {
+        self.fields.iter().find(|(field, _)| field == name).map_or("", |(_, value)| value)
+    }
+
+    /// What callers are to be told, which may be nothing.
+    pub fn message(&self) -> Result<&str, Problem> {
+        let words = self.field("message").trim();
+        if words.chars().count() > MAX_MESSAGE || words.contains(rearranges_text) {
+            let rule = format!("The message must be one line of up to {MAX_MESSAGE} characters.");
+            return Err(Problem::bad_request(rule));
+        }
+        Ok(words)
+    }
+
+    pub fn console(&self) -> &Console {
+        &self.visit.web().console
+    }
+
+    /// The store, as `procura admin` has it.
+    pub fn tools(&self) -> Admin {
+        let installation = &self.console().installation;
+        Admin::new(self.visit.store().clone(), self.admin.operator.clone(), installation)
+    }
+
+    pub fn page(&self, title: &str, content: Markup) -> Answer {
+        Ok(layout::page(StatusCode::OK, &self.admin, self.visit.request.path(), title, content))
+    }
+}
+
+/// Every form that changes anything is one of these.
+pub fn form(admin: &Administrator, action: &str, fields: Markup) -> Markup {
+    html! {
+        form method="post" action=(action) {
+            input type="hidden" name=(TOKEN_FIELD) value=(admin.form_token());
+            (fields)
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! Drawing a proxy.
+
+use std::time::Duration;
+
+use actix_web::HttpResponse;
+use serde::Deserialize;
+use zeroize::Zeroizing;
+
+use crate::base::secret::Secret;
+use crate::doors::enrolled::Purpose;
+use crate::https::request::parse_json;
+use crate::https::{Answer, Problem, Visit};
+use crate::pki::CertificateRequest;
+use crate::protocol::{Command, CredentialId, Request, Terms};
+use crate::repository::commands::get;
+use crate::repository::{Authorization, Claim};
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Draw {
+    /// Of the host that signs the request.
+    id: Option<String>,
+    /// Only makes one signed request differ from the next.
+    #[serde(rename = "nonce")]
+    _nonce: Option<serde::de::IgnoredAny>,
+    username: String,
+    name: Option<String>,
+    passphrase: Option<Zeroizing<String>>,
+    lifetime: Option<u64>,
+    csr: String,
+}
+
+pub async fn draw(mut visit: Visit) -> Answer {
+    let body = visit.body(usize::MAX).await?;
+    let Draw { id: host, username, name, passphrase, lifetime, csr, .. } =
+        parse_json(body.expose())?;
+    let Request { id, passphrase, terms, .. } = Request {
+        id: CredentialId::new(username, name.map(Into::into)),
+        passphrase: secret(passphrase),
+        terms: Terms {
+            lifetime: lifetime.filter(|&seconds| seconds > 0).map(Duration::from_secs),
+            ..Terms::default()
+        },
+        ..Request::default()
+    }
+    .checked()?;
+    let host = if host.is_some() || visit.has_signature() {
+        Some(visit.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?)
+    } else {
+        visit.identify(Command::Get, Some(&id)).await.map(|()| None)?
+    };
+    let refuse = async |visit: &Visit, problem: Problem| {
+        let entry = visit.call.entry(Command::Get.name()).about(&id);
+        visit.record(entry.refused(&problem.message)).await;
+        Err(problem)
+    };
+    // First, so that a typing mistake uses up neither a guess nor a single-use connection.
+    let request = match CertificateRequest::from_pem(
+        csr.as_bytes(),
+        visit.site.config.limits.min_proxy_key_bits,
+    ) {
+        Ok(request) => request,
+        Err(error) => return refuse(&visit, error.into()).await,
+    };
+    visit.spend_connection(&id).await?;
+
+    let may_wait = !passphrase.is_empty() || visit.site.config.proxy_extensions.program.is_some();
+    let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
+    let Authorization::Granted(release) = visit.commands().send(&visit.call, authorize).await?
+    else {
+        let cause =
+            "Only a renewal could have this credential, and its challenge needs the MyProxy port.";
+        return refuse(&visit, Problem::forbidden(cause)).await;
+    };
+    if *release.credential() != id {
+        visit.spend_connection(release.credential()).await?;
+    }
+    let issue = get::Issue { release, request, lifetime: terms.lifetime };
+    let chain = visit.commands().send(&visit.call, issue).await?;
+    // Each step checks certificates and bans again, but knows nothing of tokens and hosts.
+    if may_wait && visit.call.caller.is_service() {
+        visit.site = visit.web().repository.site();
+        match &host {
+            Some(host) => visit.confirm_host(Command::Get.name(), host).await?,
+            None => visit.identify(Command::Get, Some(&id)).await?,
+        }
+    }
+    Ok(HttpResponse::Ok().json(serde_json::json!({
+        "chain": chain.to_pem(),
+        "subject": chain.leaf().subject().to_string(),
+        "identity": chain.identity().to_string(),
+        "serial": chain.leaf().serial(),
+        "not_after": chain.not_after(),
+        "limited": chain.is_limited(),
+    })))
+}
+
+pub(super) fn secret(text: Option<Zeroizing<String>>) -> Secret {
+    text.map_or_else(Secret::default, |text| text.as_str().into())
+}

@@ -1,0 +1,244 @@
+//! What an operator does with nodes: listing, enrolling, learning from and removing them.
+
+use std::fmt;
+
+use serde::Serialize;
+
+use super::node::{Enrolment, Lesson, Node, Progress, Standing};
+use super::policy::draft::{Draft, LESSON_TIME};
+use super::policy::stored::Stored;
+use super::registrar::applicants::{Applicant, Room};
+use super::registrar::trust::Trust;
+use super::values::Millis;
+use super::{Fault, NodeId, Policy};
+use crate::admin::Operator;
+use crate::base::clock::Timestamp;
+use crate::policy::Service;
+use crate::store::Store;
+use crate::tpm::{Digest, Public};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Undecided,
+    Untrusted,
+    Registered,
+    Unproven,
+    Good,
+    Stale,
+    Failed,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// These field names are what `--json` prints.
+#[derive(Serialize)]
+pub struct Summary {
+    pub id: NodeId,
+    pub ek_hash: Option<Digest>,
+    pub registered: Timestamp,
+    pub trusted: bool,
+    pub trust_details: Vec<String>,
+    pub state: State,
+    /// Why it is not trusted, the log that it lacks, or the PCR or file that failed.
+    pub cause: Option<String>,
+    pub last_quote: Option<Timestamp>,
+    pub policy: Option<Digest>,
+}
+
+impl Summary {
+    fn new(id: NodeId, ek: &Public, registered: Timestamp, trust: &Trust, state: State) -> Self {
+        let cause = trust.shortfall();
+        Self {
+            id,
+            ek_hash: ek.keylime_hash().ok(),
+            registered,
+            trusted: cause.is_none(),
+            trust_details: trust.roots().flat_map(|(name, root)| root.details(name)).collect(),
+            state,
+            cause,
+            last_quote: None,
+            policy: None,
+        }
+    }
+
+    fn of(node: &Node) -> Self {
+        let (state, cause) = match node.standing(Millis::now()) {
+            Standing::NotEnrolled => (State::Registered, None),
+            Standing::Unproven => (State::Unproven, node.obstacle.clone()),
+            Standing::Good => (State::Good, node.obstacle.clone()),
+            Standing::Stale => (State::Stale, node.obstacle.clone()),
+            Standing::Failed(cause) => (State::Failed, Some(cause.into())),
+        };
+        Self {
+            cause,
+            last_quote: node.verdict.as_ref().map(|verdict| verdict.as_of.timestamp()),
+            policy: node.enrolment.as_ref().map(|enrolment| enrolment.policy),
+            ..Self::new(node.id.clone(), &node.ek, node.registered, &node.trust, state)
+        }
+    }
+}
+
+pub struct Enrolments<'a> {
+    pub store: &'a Store,
+    pub operator: &'a Operator,
+}
+
+impl Enrolments<'_> {
+    /// Nodes and then applicants, each by id.
+    pub async fn list(&self) -> Result<Vec<Summary>, Fault> {
+        let mut all = Vec::new();
+        let note = |node: Result<Node, _>| match node {
+            Ok(node) => all.push(Summary::of(&node)),
+            Err(error) => tracing::warn!("{error}"),
+        };
+        self.store.each_document(note).await?;
+        all.extend(self.applicants(None).await?);
+        all.sort_by(|one, other| (!one.trusted, &one.id).cmp(&(!other.trusted, &other.id)));
+        Ok(all)
+    }
+
+    async fn applicants(&self, only: Option<&NodeId>) -> Result<Vec<Summary>, Fault> {
+        let (Room(seats), mut found) = (Room::read(self.store).await?, Vec::new());
+        for seat in seats.iter().filter(|seat| only.is_none_or(|id| seat.id == *id)) {
+            if let Some(Applicant { id, identity, trust, registered, .. }) =
+                self.store.document(seat.key.0).await?
+            {
+                let state = if seat.ask_at.is_some() { State::Undecided } else { State::Untrusted };
+                found.push(Summary::new(id, &identity.ek_tpm, registered, &trust, state));
+            }
+        }
+        Ok(found)
+    }
+
+    /// The node starts anew: no failure stands, and no earlier quote counts.
+    pub async fn enroll(&self, id: &NodeId, policy: &Policy) -> Result<Digest, Fault> {
+        let (hash, stored) = Stored::new(policy)?;
+        self.node(id).await?;
+        stored.keep(self.store, hash).await?;
+        let enrolment =
+            Enrolment { policy: hash, demands: policy.demands(), ima: Progress::default() };
+        let old = self
+            .change(id, |node| {
+                (node.verdict, node.lesson) = (None, None);
+                node.enrolment.replace(enrolment.clone())
+            })
+            .await?;
+        self.did("TPM_ENROLL", id, &format!(" with the policy {hash}")).await;
+        // Another operator may have just discarded it as unused.
+        stored.keep(self.store, hash).await?;
+        self.discard_if_unused(old).await?;
+        Ok(hash)
+    }
+
+    pub async fn policy(&self, id: &NodeId) -> Result<Policy, Fault> {
+        let enrolment = self.node(id).await?.enrolment;
+        let enrolment =
+            enrolment.ok_or_else(|| Fault::NotFound(format!("the node {id} is not enrolled")))?;
+        Ok(Stored::read(self.store, enrolment.policy).await?.0)
+    }
+
+    /// The draft, if the node has sent its evidence. Otherwise it is asked to, if it has not been.
+    pub async fn learn(&self, id: &NodeId) -> Result<Option<Policy>, Fault> {
+        let take = |draft: &mut Option<Draft>| {
+            Ok::<_, Fault>(draft.take_if(|draft| draft.ending.is_some()))
+        };
+        // In this order, since the server finishes the draft and then ends the lesson.
+        if self.node(id).await?.is_learning() {
+            return Ok(None);
+        }
+        match self.store.update_document(id, take).await? {
+            Some(Draft { ending: Some(Err(cause)), .. }) => {
+                Err(Fault::Refused(format!("nothing was learned from {id}: {cause}")))
+            }
+            Some(draft) => Ok(Some(draft.policy)),
+            None => {
+                let lesson =
+                    Lesson { until: Timestamp::now() + LESSON_TIME, ima: Progress::default() };
+                self.change(id, |node| node.lesson = Some(lesson.clone())).await?;
+                self.did("TPM_LEARN", id, "").await;
+                Ok(None)
+            }
+        }
+    }
+
+    /// Ends its tokens, and frees its id for another TPM.
+    pub async fn remove(&self, id: &NodeId) -> Result<(), Fault> {
+        let node = self
+            .store
+            .update_document(id, |node: &mut Option<Node>| Ok::<_, Fault>(node.take()))
+            .await?;
+        let dismiss = |room: &mut Room| Ok(room.0.extract_if(.., |seat| seat.id == *id).count());
+        if Room::edit(self.store, dismiss).await? == 0 && node.is_none() {
+            return Err(unregistered(id));
+        }
+        self.did("TPM_REMOVE", id, "").await;
+        self.store
+            .update_document(id, |draft: &mut Option<Draft>| Ok::<_, Fault>(draft.take()))
+            .await?;
+        self.discard_if_unused(node.and_then(|node| node.enrolment)).await
+    }
+
+    /// Fails, with the reason, unless its TPM is trusted and bound.
+    async fn node(&self, id: &NodeId) -> Result<Node, Fault> {
+        if let Some(node) = self.store.document(id).await? {
+            return Ok(node);
+        }
+        let applicant = self.applicants(Some(id)).await?.pop().ok_or_else(|| unregistered(id))?;
+        let pending = if applicant.state == State::Undecided {
+            "; the webhook has yet to answer"
+        } else {
+            ""
+        };
+        let cause = applicant.cause.unwrap_or_default();
+        Err(Fault::Refused(format!("the node {id} cannot be enrolled: {cause}{pending}")))
+    }
+
+    /// The open nonce was for what the node had to show before, so it is voided.
+    async fn change<T>(&self, id: &NodeId, change: impl Fn(&mut Node) -> T) -> Result<T, Fault> {
+        let change = |node: &mut Option<Node>| {
+            let node = node.as_mut().ok_or_else(|| unregistered(id))?;
+            (node.challenge, node.obstacle, node.not_before) = (None, None, Millis::default());
+            Ok(change(node))
+        };
+        self.store.update_document(id, change).await
+    }
+
+    async fn discard_if_unused(&self, old: Option<Enrolment>) -> Result<(), Fault> {
+        let Some(Enrolment { policy: hash, .. }) = old else { return Ok(()) };
+        if self.is_used(hash).await? {
+            return Ok(());
+        }
+        let take = |stored: &mut Option<Stored>| Ok::<_, Fault>(stored.take());
+        // Another operator may have just enrolled a node with it.
+        if let Some(stored) = self.store.update_document(hash.0, take).await?
+            && self.is_used(hash).await?
+        {
+            stored.keep(self.store, hash).await?;
+        }
+        Ok(())
+    }
+
+    async fn is_used(&self, hash: Digest) -> Result<bool, Fault> {
+        let mut is_used = false;
+        let note = |node: Result<Node, _>| {
+            is_used |= node.is_ok_and(|node| node.enrolment.is_some_and(|its| its.policy == hash));
+        };
+        self.store.each_document(note).await?;
+        Ok(is_used)
+    }
+
+    async fn did(&self, command: &str, id: &NodeId, more: &str) {
+        self.operator
+            .did(command, |entry| entry.with_detail(format!("{}{id}{more}", Service::Tpm)))
+            .await;
+    }
+}
+
+fn unregistered(id: &NodeId) -> Fault {
+    Fault::NotFound(format!("no node has registered as {id}"))
+}

@@ -1,0 +1,102 @@
+//! Hosts that prove their boot state with a TPM, by Keylime's push protocol.
+//!
+//! A host registers its keys, an operator enrols it with a policy, and it is the principal
+//! `TPM:ID` while its latest quote is good and fresh. `proto-spec/attestation.md` has the rules.
+
+mod admin;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+mod node;
+mod policy;
+mod registrar;
+pub mod routes;
+mod values;
+mod verifier;
+
+pub use admin::{Enrolments, State, Summary};
+pub use node::Challenge;
+pub use policy::Policy;
+pub use registrar::identity::{Identity, certification_key};
+pub use values::{Bytes, Millis, NodeId};
+pub use verifier::appraisal::Evidence;
+pub use verifier::attestation::{Offer, Receipt};
+pub use verifier::session::{Authenticated, Credentials, Exchange, SessionId, is_token};
+
+use std::sync::Arc;
+
+use tokio::sync::Notify;
+
+use crate::audit::{Depth, Entry};
+use crate::config::Config;
+use crate::policy::Service;
+use crate::repository::Repository;
+use crate::store::{Store, StoreError};
+use crate::tpm::TpmError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Fault {
+    #[error("this server attests no hosts: it has neither tpm_trust_dir nor tpm_webhook")]
+    Off,
+    #[error("{0}")]
+    Malformed(String),
+    #[error("the nonce is wrong, used or expired")]
+    BadNonce,
+    #[error("{0}")]
+    BadProof(String),
+    #[error("{0}")]
+    Refused(String),
+    #[error("{0}")]
+    NotFound(String),
+    #[error("{cause}; try again in {seconds} s")]
+    TooSoon { cause: &'static str, seconds: u64 },
+    #[error("the last attestation failed, and no other is taken until the node is enrolled again")]
+    Failed { retry_after: u64 },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+impl From<TpmError> for Fault {
+    fn from(error: TpmError) -> Self {
+        Self::Malformed(error.to_string())
+    }
+}
+
+/// The registrar and the verifier. All that must last is in the store.
+pub struct Nodes {
+    repository: Arc<Repository>,
+    anchors: crate::doors::attested::registrar::trust::Anchors,
+    arrivals: crate::doors::attested::registrar::activation::Arrivals,
+    policies: crate::doors::attested::policy::stored::Cache,
+    /// Wakes [`Nodes::keep_deciding`].
+    applicant_came: Notify,
+}
+
+impl Nodes {
+    pub fn new(repository: &Arc<Repository>) -> Arc<Self> {
+        Arc::new(Self {
+            repository: Arc::clone(repository),
+            anchors: Default::default(),
+            arrivals: Default::default(),
+            policies: Default::default(),
+            applicant_came: Notify::new(),
+        })
+    }
+
+    fn config(&self) -> Result<Arc<Config>, Fault> {
+        Some(self.repository.site().config).filter(|all| all.attestation.is_on()).ok_or(Fault::Off)
+    }
+
+    fn store(&self) -> &Store {
+        self.repository.store()
+    }
+
+    /// `entry` is about the node, whoever made the request.
+    async fn record(&self, id: &NodeId, entry: Entry) {
+        let entry = Entry { principal: format!("{}{id}", Service::Tpm), ..entry };
+        tracing::info!("{entry}");
+        self.repository.audit().note(entry, Depth::Written).await;
+    }
+}
+
+#[cfg(test)]
+mod tests;

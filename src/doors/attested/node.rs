@@ -1,0 +1,167 @@
+//! All that is kept about one node, in one document, so that each step is one atomic edit.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use super::registrar::trust::Trust;
+use super::values::{Millis, random};
+use super::verifier::session::Sessions;
+use super::{Bytes, Identity, NodeId};
+use crate::base::clock::Timestamp;
+use crate::store::{Document, StoreError};
+use crate::tpm::{Boot, Digest, Public};
+
+/// Whoever owns a genuine TPM can register it, so one that nobody enrols does not stay.
+const TIME_TO_ENROL: Duration = Duration::from_secs(30 * 24 * 3600);
+
+/// Filed under its id. Its TPM is trusted and bound: others are only applicants.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Node {
+    pub id: NodeId,
+    pub ek: Public,
+    pub ak: Public,
+    pub trust: Trust,
+    pub registered: Timestamp,
+    /// Challenges for its sessions are derived from this.
+    pub secret: Zeroizing<String>,
+    pub sessions: Sessions,
+    pub enrolment: Option<Enrolment>,
+    pub lesson: Option<Lesson>,
+    /// The one nonce that it may answer.
+    pub challenge: Option<Challenge>,
+    /// Why its latest request for a nonce could not be met, for the operator to see.
+    pub obstacle: Option<String>,
+    pub attestations: u64,
+    pub not_before: Millis,
+    pub verdict: Option<Verdict>,
+    /// In the latest thing that its TPM signed.
+    pub boot: Option<Boot>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Enrolment {
+    pub policy: Digest,
+    pub demands: Demands,
+    pub ima: Progress,
+}
+
+/// While this lasts, evidence goes into a draft of a policy and decides nothing.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Lesson {
+    pub until: Timestamp,
+    pub ima: Progress,
+}
+
+/// What a policy needs to see.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Demands {
+    pub pcrs: Vec<u8>,
+    pub uefi_log: bool,
+    pub ima_log: bool,
+}
+
+/// How much of the IMA log has been checked, and what PCR 10 held after that much.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Progress {
+    pub entries: u64,
+    pub(super) value: Digest,
+    pub(super) boot: Option<Boot>,
+    /// The host's word, which only saves a round after a reboot.
+    pub boot_time: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Challenge {
+    pub index: u64,
+    pub nonce: Bytes,
+    pub issued: Millis,
+    pub expires: Millis,
+    pub demands: Demands,
+    pub ima: Progress,
+    pub(super) is_for_a_lesson: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Verdict {
+    /// When its nonce was issued. A host could hold a quote back, but not make it sooner.
+    pub as_of: Millis,
+    pub fresh_until: Millis,
+    pub boot: Option<Boot>,
+    pub failure: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Standing<'a> {
+    NotEnrolled,
+    /// No quote since it was enrolled, or since it booted.
+    Unproven,
+    Good,
+    Stale,
+    Failed(&'a str),
+}
+
+impl Document for Node {
+    const KIND: &'static str = "tpm node";
+
+    fn expires(&self) -> Timestamp {
+        if self.enrolment.is_some() { Timestamp::NEVER } else { self.registered + TIME_TO_ENROL }
+    }
+}
+
+impl Node {
+    pub fn new(id: &NodeId, identity: &Identity, trust: &Trust) -> Result<Self, StoreError> {
+        Ok(Self {
+            id: id.clone(),
+            ek: identity.ek_tpm.clone(),
+            ak: identity.aik_tpm.clone(),
+            trust: trust.clone(),
+            registered: Timestamp::now(),
+            secret: random()?.text(),
+            sessions: Sessions::default(),
+            enrolment: None,
+            lesson: None,
+            challenge: None,
+            obstacle: None,
+            attestations: 0,
+            not_before: Millis::default(),
+            verdict: None,
+            boot: None,
+        })
+    }
+
+    /// Says whether anything that matters has changed. A new key keeps the policy and a failure,
+    /// and nothing that the old key earned.
+    pub fn register_again(&mut self, fresh: &Self) -> bool {
+        let has_changed = self.ak != fresh.ak || self.trust != fresh.trust;
+        if self.ak != fresh.ak {
+            let verdict = self.verdict.take().filter(|verdict| verdict.failure.is_some());
+            let (enrolment, lesson) = (self.enrolment.take(), self.lesson.take());
+            *self = Self {
+                enrolment,
+                lesson,
+                verdict,
+                attestations: self.attestations,
+                ..fresh.clone()
+            };
+        }
+        (self.trust, self.registered) = (fresh.trust.clone(), fresh.registered);
+        has_changed
+    }
+
+    pub fn is_learning(&self) -> bool {
+        self.lesson.as_ref().is_some_and(|lesson| lesson.until > Timestamp::now())
+    }
+
+    pub fn standing(&self, now: Millis) -> Standing<'_> {
+        match &self.verdict {
+            _ if self.enrolment.is_none() => Standing::NotEnrolled,
+            None => Standing::Unproven,
+            Some(Verdict { failure: Some(cause), .. }) => Standing::Failed(cause),
+            Some(verdict) if verdict.boot != self.boot => Standing::Unproven,
+            Some(verdict) if now >= verdict.fresh_until => Standing::Stale,
+            Some(_) => Standing::Good,
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Drafting a policy from what a known-good node proves.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::stored::MAX_POLICY_BYTES;
+use super::{ImaRules, LOGGED_PCRS, UefiRules};
+use crate::base::clock::Timestamp;
+use crate::doors::attested::Policy;
+use crate::doors::attested::verifier::appraisal::{FIRMWARE_PCRS, Proven};
+use crate::store::Document;
+use crate::tpm::{Digest, ima};
+
+pub const LESSON_TIME: Duration = Duration::from_secs(3600);
+
+/// Filed under the node's id, until the operator collects it.
+#[derive(Serialize, Deserialize)]
+pub struct Draft {
+    pub policy: Policy,
+    /// Of the allow-list so far, roughly.
+    bytes: usize,
+    /// `None` while more of the IMA log is to come. An error is why nothing could be learned.
+    pub ending: Option<Result<(), String>>,
+    expires: Timestamp,
+}
+
+impl Document for Draft {
+    const KIND: &'static str = "tpm draft";
+
+    fn expires(&self) -> Timestamp {
+        self.expires
+    }
+}
+
+impl Draft {
+    pub fn new() -> Self {
+        Self {
+            policy: Policy::default(),
+            bytes: 0,
+            ending: None,
+            expires: Timestamp::now() + LESSON_TIME,
+        }
+    }
+
+    pub fn absorb(&mut self, proven: &Proven<'_>) {
+        for entry in &proven.ima_entries {
+            let ImaRules { allow_violations, allowed, .. } =
+                self.policy.ima.get_or_insert_default();
+            let Some(digest) = entry.digest else {
+                *allow_violations = true;
+                continue;
+            };
+            let digests = allowed.entry(entry.name.into()).or_default();
+            if !digests.iter().any(|known| known == digest) {
+                digests.push(digest.into());
+                self.bytes += entry.name.len() + digest.len();
+            }
+        }
+        if self.bytes > MAX_POLICY_BYTES {
+            self.ending = Some(Err("its IMA log is too large for a policy".into()));
+        } else if proven.is_whole {
+            self.absorb_boot(proven);
+            self.ending = Some(Ok(()));
+        }
+    }
+
+    /// A PCR that the UEFI log accounts for gets a rule on its events, which can say what has
+    /// changed. Any other gets its value, unless nothing uses it.
+    fn absorb_boot(&mut self, proven: &Proven<'_>) {
+        let is_sound = FIRMWARE_PCRS.into_iter().all(|number| proven.check_replay(number).is_ok());
+        let log = proven.uefi.as_ref().filter(|_| is_sound);
+        let secure_boot = log.is_some_and(|(log, _)| log.shows_secure_boot());
+        let mut rules = UefiRules { secure_boot, ..UefiRules::default() };
+        for (&number, &value) in
+            proven.pcrs.range(LOGGED_PCRS).filter(|(number, _)| **number != ima::PCR)
+        {
+            let events =
+                proven.check_replay(number).ok().filter(|_| is_sound).into_iter().flatten();
+            let digests: BTreeSet<_> = events.map(|event| event.digest).collect();
+            if !digests.is_empty() {
+                rules.allowed.insert(number, digests);
+            } else if FIRMWARE_PCRS.contains(&number) || value != Digest::default() {
+                self.policy.pcrs.insert(number, [value].into());
+            }
+        }
+        self.policy.uefi = Some(rules).filter(|rules| !rules.allowed.is_empty());
+    }
+}

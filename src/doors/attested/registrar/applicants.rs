@@ -1,0 +1,177 @@
+//! Registrations that are not trusted and bound: kept for the webhook, and for the operator to see.
+//!
+//! Anybody can make one, with a key that only claims to be a TPM's. So they are few and short-lived,
+//! and a TPM that `tpm_trust_dir` vouches for never needs a seat among them.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::trust::Trust;
+use crate::audit::Entry;
+use crate::base::clock::Timestamp;
+use crate::base::fair::Source;
+use crate::doors::attested::values::Millis;
+use crate::doors::attested::{Fault, Identity, NodeId, Nodes};
+use crate::store::{Document, Store, StoreError};
+use crate::tpm::{Digest, Public};
+
+pub const SEATS: usize = 256;
+pub const SEATS_FOR_A_SOURCE: usize = 16;
+/// Registering again renews it.
+const STAY: Duration = Duration::from_secs(3600);
+/// Of a client's chain, which TLS would let be far longer.
+const MAX_CLIENT_PEM: usize = 16 << 10;
+
+/// Filed under its seat's key.
+#[derive(Serialize, Deserialize)]
+pub struct Applicant {
+    pub id: NodeId,
+    pub identity: Identity,
+    /// The chain, in PEM, of the connection that activated it.
+    pub client: Option<String>,
+    pub trust: Trust,
+    pub registered: Timestamp,
+}
+
+impl Applicant {
+    pub fn new(id: NodeId, identity: Identity, client: Option<String>, trust: Trust) -> Self {
+        let client = client.filter(|pem| pem.len() <= MAX_CLIENT_PEM);
+        Self { id, identity, client, trust, registered: Timestamp::now() }
+    }
+
+    pub fn key(&self) -> Digest {
+        key(&self.id, &self.identity.ek_tpm)
+    }
+}
+
+impl Document for Applicant {
+    const KIND: &'static str = "tpm applicant";
+
+    fn expires(&self) -> Timestamp {
+        self.registered + STAY
+    }
+}
+
+fn key(id: &NodeId, ek: &Public) -> Digest {
+    Digest::of(&[id.as_ref(), b" ", ek.area()].concat())
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Seat {
+    pub key: Digest,
+    pub id: NodeId,
+    pub source: IpAddr,
+    pub expires: Timestamp,
+    /// When to ask the webhook. `None` once it has answered, or if there is none.
+    pub ask_at: Option<Millis>,
+    pub attempts: u32,
+}
+
+/// One document, so that its limits hold across servers. The oldest seat is first.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Room(pub Vec<Seat>);
+
+impl Document for Room {
+    const KIND: &'static str = "tpm applicants";
+}
+
+impl Room {
+    pub async fn read(store: &Store) -> Result<Self, StoreError> {
+        let mut room = store.document::<Self>("").await?.unwrap_or_default();
+        room.0.retain(|seat| seat.expires > Timestamp::now());
+        Ok(room)
+    }
+
+    /// The applicants of the seats that `edit` takes away are removed too.
+    pub async fn edit<T>(
+        store: &Store,
+        mut edit: impl FnMut(&mut Self) -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        let edit_live = |stored: &mut Option<Self>| {
+            let mut room = stored.take().unwrap_or_default();
+            room.0.retain(|seat| seat.expires > Timestamp::now());
+            let mut gone: Vec<_> = room.0.iter().map(|seat| seat.key).collect();
+            let output = edit(&mut room)?;
+            gone.retain(|key| room.0.iter().all(|seat| seat.key != *key));
+            *stored = Some(room).filter(|room| !room.0.is_empty());
+            Ok::<_, Fault>((output, gone))
+        };
+        let (output, gone) = store.update_document("", edit_live).await?;
+        for Digest(key) in gone {
+            let remove = |applicant: &mut Option<Applicant>| Ok::<_, Fault>(applicant.take());
+            store.update_document(key, remove).await?;
+        }
+        Ok(output)
+    }
+
+    /// Where there is no room, the oldest that has been refused gives way, and never one that
+    /// still awaits the webhook.
+    pub fn take(&mut self, mut new: Seat) -> Result<(), Fault> {
+        if let Some(place) = self.0.iter().position(|seat| seat.key == new.key) {
+            let old = self.0.remove(place);
+            if old.ask_at.is_some() && new.ask_at.is_some() {
+                (new.ask_at, new.attempts) = (old.ask_at, old.attempts);
+            }
+        }
+        let is_neighbour = |seat: &Seat| Source::of(seat.source) == Source::of(new.source);
+        let has_its_share =
+            self.0.iter().filter(|seat| is_neighbour(seat)).count() >= SEATS_FOR_A_SOURCE;
+        if has_its_share || self.0.len() >= SEATS {
+            let gives_way =
+                |seat: &Seat| seat.ask_at.is_none() && (!has_its_share || is_neighbour(seat));
+            let cause = "too many registrations await a decision";
+            let place = self.0.iter().position(gives_way);
+            self.0.remove(place.ok_or(Fault::TooSoon { cause, seconds: 30 })?);
+        }
+        self.0.push(new);
+        Ok(())
+    }
+}
+
+impl Nodes {
+    pub(super) async fn seat(
+        &self,
+        applicant: Applicant,
+        source: IpAddr,
+        entry: Entry,
+    ) -> Result<(), Fault> {
+        let seat = Seat {
+            key: applicant.key(),
+            id: applicant.id.clone(),
+            source,
+            expires: applicant.expires(),
+            ask_at: self.config()?.attestation.webhook.as_ref().map(|_| Millis::now()),
+            attempts: 0,
+        };
+        Room::edit(self.store(), |room| room.take(seat.clone())).await?;
+        let is_new = self.store().document::<Applicant>(seat.key.0).await?.is_none();
+        self.store().put_document(seat.key.0, &applicant).await?;
+        if let Some(shortfall) = applicant.trust.shortfall().filter(|_| is_new) {
+            let pending = if seat.ask_at.is_some() { "left to the webhook: " } else { "" };
+            self.record(&seat.id, entry.refused(format!("{pending}{shortfall}"))).await;
+        }
+        self.applicant_came.notify_one();
+        Ok(())
+    }
+
+    pub(super) async fn dismiss(&self, id: &NodeId, ek: &Public) -> Result<(), Fault> {
+        let key = key(id, ek);
+        Room::edit(self.store(), |room| {
+            room.0.retain(|seat| seat.key != key);
+            Ok(())
+        })
+        .await
+    }
+
+    pub(super) async fn has_other_applicant(
+        &self,
+        id: &NodeId,
+        ek: &Public,
+    ) -> Result<bool, Fault> {
+        let (Room(seats), own) = (Room::read(self.store()).await?, key(id, ek));
+        let mut claims = seats.iter().filter(|seat| seat.id == *id).peekable();
+        Ok(claims.peek().is_some() && claims.all(|seat| seat.key != own))
+    }
+}

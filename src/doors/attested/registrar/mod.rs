@@ -1,0 +1,7 @@
+//! Registration: learning a host's keys, and whether its TPM is genuine.
+
+pub mod activation;
+pub mod applicants;
+pub mod identity;
+pub mod trust;
+pub mod webhook;

@@ -1,0 +1,4 @@
+//! Keylime's routes, with its replies.
+
+pub mod attestations;
+pub mod registrar;

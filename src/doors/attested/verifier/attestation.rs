@@ -1,0 +1,221 @@
+//! Attestation: a nonce goes out, evidence comes back, and the node's verdict is kept.
+//!
+//! The evidence is judged before the reply, so a proxy can be drawn as soon as that arrives.
+
+use std::time::Duration;
+
+use super::appraisal::Proven;
+use super::session::Authenticated;
+use crate::config::Attestation;
+use crate::doors::attested::node::{Demands, Node, Progress, Standing, Verdict};
+use crate::doors::attested::policy::LOGGED_PCRS;
+use crate::doors::attested::policy::draft::Draft;
+use crate::doors::attested::values::{Millis, random};
+use crate::doors::attested::{Bytes, Challenge, Evidence, Fault, NodeId, Nodes};
+use crate::repository::Call;
+use crate::tpm::{Attest, Public};
+
+/// As long as Keylime's, which fits the oldest TPMs.
+const NONCE_BYTES: usize = 16;
+
+/// What a host says that it can supply.
+#[derive(Default)]
+pub struct Offer {
+    pub boot_time: Option<String>,
+    pub uefi_log: bool,
+    /// How many entries it has, if it has an IMA log.
+    pub ima_entries: Option<u64>,
+}
+
+/// What the host hears, which is never the verdict.
+pub struct Receipt {
+    pub challenge: Challenge,
+    pub received: Millis,
+    pub pause: Duration,
+}
+
+impl Authenticated {
+    pub fn key(&self) -> &Public {
+        &self.node.ak
+    }
+}
+
+impl Node {
+    fn check_not_failed(&self, config: &Attestation) -> Result<(), Fault> {
+        match self.standing(Millis::now()) {
+            _ if self.is_learning() => Ok(()),
+            Standing::NotEnrolled => Err(Fault::Refused("the node is not enrolled".into())),
+            Standing::Failed(_) => Err(Fault::Failed { retry_after: config.interval.as_secs() }),
+            _ => Ok(()),
+        }
+    }
+
+    fn demands(&self, offer: &Offer) -> Result<(Demands, Progress), Fault> {
+        let (demands, progress) = match (&self.lesson, &self.enrolment) {
+            (Some(lesson), _) if self.is_learning() => {
+                let ima_log = offer.ima_entries.is_some_and(|count| count > 0);
+                (
+                    Demands { pcrs: LOGGED_PCRS.collect(), uefi_log: offer.uefi_log, ima_log },
+                    &lesson.ima,
+                )
+            }
+            (_, Some(enrolment)) => (enrolment.demands.clone(), &enrolment.ima),
+            (_, None) => return Err(Fault::Refused("the node is not enrolled".into())),
+        };
+        let lacking =
+            |log| Fault::Malformed(format!("the policy needs {log}, and none is offered"));
+        if demands.uefi_log && !offer.uefi_log {
+            return Err(lacking("a uefi_log"));
+        }
+        if demands.ima_log && offer.ima_entries.is_none() {
+            return Err(lacking("an ima_log"));
+        }
+        let goes_on = progress.boot == self.boot
+            && progress.boot_time == offer.boot_time
+            && offer.ima_entries >= Some(progress.entries);
+        let afresh = || Progress { boot_time: offer.boot_time.clone(), ..Progress::default() };
+        Ok((demands, if goes_on { progress.clone() } else { afresh() }))
+    }
+}
+
+fn gone() -> Fault {
+    Fault::BadProof("the node has been removed".into())
+}
+
+impl Nodes {
+    /// A new nonce voids the one before it.
+    pub async fn challenge(&self, from: &Authenticated, offer: &Offer) -> Result<Challenge, Fault> {
+        let (config, nonce) = (self.config()?, random()?);
+        let config = &config.attestation;
+        let anchors = self.anchors.current(config).await;
+        let issue = |node: &mut Option<Node>| {
+            let (node, now) = (node.as_mut().ok_or_else(gone)?, Millis::now());
+            node.check_not_failed(config)?;
+            // A pause further off than an interval was set under another config, or another clock.
+            if now < node.not_before && node.not_before <= now + config.interval {
+                let cause = "the attestation comes before its time";
+                return Err(Fault::TooSoon { cause, seconds: node.not_before.seconds_after(now) });
+            }
+            let demanded = match node.trust.lapse(anchors.as_deref()) {
+                Some(cause) => Err(Fault::Refused(cause)),
+                None => node.demands(offer),
+            };
+            node.obstacle = demanded.as_ref().err().map(Fault::to_string);
+            let (demands, ima) = match demanded {
+                Ok(demanded) => demanded,
+                // The obstacle must be stored, which an outer error would prevent.
+                Err(fault) => return Ok(Err(fault)),
+            };
+            let challenge = Challenge {
+                index: node.attestations,
+                nonce: Bytes(nonce.expose().iter().take(NONCE_BYTES).copied().collect()),
+                issued: now,
+                expires: now + config.nonce_lifetime,
+                demands,
+                ima,
+                is_for_a_lesson: node.is_learning(),
+            };
+            node.attestations += 1;
+            Ok(Ok(node.challenge.insert(challenge).clone()))
+        };
+        self.store().update_document(&from.node.id, issue).await?
+    }
+
+    /// With no `index` it is for the latest challenge.
+    pub async fn appraise(
+        &self,
+        call: &Call,
+        Authenticated { node, token_hash }: &Authenticated,
+        index: Option<u64>,
+        evidence: &Evidence,
+    ) -> Result<Receipt, Fault> {
+        let (config, received) = (self.config()?, Millis::now());
+        let config = &config.attestation;
+        node.check_not_failed(config)?;
+        let quote = Attest::parse(&evidence.message)?;
+        let is_answered = |challenge: &&Challenge| {
+            challenge.nonce.0 == quote.nonce
+                && received < challenge.expires
+                && index.is_none_or(|index| index == challenge.index)
+        };
+        let challenge = node.challenge.as_ref().filter(is_answered).ok_or(Fault::BadNonce)?;
+        if challenge.demands.uefi_log && evidence.uefi_log.is_none()
+            || challenge.demands.ima_log && evidence.ima_log.is_none()
+        {
+            return Err(Fault::Malformed("a log that was asked for is missing".into()));
+        }
+
+        let mut outcome = Proven::new(quote, evidence, &node.ak, challenge);
+        if !challenge.is_for_a_lesson {
+            let enrolment = node.enrolment.as_ref().ok_or(Fault::BadNonce)?;
+            let policy = self.policies.get(self.store(), enrolment.policy).await?;
+            outcome = outcome.and_then(|proven| policy.judge(&proven).map(|()| proven));
+        }
+        let is_decided = outcome.as_ref().map_or(true, |proven| proven.is_whole);
+        let pause =
+            if is_decided && !challenge.is_for_a_lesson { config.interval } else { Duration::ZERO };
+
+        let settle = |current: &mut Option<Node>| {
+            let node = current.as_mut().ok_or_else(gone)?;
+            // Enrolling voids the nonce too, so the policy that judged is still the node's.
+            node.challenge.take_if(|open| open == challenge).ok_or(Fault::BadNonce)?;
+            node.not_before = received + pause;
+            if let Ok(proven) = &outcome {
+                node.boot = Some(proven.boot);
+                if let Some(hash) = *token_hash {
+                    node.sessions.extend(hash, received + config.token_lifetime(), proven.boot);
+                }
+                let progress = match challenge.is_for_a_lesson {
+                    true => node.lesson.as_mut().map(|lesson| &mut lesson.ima),
+                    false => node.enrolment.as_mut().map(|enrolment| &mut enrolment.ima),
+                };
+                progress.into_iter().for_each(|progress| *progress = proven.ima.clone());
+            }
+            if !is_decided {
+                return Ok(false);
+            }
+            if challenge.is_for_a_lesson {
+                node.lesson = None;
+                return Ok(false);
+            }
+            let failure = outcome.as_ref().err().cloned();
+            let goes_on = |old: &Verdict| old.boot == node.boot && received < old.fresh_until;
+            let is_news = failure.is_some() || !node.verdict.as_ref().is_some_and(goes_on);
+            let (as_of, fresh_until) = (challenge.issued, challenge.issued + config.freshness());
+            node.verdict = Some(Verdict { as_of, fresh_until, boot: node.boot, failure });
+            Ok::<_, Fault>(is_news)
+        };
+        // First, so that no portion of a log is counted without being in the draft.
+        if challenge.is_for_a_lesson {
+            self.learn(&node.id, challenge, &outcome).await?;
+        }
+        if self.store().update_document(&node.id, settle).await? {
+            let entry = call.entry("TPM_ATTEST");
+            self.record(
+                &node.id,
+                outcome.err().map_or(entry.clone(), |cause| entry.refused(cause)),
+            )
+            .await;
+        }
+        Ok(Receipt { challenge: challenge.clone(), received, pause })
+    }
+
+    async fn learn(
+        &self,
+        id: &NodeId,
+        challenge: &Challenge,
+        outcome: &Result<Proven<'_>, String>,
+    ) -> Result<(), Fault> {
+        let absorb = |draft: &mut Option<Draft>| {
+            let so_far = draft.take().filter(|_| challenge.ima.entries > 0);
+            let draft = draft.insert(so_far.unwrap_or_else(Draft::new));
+            match outcome {
+                _ if draft.ending.is_some() => {}
+                Ok(proven) => draft.absorb(proven),
+                Err(cause) => draft.ending = Some(Err(cause.clone())),
+            }
+            Ok(())
+        };
+        self.store().update_document(id, absorb).await
+    }
+}

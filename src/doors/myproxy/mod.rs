@@ -1,0 +1,7 @@
+//! The MyProxy port: one actor for each connection. `proto-spec/myproxy.md` has the protocol.
+
+mod connection;
+mod conversation;
+mod messages;
+
+pub use connection::{Arrival, Connection};

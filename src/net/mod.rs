@@ -1,0 +1,4 @@
+//! Connections below any door: TLS as the grid speaks it, and what each connection may hold.
+
+pub mod admission;
+pub mod gsi;

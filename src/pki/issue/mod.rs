@@ -1,0 +1,7 @@
+//! Signing proxies and certificates.
+
+pub(super) mod authority;
+pub(super) mod extensions;
+mod policies;
+pub mod proxy;
+pub mod throwaway;

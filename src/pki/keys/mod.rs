@@ -1,0 +1,10 @@
+//! Private keys, their encryption, and the credentials that hold them.
+
+pub(super) mod cost;
+pub(super) mod credential;
+pub mod key;
+mod pkcs8;
+mod scrypt;
+pub(super) mod shortcut;
+mod traditional;
+pub mod user_files;

@@ -1,0 +1,6 @@
+//! Distinguished names and host names: printing, reading and comparing them.
+
+pub(super) mod folded;
+mod host_name;
+pub(super) mod name;
+pub(super) mod subject;

@@ -1,0 +1,187 @@
+//! Patterns that compile, but cannot match or do not say what their author meant.
+
+use std::sync::LazyLock;
+
+use regex::bytes::{Regex, RegexBuilder};
+
+use super::Pattern;
+use super::pattern::alternatives::{alternatives, by_kind};
+use super::principal::ANONYMOUS;
+
+/// Stands for an escape or a bracket expression, whose insides are not plain text.
+const OPAQUE: u8 = b'\\';
+
+/// Signs of a mistake in a pattern's [`outline`], most telling first.
+const SIGNS: &[(&str, &str)] = &[
+    (
+        r"^'|^[^']*'$",
+        "has a single quote, which is matched as it is and does not join words; use double quotes",
+    ),
+    (
+        r"[^ -~]",
+        r"cannot match, since names print each byte outside ASCII in hexadecimal; write é as \\xC3\\xA9",
+    ),
+    (
+        r"=[^/|]*, ?(CN|OU|O|DC|C|L|ST|UID)=",
+        "is in LDAP's order, with commas; write CN=x,O=y as /O=y/CN=x",
+    ),
+    (
+        r"/(E|Email|EMAIL|email|(?i:e-mail)|emailaddress|EmailAddress|EMAILADDRESS)=",
+        "names an attribute that is printed otherwise; write emailAddress=",
+    ),
+    (r"/(USERID|userId|userid)=", "names an attribute that is printed otherwise; write UID="),
+    (
+        r"/(cn|ou|o|dc|c|l|st)=",
+        "has an attribute in lower case, and case counts; write CN=, O= and so on",
+    ),
+    (r"(^|[/=])\.\*", "has \".*\", which here is a dot and then anything; write * alone"),
+    (
+        r"[^|(^]\([^|()]*\)($|[^+{\\])",
+        r"has parentheses that only group, and match nothing; write \( and \) for those in a name",
+    ),
+    (
+        r"[A-Za-z0-9 ]\+",
+        r"has a + that repeats the character before it; write \+ for one in a name",
+    ),
+    (r"/$", "ends with a slash, but must match the whole name; add * for the names below it"),
+    (r"^ | $", "begins or ends with a space, which must then be in the name; remove it"),
+];
+
+impl Pattern {
+    /// What is probably wrong and how to mend it, worded to follow the pattern.
+    pub fn doubt(&self) -> Option<&'static str> {
+        static COMPILED: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
+            let compile = |sign| RegexBuilder::new(sign).unicode(false).build().ok();
+            SIGNS.iter().filter_map(|(sign, doubt)| Some((compile(sign)?, *doubt))).collect()
+        });
+
+        let (_, source) =
+            by_kind(self.source().as_bytes()).into_iter().find(|(kind, _)| kind.is_none())?;
+        let source = source.as_slice();
+        let source = match source.split_at_checked("SUBJECT:".len()) {
+            Some((prefix, rest)) if prefix.eq_ignore_ascii_case(b"SUBJECT:") => rest,
+            _ => source,
+        };
+        let outline = outline(source);
+        if let Some((_, doubt)) = COMPILED.iter().find(|(sign, _)| sign.is_match(&outline)) {
+            Some(doubt)
+        } else if has_bare_hex_escape(source) {
+            Some(r"has \x, which matches a plain x; double the backslash, as in \\xC3")
+        } else if !alternatives(source).iter().all(|each| may_begin_a_name(&self::outline(each))) {
+            Some(
+                "cannot match, since a whole name begins with a slash; begin with / or */, \
+                 and put double quotes around a pattern that holds spaces",
+            )
+        } else {
+            None
+        }
+    }
+}
+
+/// The pattern with each escape and bracket expression as one [`OPAQUE`].
+fn outline(pattern: &[u8]) -> Vec<u8> {
+    atoms(pattern).map(|atom| if let [byte] = atom { *byte } else { OPAQUE }).collect()
+}
+
+/// Each escape, each bracket expression, and each other byte.
+fn atoms(mut pattern: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let rest = match pattern {
+            [] => return None,
+            [b'\\', escaped, rest @ ..] if escaped.is_ascii() => rest,
+            [b'[', b'^', _, rest @ ..] | [b'[', _, rest @ ..] => after_bracket(rest),
+            [_, rest @ ..] => rest,
+        };
+        let atom;
+        (atom, pattern) = pattern.split_at(pattern.len() - rest.len());
+        Some(atom)
+    })
+}
+
+fn after_bracket(mut members: &[u8]) -> &[u8] {
+    loop {
+        members = match members {
+            [] => return members,
+            [b']', rest @ ..] => return rest,
+            // The end of a class such as `[:digit:]`.
+            [b'a'..=b'z', b':', b']', rest @ ..] | [_, rest @ ..] => rest,
+        };
+    }
+}
+
+fn has_bare_hex_escape(mut pattern: &[u8]) -> bool {
+    loop {
+        pattern = match pattern {
+            [] => return false,
+            [b'\\', b'x', ..] => return true,
+            [b'\\', _, rest @ ..] | [_, rest @ ..] => rest,
+        };
+    }
+}
+
+/// "none" is how a list is closed on purpose.
+fn may_begin_a_name(alternative: &[u8]) -> bool {
+    match alternative.strip_prefix(b"^").unwrap_or(alternative) {
+        [b'/' | b'*' | b'?' | b'(' | OPAQUE, ..] => true,
+        word @ [b'<', ..] => word.contains(&b'*') || word.starts_with(ANONYMOUS.as_bytes()),
+        word => word.eq_ignore_ascii_case(b"none"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn doubt(source: &str) -> Option<&'static str> {
+        Pattern::new(&source.into()).unwrap().doubt()
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (source, words) in [
+            ("'/O=Grid/CN=Some", "single quote"),
+            ("/O=Café/*", "outside ASCII"),
+            (r"/O=Caf\xC3\xA9/*", "double the backslash"),
+            ("CN=x,O=y", "LDAP"),
+            ("*CN=x, O=y", "LDAP"),
+            ("*/Email=a@example.org", "emailAddress="),
+            ("*/USERID=a", "UID="),
+            ("/o=Grid/*", "lower case"),
+            ("/O=Grid/.*", "a dot"),
+            ("*/CN=robot (admin)", "parentheses"),
+            ("*/CN=a+b", "repeats"),
+            ("/O=Grid/", "ends with a slash"),
+            ("/O=Grid/CN=a ", "space"),
+            ("Org", "begins with a slash"),
+            ("", "begins with a slash"),
+            ("anonymous", "begins with a slash"),
+            ("*/CN=a|CN=b", "begins with a slash"),
+        ] {
+            assert!(doubt(source).is_some_and(|doubt| doubt.contains(words)), "{source}");
+        }
+    }
+
+    #[test]
+    fn sound_patterns_raise_no_doubt() {
+        for source in [
+            "none",
+            "*",
+            "<anonymous>",
+            "SUBJECT:/O=Grid/*",
+            "*/CN=O'Brien",
+            "/O=Example, Inc./CN=*",
+            "*/CN=www.*",
+            r"/O=Caf\\xC3\\xA9/*",
+            r"*/CN=robot \(admin\)",
+            r"*/CN=a\+b",
+            r"*/CN=(host/)\?node[0-9]+.example.org",
+            r"*/CN=[[:alpha:]a+]+\w+",
+            "*/CN=(a|b)",
+            "(/CN=a)|(/CN=b)",
+            "^/CN=a$",
+            "*/emailAddress=a@example.org",
+        ] {
+            assert_eq!(doubt(source), None, "{source}");
+        }
+    }
+}

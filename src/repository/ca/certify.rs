@@ -1,0 +1,269 @@
+//! The online CA: a GET for a user with nothing stored.
+
+use std::path::Path;
+use std::time::Duration;
+
+use crate::base::secret::Secret;
+use crate::base::text::Text;
+use crate::base::{callout, files};
+use crate::config::{Issuer, MapFile};
+use crate::pki::{Authority, Certificate, CertificateRequest, Chain, Profile, SubjectName, pem};
+use crate::policy::{Approval, Proof};
+use crate::repository::extensions::failure;
+use crate::repository::step::Job;
+use crate::repository::work::off_thread;
+use crate::repository::{Authorization, Claim, Refusal};
+
+/// Leave to issue one certificate.
+pub(in crate::repository) struct Applicant {
+    approval: Approval,
+    /// `None` only for an issuer program, which chooses the name itself.
+    subject: Option<SubjectName>,
+}
+
+impl Job {
+    /// What can be settled before any proof is checked.
+    async fn screen_applicant(&self, claim: &Claim) -> Result<Applicant, Refusal> {
+        let (config, username) = (&self.site.config, &claim.id.username);
+        // Call-outs read and write lines, which these could forge.
+        let name = claim.id.name.as_ref().map_or(&[][..], Text::as_bytes);
+        if username.as_bytes().iter().chain(name).any(u8::is_ascii_control) {
+            return Err(Refusal::UnknownUser(username.clone()));
+        }
+        let maps_first = config.policy.weighs_name(&self.call.caller);
+        let subject = if maps_first { self.subject_of(username).await? } else { None };
+        let approval = self.approve(subject.as_ref(), claim)?;
+        Ok(Applicant { approval, subject })
+    }
+
+    /// How [`Job::admit_applicant`] would end if the proof were right.
+    pub(in crate::repository) async fn foresee_applicant(
+        &self,
+        claim: &Claim,
+    ) -> Result<Approval, Refusal> {
+        let Applicant { approval, subject } = self.screen_applicant(claim).await?;
+        self.settle_subject(subject, &claim.id.username).await?;
+        Ok(approval)
+    }
+
+    pub(in crate::repository) async fn admit_applicant(
+        &self,
+        claim: &Claim,
+    ) -> Result<Authorization<Applicant>, Refusal> {
+        let Applicant { approval, subject } = self.screen_applicant(claim).await?;
+        let username = &claim.id.username;
+        match approval.proof() {
+            Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
+            Proof::Nothing => {}
+            Proof::Password | Proof::Passphrase | Proof::PassphraseAndPassword => {
+                self.check_password(username, &claim.passphrase).await?
+            }
+        }
+        let subject = self.settle_subject(subject, username).await?;
+        Ok(Authorization::Granted(Applicant { approval, subject }))
+    }
+
+    /// After the proof, so that only those who give it learn of a ban.
+    async fn settle_subject(
+        &self,
+        mut subject: Option<SubjectName>,
+        username: &Text,
+    ) -> Result<Option<SubjectName>, Refusal> {
+        if subject.is_none() && self.signs_itself() {
+            subject = self.subject_of(username).await?;
+        }
+        self.refuse_banned_subject(subject.as_ref()).await?;
+        Ok(subject)
+    }
+
+    pub(in crate::repository) async fn certify(
+        &mut self,
+        Applicant { approval, subject }: Applicant,
+        claim: &Claim,
+        request: &CertificateRequest,
+        lifetime: Option<Duration>,
+    ) -> Result<Chain, Refusal> {
+        // The client chose how long to wait since the first step.
+        let changed = Refusal::Busy("the config has just changed");
+        if self.approve(subject.as_ref(), claim)? != approval {
+            return Err(changed);
+        }
+        self.refuse_banned_subject(subject.as_ref()).await?;
+        let ca = &self.site.config.ca;
+        request.check_for_authority(ca.min_key_bits).map_err(Refusal::UnfitRequest)?;
+        self.ask_checker(ca.request_checker.as_deref(), &request.pem()).await?;
+        let certificate = match (&ca.issuer, &subject) {
+            (Some(Issuer::Key(authority)), Some(subject)) => {
+                self.sign(authority, subject, &claim.id.username, request, lifetime).await?
+            }
+            (Some(Issuer::Program(program)), _) => {
+                self.ask_issuer(program, claim, request, lifetime).await?
+            }
+            _ => return Err(changed),
+        };
+        self.ask_checker(ca.issuer_checker.as_deref(), &pem_of(&certificate)).await?;
+        // The site's programs may have taken long.
+        self.confirm_caller().await?;
+        self.refuse_banned([certificate.subject().as_str()]).await?;
+
+        let intermediates = ca.intermediates.iter().flat_map(Chain::iter).cloned();
+        let chain = Chain::new([certificate].into_iter().chain(intermediates).map(Ok));
+        let chain = chain.map_err(Refusal::internal)?;
+        let (id, leaf) = (self.call.id, chain.leaf());
+        tracing::info!(
+            "request {id:016x}: certified \"{}\" until {}",
+            leaf.subject(),
+            leaf.not_after()
+        );
+        self.trail.granted_by = Some(approval.rule());
+        self.trail.serial = Some(leaf.serial().into());
+        Ok(chain)
+    }
+
+    fn approve(&self, subject: Option<&SubjectName>, claim: &Claim) -> Result<Approval, Refusal> {
+        let (name, offers_password) =
+            (subject.map(SubjectName::name), !claim.passphrase.is_empty());
+        Ok(self.site.config.policy.certify(&self.call.caller, name, offers_password)?)
+    }
+
+    fn signs_itself(&self) -> bool {
+        matches!(self.site.config.ca.issuer, Some(Issuer::Key(_)))
+    }
+
+    /// An issuer program may know users that the map does not, and may have no map at all.
+    async fn subject_of(&self, username: &Text) -> Result<Option<SubjectName>, Refusal> {
+        let config = &self.site.config;
+        let line = if let Some(program) = &config.ca.map_program {
+            let deadline = config.limits.callout_timeout;
+            let outcome = callout::run(program, &[username.as_bytes()], b"", deadline).await?;
+            if !outcome.stderr.is_empty() {
+                tracing::info!(
+                    "request {:016x}: certificate_mapapp: {}",
+                    self.call.id,
+                    outcome.stderr
+                );
+            }
+            outcome.stdout.lines().next().filter(|line| outcome.succeeded && !line.is_empty())
+        } else {
+            let (path, is_needed) = (config.ca.map_file(), self.signs_itself());
+            let load = move || (is_needed || path.exists()).then(|| MapFile::load(&path));
+            off_thread(load)
+                .await?
+                .transpose()?
+                .and_then(|map| map.names_of(username).next().cloned())
+        };
+        match line {
+            Some(line) => SubjectName::parse(&line).map(Some).map_err(Refusal::internal),
+            None if self.signs_itself() => Err(Refusal::UnknownUser(username.clone())),
+            None => Ok(None),
+        }
+    }
+
+    async fn sign(
+        &self,
+        authority: &Authority,
+        subject: &SubjectName,
+        username: &Text,
+        request: &CertificateRequest,
+        lifetime: Option<Duration>,
+    ) -> Result<Certificate, Refusal> {
+        let ca = &self.site.config.ca;
+        let email = ca.email_domain.as_ref().map(|domain| email(username, domain)).transpose()?;
+        let extensions = self.extensions(&ca.extensions, &[username.as_bytes()]).await?;
+        let profile = Profile {
+            subject,
+            key: request.key(),
+            serial: &*self.take_serial().await?,
+            lifetime: ca.lifetime(lifetime),
+            extensions: extensions.as_ref(),
+            email: email.as_deref(),
+        };
+        let certificate = authority.issue(&profile, self.now).map_err(Refusal::internal)?;
+        if let Some(directory) = ca.archive.clone() {
+            let certificate = certificate.clone();
+            off_thread(move || archive(&directory, &certificate)).await??;
+        }
+        Ok(certificate)
+    }
+
+    async fn ask_issuer(
+        &self,
+        program: &Path,
+        claim: &Claim,
+        request: &CertificateRequest,
+        lifetime: Option<Duration>,
+    ) -> Result<Certificate, Refusal> {
+        const UNSET: &[u8] = b"NULL";
+        let ca = &self.site.config.ca;
+        let wanted = lifetime.unwrap_or(ca.lifetime(None)).as_secs().to_string();
+        let longest = ca.max_lifetime.unwrap_or_default().as_secs().to_string();
+        let mut input = Secret::default();
+        for (field, value) in [
+            ("username", claim.id.username.as_bytes()),
+            ("passphrase", claim.passphrase.expose()),
+            ("proxy_lifetime", wanted.as_bytes()),
+            ("retrievers", UNSET),
+            ("renewers", UNSET),
+            ("credname", claim.id.name.as_ref().map_or(UNSET, Text::as_bytes)),
+            ("creddesc", UNSET),
+            ("authzcreds", UNSET),
+            ("keyretrieve", UNSET),
+            ("trusted_retrievers", UNSET),
+            ("max_cert_lifetime", longest.as_bytes()),
+        ] {
+            if value.contains(&b'\n') {
+                return Err(failure(program, format!("the {field} holds a line break")));
+            }
+            [field.as_bytes(), b"=", value, b"\n"].iter().for_each(|part| input.push(part));
+        }
+        input.push(b"\n");
+        input.push(request.pem().expose());
+
+        let output = self.output_of(program, &[], input.expose()).await?;
+        let chain = Chain::from_pem(output.as_bytes()).map_err(|error| failure(program, error))?;
+        if !chain.leaf().public_key().is_ok_and(|key| key.public_eq(request.key())) {
+            return Err(failure(program, "its certificate is not for the requested key"));
+        }
+        self.refuse_banned([chain.identity().as_str()]).await?;
+        Ok(chain.leaf().clone())
+    }
+
+    async fn ask_checker(&self, checker: Option<&Path>, pem: &Secret) -> Result<(), Refusal> {
+        let Some(checker) = checker else {
+            return Ok(());
+        };
+        let deadline = self.site.config.limits.callout_timeout;
+        let outcome = callout::run(checker, &[], pem.expose(), deadline).await?;
+        if !outcome.succeeded {
+            let (id, checker) = (self.call.id, checker.display());
+            tracing::warn!("request {id:016x}: {checker} objects: {}", outcome.stderr);
+            return Err(Refusal::CheckerObjects);
+        }
+        Ok(())
+    }
+}
+
+/// Only a plain mailbox name, so that a username cannot choose the domain.
+fn email(username: &Text, domain: &str) -> Result<String, Refusal> {
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-+'".contains(byte);
+    if !username.as_bytes().iter().all(is_plain) {
+        return Err(Refusal::internal(format!("{username:?} cannot be part of an email address")));
+    }
+    Ok(format!("{username}@{domain}"))
+}
+
+fn pem_of(certificate: &Certificate) -> Secret {
+    let mut text = Secret::default();
+    pem::append(&mut text, pem::CERTIFICATE, certificate.der());
+    text
+}
+
+/// Named and laid out as MyProxy does it: `01:A4.pem`, with a description before the PEM.
+fn archive(directory: &Path, certificate: &Certificate) -> Result<(), Refusal> {
+    let pairs: Vec<_> =
+        certificate.serial().as_bytes().chunks(2).map(String::from_utf8_lossy).collect();
+    let decoded = certificate.openssl().map_err(Refusal::internal)?;
+    let mut text = decoded.to_text().map_err(Refusal::internal)?;
+    text.extend(pem_of(certificate).expose());
+    Ok(files::create_private(&directory.join(pairs.join(":") + ".pem"), &text)?)
+}

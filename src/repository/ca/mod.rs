@@ -1,0 +1,4 @@
+//! The online CA.
+
+pub(super) mod certify;
+pub(super) mod serial_file;

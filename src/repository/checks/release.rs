@@ -1,0 +1,117 @@
+//! What GET and RETRIEVE share: deciding that a caller may use a stored
+//! credential, and checking the proof that policy asks for.
+
+use crate::base::secret::Secret;
+use crate::pki::{Signer, VerifiedChain};
+use crate::policy::{Grant, Proof, Subject, Wanted};
+use crate::protocol::{CredentialId, Patterns};
+use crate::repository::Refusal;
+use crate::repository::step::Job;
+use crate::store::{Record, Stored};
+
+/// The credential that a caller asks for, and the passphrase that it offers.
+#[derive(Clone, Debug)]
+pub struct Claim {
+    pub id: CredentialId,
+    pub passphrase: Secret,
+}
+
+pub enum Authorization<T> {
+    Granted(T),
+    /// Ask again once the caller has answered the X.509 challenge.
+    ChallengeNeeded,
+}
+
+impl<T> Authorization<T> {
+    pub(in crate::repository) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Authorization<U> {
+        match self {
+            Self::Granted(granted) => Authorization::Granted(convert(granted)),
+            Self::ChallengeNeeded => Authorization::ChallengeNeeded,
+        }
+    }
+}
+
+/// A credential for which every check has passed.
+pub struct Opened {
+    pub stored: Stored,
+    pub grant: Grant,
+    pub signer: Signer,
+    pub chain: VerifiedChain,
+}
+
+impl Job {
+    /// Outsiders get the same refusal whether or not the credential exists.
+    pub(in crate::repository) fn absence(&self, id: &CredentialId, wanted: Wanted) -> Refusal {
+        match self.site.config.policy.screen(&self.call.caller, wanted, &Patterns::default()) {
+            Ok(()) => Refusal::NoSuchCredential(id.clone()),
+            Err(denial) => denial.into(),
+        }
+    }
+
+    pub(in crate::repository) fn grant(
+        &self,
+        record: &Record,
+        wanted: Wanted,
+        passphrase: &Secret,
+    ) -> Result<Grant, Refusal> {
+        let chain = record.credential.chain();
+        let subject = Subject {
+            id: &record.id,
+            identity: chain.identity(),
+            end_entity: chain.end_entity(),
+            patterns: &record.terms.patterns,
+            has_passphrase: record.has_passphrase(),
+            is_limited: chain.is_limited(),
+            max_lifetime: record.terms.lifetime,
+        };
+        Ok(self.site.config.policy.release(
+            &self.call.caller,
+            wanted,
+            &subject,
+            !passphrase.is_empty(),
+        )?)
+    }
+
+    /// Policy comes first, so that only those it admits can try a passphrase,
+    /// and the credential's state last, so that only they learn it.
+    pub(in crate::repository) async fn open(
+        &self,
+        stored: Stored,
+        wanted: Wanted,
+        passphrase: &Secret,
+    ) -> Result<Authorization<Opened>, Refusal> {
+        let grant = self.grant(&stored.record, wanted, passphrase)?;
+        let needs_password = match grant.proof() {
+            Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
+            Proof::Password | Proof::PassphraseAndPassword => true,
+            Proof::Passphrase | Proof::Nothing => false,
+        };
+        let signer = self.unlock(&stored, passphrase).await?;
+        if needs_password {
+            self.check_password(&stored.record.id.username, passphrase).await?;
+        }
+        let chain = self.check_usable(&stored.record).await?;
+        Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
+    }
+
+    pub(in crate::repository) async fn check_usable(
+        &self,
+        record: &Record,
+    ) -> Result<VerifiedChain, Refusal> {
+        let verify = |()| {
+            self.site
+                .trust
+                .verify(record.credential.chain(), self.now)
+                .map_err(Refusal::UntrustedStored)
+        };
+        self.refuse_banned(record.parties())
+            .await
+            .and_then(|()| check_unlocked(record))
+            .and_then(verify)
+            .inspect_err(|_| self.repository.unlocked.forget(&record.id))
+    }
+}
+
+pub(in crate::repository) fn check_unlocked(record: &Record) -> Result<(), Refusal> {
+    record.lock.clone().map_or(Ok(()), |message| Err(Refusal::Locked(message)))
+}

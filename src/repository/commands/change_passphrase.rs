@@ -1,0 +1,71 @@
+//! CHANGE_PASSPHRASE: an owner who knows the old passphrase sets a new one.
+
+use std::sync::Arc;
+
+use crate::base::secret::Secret;
+use crate::policy::{Owner, Rule};
+use crate::protocol::CredentialId;
+use crate::repository::checks::deposit::owned_by;
+use crate::repository::checks::release::check_unlocked;
+use crate::repository::step::{Job, command_actor};
+use crate::repository::{Claim, Refusal, Step};
+use crate::store::Stored;
+
+command_actor!(ChangePassphraseActor, ChangePassphrase, change_passphrase);
+
+pub struct Change {
+    pub claim: Claim,
+    pub new_passphrase: Secret,
+}
+
+impl Step for Change {
+    type Actor = ChangePassphraseActor;
+    type Output = ();
+
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.claim.id)
+    }
+
+    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+        let Self { claim: Claim { id, passphrase }, new_passphrase } = self;
+        let owner = Owner::of(&job.call.caller)?;
+        let current = job.read(&id).await?;
+        let stored = changeable_by(&owner, current.as_ref())?;
+        let signer = job.unlock(stored, &passphrase).await?;
+        if job.site.config.policy.passphrase_needs_pam() {
+            job.check_password(&id.username, &passphrase).await?;
+        }
+        check_unlocked(&stored.record)?;
+        // A missing field must not strip a key of its protection.
+        if new_passphrase.is_empty() {
+            return Err(Refusal::PassphraseTooShort);
+        }
+        job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
+
+        let credential =
+            job.repository.work.compute(move || signer.pack_for_storing(&new_passphrase)).await?;
+        let changed =
+            stored.record.clone().with_credential(Arc::new(credential.map_err(Refusal::internal)?));
+        let unless_overtaken = |latest: Option<&Stored>| match latest {
+            Some(latest) if latest.revision == stored.revision => Ok(Some(changed.clone())),
+            _ => Err(Refusal::Busy("the credential has just changed")),
+        };
+        job.confirm_caller().await?;
+        job.repository.store.update_credential(&id, unless_overtaken).await?;
+        job.repository.unlocked.forget(&id);
+        job.trail.granted_by = Some(Rule::Ownership);
+        Ok(())
+    }
+}
+
+pub(in crate::repository) fn changeable_by<'a>(
+    owner: &Owner,
+    current: Option<&'a Stored>,
+) -> Result<&'a Stored, Refusal> {
+    let stored = owned_by(owner, current)?;
+    // Otherwise whoever stole the owner's proxy could set one, and then use it.
+    if !stored.record.has_passphrase() {
+        return Err(Refusal::NoPassphraseToChange);
+    }
+    Ok(stored)
+}

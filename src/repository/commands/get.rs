@@ -1,0 +1,228 @@
+//! GET: issue a proxy of a stored credential, for a key that the caller holds.
+//! With nothing stored, the online CA may issue a certificate instead.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use crate::base::clock::Timestamp;
+use crate::pki::issue::proxy;
+use crate::pki::{CertificateRequest, Chain, PkiError, VerifiedChain};
+use crate::policy::{Grant, Wanted};
+use crate::protocol::CredentialId;
+use crate::repository::ca::certify::Applicant;
+use crate::repository::checks::release::Opened;
+use crate::repository::step::{Job, command_actor};
+use crate::repository::{Authorization, Claim, Refusal, Step};
+use crate::store::Stored;
+
+command_actor!(GetActor, Get, get);
+
+/// Under `check_multiple_credentials` each candidate may cost a key derivation.
+const MAX_CANDIDATES: usize = 32;
+
+pub struct Authorize(pub Claim);
+
+/// Leave to issue one proxy or certificate.
+pub struct Release {
+    source: Source,
+    claim: Claim,
+}
+
+impl Release {
+    /// Under `check_multiple_credentials` this need not be the one that was asked for.
+    pub fn credential(&self) -> &CredentialId {
+        match &self.source {
+            Source::Stored(opened) => &opened.stored.record.id,
+            Source::Authority(_) => &self.claim.id,
+        }
+    }
+}
+
+enum Source {
+    Stored(Box<Opened>),
+    Authority(Applicant),
+}
+
+impl Step for Authorize {
+    type Actor = GetActor;
+    type Output = Authorization<Release>;
+
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0.id)
+    }
+
+    async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
+        let Self(claim) = self;
+        // Before the store is asked, so that a ticket's bearer learns nothing of other names.
+        job.call.caller.allowance_for(&claim.id)?;
+        let stored = job.read(&claim.id).await?;
+        let may_certify = stored.is_none()
+            && job.site.config.ca.issuer.is_some()
+            && !job.call.caller.is_service();
+        let mut outcome = match stored {
+            Some(stored) => open(job, stored, &claim).await,
+            None => Err(job.absence(&claim.id, Wanted::Proxy)),
+        };
+        if job.site.config.check_multiple_credentials && claim.id.name.is_none() {
+            outcome = or_a_named_one(job, &claim, outcome).await;
+        }
+        let source = match outcome {
+            Err(refusal) if may_certify && !ends_the_search(&refusal) => {
+                job.admit_applicant(&claim).await?.map(Source::Authority)
+            }
+            outcome => outcome?.map(|opened| Source::Stored(opened.into())),
+        };
+        Ok(source.map(|source| Release { source, claim }))
+    }
+}
+
+async fn open(job: &Job, stored: Stored, claim: &Claim) -> Result<Authorization<Opened>, Refusal> {
+    let authorization = job.open(stored, Wanted::Proxy, &claim.passphrase).await?;
+    if let Authorization::Granted(opened) = &authorization {
+        opened.chain.check_can_delegate().map_err(Refusal::UnusableStored)?;
+    }
+    Ok(authorization)
+}
+
+/// PAM would give the same answer again, and count each try against the account.
+fn ends_the_search(refusal: &Refusal) -> bool {
+    matches!(refusal, Refusal::Busy(_) | Refusal::WrongPassword)
+}
+
+/// Tries the username's other credentials, in the order of their names.
+async fn or_a_named_one(
+    job: &Job,
+    claim: &Claim,
+    unnamed: Result<Authorization<Opened>, Refusal>,
+) -> Result<Authorization<Opened>, Refusal> {
+    let mut best = match unnamed {
+        Ok(Authorization::Granted(_)) | Err(Refusal::Locked(_)) => return unnamed,
+        Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
+        other => other,
+    };
+    for stored in candidates(job, claim).await? {
+        match open(job, stored, claim).await {
+            granted @ Ok(Authorization::Granted(_)) => return granted,
+            Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
+            other if is_better(other.is_ok(), best.as_ref().err(), claim) => best = other,
+            _ => {}
+        }
+    }
+    match best {
+        Err(Refusal::WrongPassphrase | Refusal::Throttled(_)) if job.skipped_some_checks() => {
+            Err(Refusal::WrongWhereChecked)
+        }
+        best => best,
+    }
+}
+
+/// The named credentials whose policy admits the caller.
+pub(in crate::repository) async fn candidates(
+    job: &Job,
+    claim: &Claim,
+) -> Result<Vec<Stored>, Refusal> {
+    let mut candidates = BTreeSet::new();
+    let keep_if_admitted = |stored: Result<Stored, _>| {
+        if let Ok(Stored { record, .. }) = stored
+            && record.id.name.is_some()
+            && job.grant(&record, Wanted::Proxy, &claim.passphrase).is_ok()
+        {
+            candidates.insert(record.id);
+        }
+        if candidates.len() > MAX_CANDIDATES {
+            candidates.pop_last();
+        }
+    };
+    job.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
+    let mut found = Vec::new();
+    for id in candidates {
+        found.extend(job.read(&id).await?);
+    }
+    Ok(found)
+}
+
+/// Whether a candidate's challenge or refusal says more than the outcome so far.
+pub(in crate::repository) fn is_better(
+    is_challenge: bool,
+    so_far: Option<&Refusal>,
+    claim: &Claim,
+) -> bool {
+    // A caller that offers a passphrase is better told that it is wrong.
+    (is_challenge && claim.passphrase.is_empty())
+        || matches!(so_far, Some(Refusal::NoSuchCredential(_) | Refusal::Denied(_)))
+}
+
+/// A proxy does not outlast what it is made from.
+pub(in crate::repository) fn lifetime(
+    grant: &Grant,
+    chain: &VerifiedChain,
+    requested: Option<Duration>,
+    now: Timestamp,
+) -> Duration {
+    let left = chain.expires().since(now);
+    grant.lifetime(requested).map_or(left, |granted| granted.min(left))
+}
+
+pub struct Issue {
+    pub release: Release,
+    pub request: CertificateRequest,
+    pub lifetime: Option<Duration>,
+}
+
+impl Step for Issue {
+    type Actor = GetActor;
+    type Output = Chain;
+
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.release.claim.id)
+    }
+
+    async fn run(self, job: &mut Job) -> Result<Chain, Refusal> {
+        let Release { source, claim } = self.release;
+        let opened = match source {
+            Source::Stored(opened) => *opened,
+            Source::Authority(applicant) => {
+                return job.certify(applicant, &claim, &self.request, self.lifetime).await;
+            }
+        };
+        job.trail.credential = Some(opened.stored.record.id.clone());
+        let (mut opened, key) = (confirm(job, opened, &claim).await?, self.request.key());
+        let extensions = job.proxy_extensions(&claim.id.username, &opened.chain, key).await?;
+        // A program may have taken as long as a client can.
+        if job.site.config.proxy_extensions.program.is_some() {
+            (job.site, job.now) = (job.repository.site(), Timestamp::now());
+            job.confirm_caller().await?;
+            opened = confirm(job, opened, &claim).await?;
+        }
+        let Opened { grant, signer, chain, .. } = opened;
+        let terms = proxy::Terms {
+            lifetime: Some(lifetime(&grant, &chain, self.lifetime, job.now)),
+            limited: grant.is_limited(),
+            extensions,
+        };
+        let issued = proxy::issue(&signer, key, terms, job.now).map_err(|error| match error {
+            PkiError::BadExtensions(_) => Refusal::internal(error),
+            other => Refusal::UnusableStored(other),
+        })?;
+        job.trail.granted_by = Some(grant.rule());
+        job.trail.serial = Some(issued.leaf().serial().into());
+        Ok(issued)
+    }
+}
+
+/// The client chooses how long to wait between the two steps. A lock, a
+/// revocation or a new policy in that time must still count.
+async fn confirm(job: &Job, opened: Opened, claim: &Claim) -> Result<Opened, Refusal> {
+    let id = &opened.stored.record.id;
+    let current = job.repository.store.reread(&opened.stored).await?;
+    let current = current.ok_or_else(|| job.absence(id, Wanted::Proxy))?;
+    if current.revision == opened.stored.revision
+        && job.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
+    {
+        return Ok(Opened { chain: job.check_usable(&current.record).await?, ..opened });
+    }
+    match open(job, current, claim).await? {
+        Authorization::Granted(opened) => Ok(opened),
+        Authorization::ChallengeNeeded => Err(Refusal::Busy("the credential has just changed")),
+    }
+}

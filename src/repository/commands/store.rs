@@ -1,0 +1,62 @@
+//! STORE: keep a credential, key and all, exactly as its owner sends it.
+
+use crate::base::secret::Secret;
+use crate::pki::{Credential, PkiError};
+use crate::protocol::{CredentialId, Terms};
+use crate::repository::checks::deposit::Deposit;
+use crate::repository::step::{Job, command_actor};
+use crate::repository::{Refusal, Step};
+
+command_actor!(StoreActor, Store, store);
+
+/// Room for the longest chain that we accept, with notes between its blocks.
+const MAX_PEM_BYTES: usize = 256 * 1024;
+
+pub struct Prepare {
+    pub id: CredentialId,
+    pub terms: Terms,
+}
+
+impl Step for Prepare {
+    type Actor = StoreActor;
+    type Output = Deposit;
+
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.id)
+    }
+
+    async fn run(self, job: &mut Job) -> Result<Deposit, Refusal> {
+        job.begin_deposit(self.id, self.terms).await
+    }
+}
+
+pub struct Complete {
+    pub deposit: Deposit,
+    pub pem: Secret,
+}
+
+impl Step for Complete {
+    type Actor = StoreActor;
+    type Output = ();
+
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.deposit.id)
+    }
+
+    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+        if self.pem.len() > MAX_PEM_BYTES {
+            return Err(Refusal::UnusableUpload(PkiError::malformed(
+                "credential",
+                "it is larger than 256 KiB",
+            )));
+        }
+        let credential = Credential::from_pem(self.pem).map_err(Refusal::UnusableUpload)?;
+        job.check_upload(credential.chain())?;
+        // No passphrase is sent, so an encrypted key is matched to its chain
+        // only when it is opened, which every use of it begins with.
+        let checked =
+            job.repository.work.compute(move || credential.check_key().map(|()| credential));
+        let credential = checked.await?.map_err(Refusal::UnusableUpload)?;
+        job.finish_deposit(self.deposit, credential).await
+    }
+}

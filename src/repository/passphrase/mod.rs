@@ -1,0 +1,7 @@
+//! Checking passphrases and passwords, and limiting guesses at them.
+
+mod check;
+pub(super) mod guesses;
+pub(super) mod key_cache;
+mod password;
+pub(super) mod throttle;

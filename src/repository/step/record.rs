@@ -1,0 +1,110 @@
+//! Recording how a step ended, in the log and in the audit trail.
+
+use std::sync::atomic::Ordering;
+
+use super::{Call, Job};
+use crate::audit::{Depth, Entry};
+use crate::base::text::Text;
+use crate::policy::Rule;
+use crate::protocol::{Command, CredentialId};
+use crate::repository::Refusal;
+
+/// What a step has to say for the record, whether it succeeds or not.
+#[derive(Default)]
+pub struct Trail {
+    pub credential: Option<CredentialId>,
+    /// Set once the caller is given what it came for; earlier steps leave it unset.
+    pub granted_by: Option<Rule>,
+    pub serial: Option<String>,
+}
+
+impl Call {
+    pub fn entry(&self, command: &str) -> Entry {
+        Entry {
+            request: Some(format!("{:016x}", self.id)),
+            source: Some(self.source),
+            ..Entry::granted(self.caller.principal(), command)
+        }
+    }
+}
+
+impl Job {
+    /// Whatever the step would hand out is held back unless its line is written.
+    pub(super) async fn record<T>(
+        &self,
+        command: Command,
+        outcome: Result<T, Refusal>,
+    ) -> Result<T, Refusal> {
+        let audit = &self.repository.audit;
+        let count = |entry: &Entry| self.repository.metrics.count(entry, self.call.began.elapsed());
+        let entry = || Entry {
+            credential: self.trail.credential.clone(),
+            ..self.call.entry(command.name())
+        };
+        let outcome = match (outcome, self.trail.granted_by) {
+            (Ok(output), None) => return Ok(output),
+            (Ok(output), Some(rule)) => {
+                let entry = Entry {
+                    rule: Some(rule.to_string()),
+                    serial: self.trail.serial.clone(),
+                    ..entry()
+                };
+                let counted = entry.clone();
+                let recorded = match command {
+                    Command::Get | Command::Retrieve => audit.append(entry, Depth::Durable).await,
+                    Command::Info | Command::GetTrustRoots => {
+                        audit.append(entry, Depth::Written).await
+                    }
+                    // The change is made, and its owner must hear so.
+                    Command::Put
+                    | Command::Store
+                    | Command::Destroy
+                    | Command::ChangePassphrase => {
+                        audit.note(entry, Depth::Durable).await;
+                        Ok(())
+                    }
+                };
+                count(&match &recorded {
+                    Ok(()) => counted,
+                    Err(error) => counted.failed(error),
+                });
+                recorded.map(|()| output).map_err(Refusal::from)
+            }
+            (Err(refusal), _) => {
+                let entry = match refusal.fault_of_ours() {
+                    Some(cause) => entry().failed(cause),
+                    None => Entry { rule: refusal.ground(), ..entry().refused(&refusal) },
+                };
+                count(&entry);
+                audit.note(entry, Depth::Written).await;
+                Err(refusal)
+            }
+        };
+        self.call.recorded.store(true, Ordering::Relaxed);
+        self.log(command, outcome.as_ref().err());
+        outcome
+    }
+
+    fn log(&self, command: Command, refusal: Option<&Refusal>) {
+        let Call { id, source, caller, .. } = &self.call;
+        let credential =
+            self.trail.credential.as_ref().map(|id| format!(" for {id}")).unwrap_or_default();
+        let what = format_args!(
+            "request {id:016x} from {source}: {} by \"{}\"{credential}",
+            command.name(),
+            caller.principal()
+        );
+        match (refusal, refusal.and_then(Refusal::fault_of_ours), self.trail.granted_by) {
+            (_, Some(cause), _) => tracing::error!("{what} failed: {}", Text::from(cause)),
+            (Some(refusal), None, _) => tracing::warn!(
+                "{what} refused: {}",
+                Text::from(refusal.to_string().replace('\n', "; "))
+            ),
+            (None, None, Some(rule)) => {
+                let serial = self.trail.serial.as_ref().map(|serial| format!(", serial {serial}"));
+                tracing::info!("{what} granted by {rule}{}", serial.unwrap_or_default());
+            }
+            (None, None, None) => {}
+        }
+    }
+}
