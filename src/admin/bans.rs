@@ -53,10 +53,10 @@ impl Admin {
     pub async fn count_withheld(&self, name: &BanName) -> Result<usize, AdminError> {
         let is_covered = |party: &&[u8]| BanKey::covering(party).contains(name.key());
         let mut count = 0;
-        let visit = |stored: Result<Stored, _>| {
+        let request = |stored: Result<Stored, _>| {
             count += usize::from(stored.is_ok_and(|it| it.record.parties().iter().any(is_covered)));
         };
-        self.store.each_credential(None, visit).await?;
+        self.store.each_credential(None, request).await?;
         Ok(count)
     }
 }

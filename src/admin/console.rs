@@ -10,7 +10,7 @@ use sha2::Sha256;
 use zeroize::Zeroizing;
 
 use super::{AdminError, Location, Operator};
-use crate::audit::Depth;
+use crate::audit::Durability;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Token;
 use crate::store::{Document, ServerPaths, StorageDirectory, Store, StoreError};
@@ -30,9 +30,9 @@ impl Link {
     pub async fn make(location: &Location) -> Result<Self, AdminError> {
         let (store, paths, operator) = reach_server(location).await?;
         let origin = paths.https_origin.ok_or(AdminError::NoHttps(paths.config))?;
-        operator.audit.append(operator.entry("CONSOLE_LINK"), Depth::Durable).await?;
-        let passes = Passes::open(&store).await?;
-        let (token, expires) = passes.issue(Stage::Link, operator.signature.principal).await?;
+        operator.audit.append(operator.entry("CONSOLE_LINK"), Durability::Durable).await?;
+        let tokens = ConsoleTokens::open(&store).await?;
+        let (token, expires) = tokens.issue(Stage::Link, operator.signature.principal).await?;
         Ok(Self { url: format!("{origin}/console/link/{}", *token.text()).into(), expires })
     }
 }
@@ -59,7 +59,7 @@ pub enum Stage {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Pass {
+struct ConsoleToken {
     stage: Stage,
     principal: String,
     /// Of the [`Key`] when it was issued.
@@ -67,7 +67,7 @@ struct Pass {
     expires: Timestamp,
 }
 
-impl Document for Pass {
+impl Document for ConsoleToken {
     const KIND: &'static str = "console pass";
 
     fn expires(&self) -> Timestamp {
@@ -95,12 +95,12 @@ impl Key {
     }
 }
 
-pub struct Passes<'a> {
+pub struct ConsoleTokens<'a> {
     store: &'a Store,
     key: Key,
 }
 
-impl<'a> Passes<'a> {
+impl<'a> ConsoleTokens<'a> {
     /// The first use makes the key.
     pub async fn open(store: &'a Store) -> Result<Self, StoreError> {
         let fresh = Key::new()?;
@@ -117,14 +117,15 @@ impl<'a> Passes<'a> {
     ) -> Result<(Token, Timestamp), StoreError> {
         let lifetime = if stage == Stage::Link { LINK_LIFETIME } else { SESSION_LIFETIME };
         let (token, expires) = (new_token()?, Timestamp::now() + lifetime);
-        let pass = Pass { stage, principal, key_id: self.key_id()?, expires };
+        let pass = ConsoleToken { stage, principal, key_id: self.key_id()?, expires };
         self.store.put_document(token.hash(), &pass).await?;
         Ok((token, expires))
     }
 
     /// The principal that `token` stands for.
     pub async fn holder(&self, stage: Stage, token: &Token) -> Result<Option<String>, StoreError> {
-        let (pass, key_id) = (self.store.document::<Pass>(token.hash()).await?, self.key_id()?);
+        let (pass, key_id) =
+            (self.store.document::<ConsoleToken>(token.hash()).await?, self.key_id()?);
         Ok(pass
             .filter(|pass| pass.stage == stage && pass.key_id == key_id)
             .map(|pass| pass.principal))
@@ -133,7 +134,7 @@ impl<'a> Passes<'a> {
     /// The same, and it never will again. Of any number who try at once, one gets it.
     pub async fn spend(&self, stage: Stage, token: &Token) -> Result<Option<String>, StoreError> {
         let key_id = self.key_id()?;
-        let take = |pass: &mut Option<Pass>| {
+        let take = |pass: &mut Option<ConsoleToken>| {
             Ok(pass
                 .take_if(|pass| pass.stage == stage && pass.key_id == key_id)
                 .map(|pass| pass.principal))
@@ -164,16 +165,16 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let store =
             StorageDirectory::new(&directory.path().join("store"), None).open().await.unwrap();
-        let passes = Passes::open(&store).await.unwrap();
+        let tokens = ConsoleTokens::open(&store).await.unwrap();
         for (stage, lifetime) in [(Stage::Link, LINK_LIFETIME), (Stage::Session, SESSION_LIFETIME)]
         {
-            let (token, _) = passes.issue(stage, "somebody".into()).await.unwrap();
-            assert_eq!(passes.holder(stage, &token).await.unwrap().unwrap(), "somebody");
-            let pass: Pass = store.document(token.hash()).await.unwrap().unwrap();
-            let aged = Pass { expires: pass.expires - lifetime, ..pass };
+            let (token, _) = tokens.issue(stage, "somebody".into()).await.unwrap();
+            assert_eq!(tokens.holder(stage, &token).await.unwrap().unwrap(), "somebody");
+            let pass: ConsoleToken = store.document(token.hash()).await.unwrap().unwrap();
+            let aged = ConsoleToken { expires: pass.expires - lifetime, ..pass };
             store.put_document(token.hash(), &aged).await.unwrap();
-            assert_eq!(passes.holder(stage, &token).await.unwrap(), None);
-            assert_eq!(passes.spend(stage, &token).await.unwrap(), None);
+            assert_eq!(tokens.holder(stage, &token).await.unwrap(), None);
+            assert_eq!(tokens.spend(stage, &token).await.unwrap(), None);
         }
     }
 }

@@ -25,7 +25,7 @@ use std::path::PathBuf;
 
 use crate::audit::AuditError;
 use crate::base::files::{self, FileError};
-use crate::config::{Config, Remark};
+use crate::config::{Config, Diagnostic};
 use crate::pki::{PkiError, TrustStore};
 use crate::policy::PatternError;
 use crate::protocol::{CredentialId, ProtocolError};
@@ -46,7 +46,7 @@ pub enum AdminError {
     #[error(transparent)]
     Audit(#[from] AuditError),
     #[error(transparent)]
-    Config(#[from] Remark),
+    Config(#[from] Diagnostic),
     #[error(transparent)]
     File(#[from] FileError),
     #[error(transparent)]

@@ -72,11 +72,11 @@ impl Admin {
             _ => Some(self.trust()?),
         };
         let (mut selection, now) = (Selection::default(), Timestamp::now());
-        let visit = |stored| match stored {
+        let request = |stored| match stored {
             Ok(stored) => selection.listings.extend(filter.admit(stored, trust.as_ref(), now)),
             Err(damage) => selection.damaged.push(damage),
         };
-        self.store.each_credential(filter.username.as_ref(), visit).await?;
+        self.store.each_credential(filter.username.as_ref(), request).await?;
         selection.listings.sort_by(|a, b| a.id.cmp(&b.id));
         Ok(selection)
     }

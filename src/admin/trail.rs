@@ -4,7 +4,7 @@ use std::path::Path;
 
 use nix::unistd::{User, getuid};
 
-use crate::audit::{Audit, Depth, Entry};
+use crate::audit::{Audit, Durability, Entry};
 use crate::base::files::{AtPath, FileError};
 
 /// Who acts, and where that is recorded.
@@ -37,6 +37,6 @@ impl Operator {
 
     /// A change is not held up by a trail that cannot be written: a lock may be urgent.
     pub async fn did(&self, command: &str, describe: impl FnOnce(Entry) -> Entry) {
-        self.audit.note(describe(self.entry(command)), Depth::Durable).await;
+        self.audit.note(describe(self.entry(command)), Durability::Durable).await;
     }
 }

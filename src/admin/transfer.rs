@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::open::become_owner_of;
 use super::{Absent, Admin, AdminError, Location};
-use crate::audit::Depth;
+use crate::audit::Durability;
 use crate::base::files::FileError;
 use crate::store::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 
@@ -36,7 +36,7 @@ impl Admin {
         let admin = Self::open(location, Absent::Fail).await?;
         become_owner_of(&location.storage())?;
         let entry = admin.operator.entry("EXPORT").with_detail(target.display());
-        admin.operator.audit.append(entry, Depth::Durable).await?;
+        admin.operator.audit.append(entry, Durability::Durable).await?;
         Ok(admin.store.export(&directory).await?)
     }
 }

@@ -20,11 +20,11 @@ use crate::pki::{Chain, Signer, pem};
 pub(super) const ROUTE: &str = "/api/v1/proxies";
 
 pub(super) struct Proxies {
-    kept: Vec<Kept>,
+    kept: Vec<ManagedProxy>,
     lifetime: Duration,
 }
 
-struct Kept {
+struct ManagedProxy {
     file: ProxyFile,
     due: Timestamp,
     /// Of the proxy that was last written.
@@ -40,8 +40,12 @@ struct Drawn {
 impl Proxies {
     pub fn new(config: &AgentConfig) -> Self {
         let never = Timestamp::default();
-        let keep =
-            |file: &ProxyFile| Kept { file: file.clone(), due: never, ends: never, failures: 0 };
+        let keep = |file: &ProxyFile| ManagedProxy {
+            file: file.clone(),
+            due: never,
+            ends: never,
+            failures: 0,
+        };
         Self { kept: config.proxies.iter().map(keep).collect(), lifetime: config.proxy_lifetime }
     }
 
@@ -88,7 +92,7 @@ impl Proxies {
 
     /// One that cannot be deleted does not save the others.
     pub fn delete(&self) -> Vec<AgentError> {
-        let delete = |Kept { file, .. }: &Kept| match fs::remove_file(&file.path) {
+        let delete = |ManagedProxy { file, .. }: &ManagedProxy| match fs::remove_file(&file.path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             outcome => {
                 let deleted = outcome.at(&file.path);

@@ -14,7 +14,7 @@ mod writer;
 
 pub use entry::{Entry, Moment, Outcome};
 pub use line::Line;
-pub use search::{Order, Query, search};
+pub use search::{Query, SearchOrder, search};
 pub use verify::verify;
 
 use std::io;
@@ -45,7 +45,7 @@ pub struct AuditError(String);
 
 /// How far a line must get before its caller goes on.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Depth {
+pub enum Durability {
     /// It survives the process. The next durable line takes it to the disk.
     Written,
     Durable,
@@ -55,7 +55,7 @@ pub enum Depth {
 
 struct Pending {
     entry: Entry,
-    depth: Depth,
+    depth: Durability,
     done: oneshot::Sender<Result<(), AuditError>>,
 }
 
@@ -96,7 +96,7 @@ impl Audit {
             hash = Some(line.hash);
             ControlFlow::Break(())
         };
-        search(self.directory(), &Query::default(), Order::NewestFirst(1), keep).ok()?;
+        search(self.directory(), &Query::default(), SearchOrder::NewestFirst(1), keep).ok()?;
         hash
     }
 
@@ -112,13 +112,13 @@ impl Audit {
         recent.map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    pub async fn append(&self, entry: Entry, depth: Depth) -> Result<(), AuditError> {
+    pub async fn append(&self, entry: Entry, depth: Durability) -> Result<(), AuditError> {
         let outcome = self.enqueue(entry, depth).await;
         *self.last_failure.lock() = outcome.clone().err().map(|error| (Instant::now(), error));
         outcome
     }
 
-    async fn enqueue(&self, entry: Entry, depth: Depth) -> Result<(), AuditError> {
+    async fn enqueue(&self, entry: Entry, depth: Durability) -> Result<(), AuditError> {
         let (done, outcome) = oneshot::channel();
         let stuck = || AuditError("its disk does not answer".into());
         self.queue.try_send(Pending { entry, depth, done }.into()).map_err(|_| stuck())?;
@@ -129,7 +129,7 @@ impl Audit {
     }
 
     /// For what has happened already, or must go ahead regardless.
-    pub async fn note(&self, entry: Entry, depth: Depth) {
+    pub async fn note(&self, entry: Entry, depth: Durability) {
         if let Err(error) = self.append(entry, depth).await {
             tracing::error!("{error}");
         }
@@ -144,9 +144,9 @@ fn write_all(mut writer: Writer, pending: &Receiver<Box<Pending>>) {
             first => first.ok(),
         };
         let batch: Vec<_> = first.into_iter().chain(pending.try_iter()).take(MAX_BATCH).collect();
-        let flush = batch.iter().any(|each| each.depth != Depth::Written);
+        let flush = batch.iter().any(|each| each.depth != Durability::Written);
         let is_over = ration.time_left(Instant::now()).is_zero()
-            || batch.iter().any(|each| each.depth == Depth::Last);
+            || batch.iter().any(|each| each.depth == Durability::Last);
         let summary = if is_over { ration.renew(Instant::now()) } else { Vec::new() };
         if batch.is_empty() && summary.is_empty() {
             continue;

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::{Entry, Outcome};
-use crate::base::fair::{Ledger, Source, Supply};
+use crate::base::fair::{Capacity, Ledger, Source};
 use crate::policy::Principal;
 use crate::protocol::Command;
 
 /// At this rate they take two days or more to fill the files that are kept by default.
-const ANONYMOUS_LINES: Supply = Supply { common: 0, reserve: 2000 };
+const ANONYMOUS_LINES: Capacity = Capacity { common: 0, reserve: 2000 };
 /// An entry counts once more for each time that it passes this size.
 const USUAL_BYTES: usize = 512;
 const PERIOD: Duration = Duration::from_secs(60);

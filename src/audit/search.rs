@@ -45,7 +45,7 @@ pub struct Query {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Order {
+pub enum SearchOrder {
     OldestFirst,
     /// Within this many of the newest files.
     NewestFirst(usize),
@@ -56,11 +56,11 @@ pub enum Order {
 pub fn search(
     directory: &Path,
     query: &Query,
-    order: Order,
+    order: SearchOrder,
     mut visit: impl FnMut(Line) -> ControlFlow<()>,
 ) -> Result<usize, FileError> {
     let mut numbers = segment::numbers(directory)?;
-    if let Order::NewestFirst(files) = order {
+    if let SearchOrder::NewestFirst(files) = order {
         numbers.reverse();
         numbers.truncate(files);
     }
@@ -70,7 +70,8 @@ pub fn search(
             continue;
         };
         let mut lines = contents.lines();
-        let next = || if order == Order::OldestFirst { lines.next() } else { lines.next_back() };
+        let next =
+            || if order == SearchOrder::OldestFirst { lines.next() } else { lines.next_back() };
         for text in std::iter::from_fn(next) {
             if hint.as_ref().is_some_and(|hint| !hint.is_match(text)) {
                 continue;

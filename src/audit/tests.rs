@@ -22,7 +22,7 @@ fn faults(directory: &TempDir) -> String {
     verify(directory.path(), None).unwrap().faults.join("\n")
 }
 
-fn found(directory: &TempDir, query: &Query, order: Order) -> Vec<Line> {
+fn found(directory: &TempDir, query: &Query, order: SearchOrder) -> Vec<Line> {
     let mut lines = Vec::new();
     let keep = |line| {
         lines.push(line);
@@ -41,7 +41,7 @@ fn two_writers_make_one_chain_across_files() {
     }
     assert_eq!(faults(&directory), "");
     assert!(segment::numbers(directory.path()).unwrap().len() > 5);
-    let newest_first = found(&directory, &Query::default(), Order::NewestFirst(99));
+    let newest_first = found(&directory, &Query::default(), SearchOrder::NewestFirst(99));
     assert!(newest_first.iter().map(|line| line.seq).eq((1..=33).rev()));
 }
 
@@ -160,7 +160,7 @@ proptest! {
         let text = fs::read_to_string(segment::path(directory.path(), 1)).unwrap();
         prop_assert_eq!(text.chars().filter(|&c| crate::base::text::rearranges_text(c)).count(), 1);
         let query = Query { username: Some(id.username), ..Query::default() };
-        prop_assert_eq!(&found(&directory, &query, Order::OldestFirst)[0].entry.principal, &principal);
+        prop_assert_eq!(&found(&directory, &query, SearchOrder::OldestFirst)[0].entry.principal, &principal);
         prop_assert_eq!(faults(&directory), "");
     }
 }

@@ -13,7 +13,7 @@ const MAX_FAULTS: usize = 100;
 
 /// These field names are what `--json` prints.
 #[derive(Debug, Default, Serialize)]
-pub struct Verdict {
+pub struct Verification {
     pub lines: u64,
     /// Over 1 once old files have been removed.
     pub first_seq: Option<u64>,
@@ -22,8 +22,8 @@ pub struct Verdict {
 }
 
 /// `anchor` is a hash noted earlier. Finding it shows that nothing up to it was rewritten or cut off.
-pub fn verify(directory: &Path, mut anchor: Option<&str>) -> Result<Verdict, FileError> {
-    let mut verdict = Verdict::default();
+pub fn verify(directory: &Path, mut anchor: Option<&str>) -> Result<Verification, FileError> {
+    let mut verdict = Verification::default();
     let numbers = segment::numbers(directory)?;
     for number in &numbers {
         let path = segment::path(directory, *number);
@@ -44,7 +44,7 @@ pub fn verify(directory: &Path, mut anchor: Option<&str>) -> Result<Verdict, Fil
     Ok(verdict)
 }
 
-impl Verdict {
+impl Verification {
     /// Goes on from whatever a line claims, so that one fault is reported once.
     fn take(&mut self, text: &[u8]) -> Result<(), &'static str> {
         self.lines += 1;

@@ -13,7 +13,7 @@ use nix::unistd::Pid;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::{Child, Command};
 
-use super::fair::{Supply, Turns};
+use super::fair::{Capacity, FairSemaphore};
 use super::text::Text;
 
 /// For each of standard output and error. A certificate chain is a few KiB.
@@ -21,7 +21,8 @@ const MAX_OUTPUT: u64 = 64 * 1024;
 /// A child that the program leaves behind may keep its output open. It gets this long to finish.
 const AFTER_EXIT: Duration = Duration::from_millis(250);
 /// Further calls wait their turn, within their own deadlines.
-static RUNNING: LazyLock<Turns> = LazyLock::new(|| Turns::new(Supply { common: 32, reserve: 32 }));
+static RUNNING: LazyLock<FairSemaphore> =
+    LazyLock::new(|| FairSemaphore::new(Capacity { common: 32, reserve: 32 }));
 
 #[derive(Debug, thiserror::Error)]
 #[error("the call-out {} failed: {cause}", program.display())]
@@ -32,7 +33,7 @@ pub struct CalloutError {
 
 /// What a program that ran to its end had to say.
 #[derive(Debug)]
-pub struct Outcome {
+pub struct Output {
     pub succeeded: bool,
     pub stdout: Text,
     pub stderr: Text,
@@ -44,7 +45,7 @@ pub async fn run(
     arguments: &[&[u8]],
     input: &[u8],
     deadline: Duration,
-) -> Result<Outcome, CalloutError> {
+) -> Result<Output, CalloutError> {
     let attempt = async {
         let _turn = RUNNING.take().await;
         let mut command = Command::new(program);
@@ -66,7 +67,7 @@ pub async fn run(
 struct Group(Child);
 
 impl Group {
-    async fn converse(mut self, input: &[u8]) -> io::Result<Outcome> {
+    async fn converse(mut self, input: &[u8]) -> io::Result<Output> {
         let (stdin, stdout, stderr) =
             (self.0.stdin.take(), self.0.stdout.take(), self.0.stderr.take());
         let feed = async {
@@ -93,7 +94,7 @@ impl Group {
             ended = exit => io::Result::and(ended, Ok(()))?,
         }
         let succeeded = self.0.wait().await?.success();
-        Ok(Outcome { succeeded, stdout: output.into(), stderr: complaints.into() })
+        Ok(Output { succeeded, stdout: output.into(), stderr: complaints.into() })
     }
 }
 
@@ -119,7 +120,7 @@ async fn read_capped(pipe: Option<impl AsyncRead + Unpin>, output: &mut Vec<u8>)
 mod tests {
     use super::*;
 
-    async fn script(text: &str, argument: &str, deadline: u64) -> Result<Outcome, CalloutError> {
+    async fn script(text: &str, argument: &str, deadline: u64) -> Result<Output, CalloutError> {
         let arguments = [b"-c", text.as_bytes(), argument.as_bytes()];
         run(Path::new("/bin/sh"), &arguments, b"input", Duration::from_secs(deadline)).await
     }

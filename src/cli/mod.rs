@@ -40,8 +40,8 @@ enum Procura {
     /// Make a ticket with which a portal vouches for a user, or a portal's key
     Ticket(ticket::Ticket),
     /// Write man pages, shell completions and MyProxy's names into an installation
-    #[command(hide = true)]
-    Furnish(package_files::Furnish),
+    #[command(name = "furnish", hide = true)]
+    PackageFiles(package_files::PackageFiles),
     /// Show whose a proxy or certificate is, its type, its chain and its time left
     Inspect(user::inspect::Inspect),
 }
@@ -69,7 +69,7 @@ pub fn main() -> ExitCode {
         Procura::Admin(admin) => admin.run(),
         Procura::Agent(agent) => agent.run(),
         Procura::Ticket(ticket) => ticket.run(),
-        Procura::Furnish(furnish) => furnish.run(),
+        Procura::PackageFiles(package_files) => package_files.run(),
         Procura::Inspect(inspect) => inspect.run(),
     };
     conclude("procura: ", outcome)

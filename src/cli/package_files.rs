@@ -20,12 +20,12 @@ const VERSION: &str = env!("CARGO_PKG_VERSION");
 const CLIENTS: &str = "lib/procura";
 
 #[derive(clap::Args)]
-pub struct Furnish {
+pub struct PackageFiles {
     /// The directory that holds bin/procura
     prefix: PathBuf,
 }
 
-impl Furnish {
+impl PackageFiles {
     pub fn run(self) -> Result<ExitCode, Failure> {
         let (prefix, clients) = (&self.prefix, &self.prefix.join(CLIENTS));
         let binary = prefix.join("bin/procura");

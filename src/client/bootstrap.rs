@@ -16,18 +16,18 @@ use crate::pki::{Certificate, Chain, Untrusted};
 use crate::protocol::TrustRoots;
 
 /// What stands between a client and its server's trust roots.
-pub enum Obstacle {
+pub enum TrustGap {
     /// The server's chain is whole and is for its name, but its CA is not known here.
-    Stranger(Introduction),
+    Stranger(UnknownServer),
     StaleCrl,
 }
 
 /// A server that only its own word vouches for.
-pub struct Introduction {
+pub struct UnknownServer {
     chain: Chain,
 }
 
-impl Introduction {
+impl UnknownServer {
     pub fn server(&self) -> &str {
         self.chain.identity().as_str()
     }
@@ -52,15 +52,15 @@ impl Introduction {
 
 impl Client {
     /// Makes a handshake and sends nothing. Other faults are left for the real request to report.
-    pub(crate) async fn look_for_obstacle(&self) -> Result<Option<Obstacle>, Error> {
+    pub(crate) async fn look_for_obstacle(&self) -> Result<Option<TrustGap>, Error> {
         let Reached { server, chain, .. } = timeout(self.timeout, self.reach_any()).await??;
         match self.trust.for_chain(&chain).map(|trust| trust.verify(&chain, Timestamp::now())) {
-            Ok(Err(Untrusted::CrlExpired { .. })) => return Ok(Some(Obstacle::StaleCrl)),
+            Ok(Err(Untrusted::CrlExpired { .. })) => return Ok(Some(TrustGap::StaleCrl)),
             Ok(Err(Untrusted::UnknownIssuer { .. })) => {}
             Err(missing) if missing.is_not_found() => {}
             _ => return Ok(None),
         }
-        let introduction = Introduction { chain };
+        let introduction = UnknownServer { chain };
         if introduction.chain.iter().last().is_none_or(|top| top.subject() != top.issuer()) {
             let why = format!(
                 "the server {server} does not send its root CA; ask its administrator for that"
@@ -71,7 +71,7 @@ impl Client {
         introduction.accept(rehearsal.path())?;
         self.trusting(Trust::new(rehearsal.path().into()))
             .check_server(&server, &introduction.chain)?;
-        Ok(Some(Obstacle::Stranger(introduction)))
+        Ok(Some(TrustGap::Stranger(introduction)))
     }
 
     /// The way out when the CRL of the server's own CA has expired. What that

@@ -3,9 +3,9 @@
 use std::path::Path;
 use std::time::Instant;
 
-use super::Remark;
+use super::Diagnostic;
 use super::line::words;
-use crate::base::fair::Seldom;
+use crate::base::fair::WarningLimit;
 use crate::base::files;
 use crate::base::text::{self, Text};
 
@@ -13,22 +13,22 @@ use crate::base::text::{self, Text};
 pub struct MapFile {
     entries: Vec<(Text, Vec<Text>)>,
     /// Other software shares the file, so a line that cannot be read affects only itself.
-    pub ignored: Vec<Remark>,
+    pub ignored: Vec<Diagnostic>,
 }
 
 impl MapFile {
     /// Warns of the lines that are ignored.
-    pub fn load(path: &Path) -> Result<Self, Remark> {
-        static WARNED: Seldom = Seldom::new();
+    pub fn load(path: &Path) -> Result<Self, Diagnostic> {
+        static WARNED: WarningLimit = WarningLimit::new();
         let map = Self::read(path)?;
-        let is_news = |remark: &&Remark| WARNED.admits((path, remark.line), Instant::now());
+        let is_news = |remark: &&Diagnostic| WARNED.admits((path, remark.line), Instant::now());
         for remark in map.ignored.iter().filter(is_news) {
             tracing::warn!("{remark}; the line is ignored");
         }
         Ok(map)
     }
 
-    pub fn read(path: &Path) -> Result<Self, Remark> {
+    pub fn read(path: &Path) -> Result<Self, Diagnostic> {
         Ok(Self::parse(path, files::read_text(path)?.expose()))
     }
 
@@ -37,7 +37,9 @@ impl MapFile {
         for (number, line) in (1..).zip(text::lines(file)) {
             match entry(line) {
                 Ok(entry) => entries.extend(entry),
-                Err(text) => ignored.push(Remark { path: path.into(), line: Some(number), text }),
+                Err(text) => {
+                    ignored.push(Diagnostic { path: path.into(), line: Some(number), text })
+                }
             }
         }
         Self { entries, ignored }

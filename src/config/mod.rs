@@ -59,7 +59,7 @@ pub struct Config {
     pub hosts: Hosts,
     pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
-    pub warnings: Vec<Remark>,
+    pub warnings: Vec<Diagnostic>,
     /// The numbers of the ignored lines that were probably meant to restrict access.
     pub misspelt_access_lines: Vec<usize>,
 }
@@ -132,13 +132,13 @@ impl Default for Limits {
 
 /// Something said about a file, or about one line of it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub struct Remark {
+pub struct Diagnostic {
     pub path: PathBuf,
     pub line: Option<usize>,
     pub text: String,
 }
 
-impl fmt::Display for Remark {
+impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.path.display())?;
         self.line.iter().try_for_each(|line| write!(f, ":{line}"))?;
@@ -147,30 +147,30 @@ impl fmt::Display for Remark {
     }
 }
 
-impl From<FileError> for Remark {
+impl From<FileError> for Diagnostic {
     fn from(error: FileError) -> Self {
         Self { path: error.path, line: None, text: error.cause.to_string() }
     }
 }
 
 impl Config {
-    pub fn load(path: &Path) -> Result<Self, Remark> {
+    pub fn load(path: &Path) -> Result<Self, Diagnostic> {
         Self::parse(path, files::read_text(path)?.expose())
     }
 
     /// `path` is for messages, and the base of relative paths.
-    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
+    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Diagnostic> {
         let (config, errors) = Self::survey(path, file);
         errors.into_iter().next().map_or(Ok(config), Err)
     }
 
     /// Reads on past errors, to find them all. A config that has any must not be served.
-    pub fn survey(path: &Path, file: &[u8]) -> (Self, Vec<Remark>) {
+    pub fn survey(path: &Path, file: &[u8]) -> (Self, Vec<Diagnostic>) {
         let (mut config, mut errors) = (Self::default(), Vec::new());
         let mut settled = Vec::new();
         let mut places = Vec::new();
         for (number, text) in (1..).zip(text::lines(file)) {
-            let remark = |text| Remark { path: path.into(), line: Some(number), text };
+            let remark = |text| Diagnostic { path: path.into(), line: Some(number), text };
             let line = Line::split(text, files::parent(path));
             let Ok(Some(line)) = line.map_err(|cause| errors.push(remark(cause))) else {
                 continue;
@@ -189,7 +189,11 @@ impl Config {
         if let Err((directive, cause)) = config.prepare_to_issue() {
             let place = places.iter().rfind(|(name, _)| name.as_bytes() == directive.as_bytes());
             let line = place.map(|(_, number)| *number);
-            errors.push(Remark { path: path.into(), line, text: format!("{directive}: {cause}") });
+            errors.push(Diagnostic {
+                path: path.into(),
+                line,
+                text: format!("{directive}: {cause}"),
+            });
         }
         let needs_https = |(name, _): &&(Text, _)| {
             ON_HTTPS_ONLY.iter().any(|wanted| wanted.as_bytes() == name.as_bytes())
@@ -198,9 +202,9 @@ impl Config {
             && let Some((name, number)) = places.iter().find(needs_https)
         {
             let text = format!("{name} does nothing without https_listen");
-            config.warnings.push(Remark { path: path.into(), line: Some(*number), text });
+            config.warnings.push(Diagnostic { path: path.into(), line: Some(*number), text });
         }
-        let remark = |text: &str| Remark { path: path.into(), line: None, text: text.into() };
+        let remark = |text: &str| Diagnostic { path: path.into(), line: None, text: text.into() };
         match config.check_as_a_whole() {
             Ok(warning) => config.warnings.extend(warning.map(remark)),
             Err(cause) => errors.push(remark(cause)),
@@ -231,7 +235,7 @@ impl Config {
         match effect {
             Effect::List(list) => {
                 let patterns = line.patterns()?;
-                let warning = doubt_about(name, &patterns);
+                let warning = warning_about(name, &patterns);
                 list(&mut self.policy).extend(patterns);
                 Ok(warning)
             }
@@ -266,24 +270,25 @@ impl Config {
 }
 
 /// What is probably wrong with one line's patterns.
-fn doubt_about(directive: &str, patterns: &[Pattern]) -> Option<String> {
+fn warning_about(directive: &str, patterns: &[Pattern]) -> Option<String> {
     if patterns.is_empty() {
         return Some(format!("{directive} has no pattern, so the line does nothing"));
     }
-    let about = |pattern: &Pattern, doubt| format!("\"{}\" {doubt}", pattern.source());
-    let mut doubts: Vec<_> =
-        patterns.iter().filter_map(|pattern| Some(about(pattern, pattern.doubt()?))).collect();
+    let about = |pattern: &Pattern, warning| format!("\"{}\" {warning}", pattern.source());
+    let mut warnings: Vec<_> =
+        patterns.iter().filter_map(|pattern| Some(about(pattern, pattern.warning()?))).collect();
     if let Some(open) = patterns.iter().find(|pattern| pattern.matches_anybody())
         && patterns.len() > 1
     {
-        let doubt = "is a pattern by itself here, and admits anybody; put double quotes around a pattern that holds spaces";
-        doubts = vec![about(open, doubt)];
+        let warning = "is a pattern by itself here, and admits anybody; put double quotes around a pattern that holds spaces";
+        warnings = vec![about(open, warning)];
     }
-    if directive == "admin_clients" && doubts.is_empty() {
+    if directive == "admin_clients" && warnings.is_empty() {
         let open = patterns.iter().filter(|pattern| pattern.matches_anybody());
-        doubts.extend(open.map(|open| about(open, "makes an admin of anybody with a certificate")));
+        warnings
+            .extend(open.map(|open| about(open, "makes an admin of anybody with a certificate")));
     }
-    (!doubts.is_empty()).then(|| format!("{directive}: {}", doubts.join(". ")))
+    (!warnings.is_empty()).then(|| format!("{directive}: {}", warnings.join(". ")))
 }
 
 #[cfg(test)]

@@ -22,12 +22,12 @@ pub struct Findings {
 }
 
 #[derive(Default)]
-pub struct Checkup {
+pub struct FindingsCache {
     latest: watch::Sender<Option<Arc<Findings>>>,
     running: Arc<Mutex<()>>,
 }
 
-impl Checkup {
+impl FindingsCache {
     /// `None` while the first is still running.
     pub async fn latest(
         self: &Arc<Self>,

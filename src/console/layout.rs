@@ -6,7 +6,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::parts::text;
 use super::request::form;
-use crate::https::request::Visit;
+use crate::https::request::HttpsRequest;
 use crate::https::{Administrator, Problem};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
@@ -70,10 +70,10 @@ pub fn apologise(admin: &Administrator, problem: &Problem) -> HttpResponse {
     page(problem.status, admin, "", title, content)
 }
 
-pub fn turn_away(visit: &Visit, problem: &Problem) -> HttpResponse {
-    if problem.code == "cross_site" && visit.request.method() == Method::GET {
+pub fn turn_away(request: &HttpsRequest, problem: &Problem) -> HttpResponse {
+    if problem.code == "cross_site" && request.http.method() == Method::GET {
         // Only the console's own routes lead here, so this is one of its paths.
-        let target = visit.request.uri().path_and_query().map_or("/console", |all| all.as_str());
+        let target = request.http.uri().path_and_query().map_or("/console", |all| all.as_str());
         let content = html! {
             p { "Another site sent you here. Go on only if you meant to open the console." }
             a.button.primary href=(target) { "Continue" }

@@ -19,17 +19,17 @@ use tokio::sync::Semaphore;
 
 use crate::admin::Installation;
 use crate::https::Route;
-use crate::https::request::{Answer, Visit};
+use crate::https::request::{Answer, HttpsRequest};
 use crate::https::routes::routes;
 use crate::repository::Repository;
-use findings::Checkup;
-use index::catalog::Catalog;
+use findings::FindingsCache;
+use index::shared::SharedIndex;
 
 /// What the pages share. It holds nothing, and does nothing, until an admin comes.
 pub struct Console {
     installation: Arc<Installation>,
-    catalog: Arc<Catalog>,
-    checkup: Arc<Checkup>,
+    shared_index: Arc<SharedIndex>,
+    findings_cache: Arc<FindingsCache>,
     /// A search holds one of the audit trail's files in memory, so they take turns.
     trail_search: Arc<Semaphore>,
 }
@@ -38,15 +38,15 @@ impl Console {
     pub fn new(repository: &Arc<Repository>, installation: Installation) -> Self {
         Self {
             installation: Arc::new(installation),
-            catalog: Catalog::new(Arc::clone(repository)),
-            checkup: Arc::default(),
+            shared_index: SharedIndex::new(Arc::clone(repository)),
+            findings_cache: Arc::default(),
             trail_search: Arc::new(Semaphore::new(1)),
         }
     }
 
     /// Never ends.
     pub fn upkeep(&self) -> impl Future<Output = ()> + use<> {
-        Arc::clone(&self.catalog).keep()
+        Arc::clone(&self.shared_index).keep()
     }
 }
 
@@ -56,7 +56,7 @@ macro_rules! for_admins {
         [$(Route {
             method: Method::$method,
             path: $path,
-            handler: |visit| Box::pin(request::admit(visit, $handler)),
+            handler: |request| Box::pin(request::admit(request, $handler)),
         }),*]
     };
 }
@@ -87,14 +87,14 @@ pub(super) fn pages() -> impl Iterator<Item = Route> {
     ])
 }
 
-async fn home(_: Visit) -> Answer {
+async fn home(_: HttpsRequest) -> Answer {
     Ok(layout::redirect("/console"))
 }
 
-async fn stylesheet(_: Visit) -> Answer {
+async fn stylesheet(_: HttpsRequest) -> Answer {
     Ok(HttpResponse::Ok().content_type("text/css; charset=utf-8").body(include_str!("style.css")))
 }
 
-async fn icon(_: Visit) -> Answer {
+async fn icon(_: HttpsRequest) -> Answer {
     Ok(HttpResponse::Ok().content_type("image/svg+xml").body(include_str!("icon.svg")))
 }

@@ -8,7 +8,7 @@ use super::{Console, layout};
 use crate::admin::Admin;
 use crate::base::secret::Secret;
 use crate::base::text::rearranges_text;
-use crate::https::request::{Answer, Visit};
+use crate::https::request::{Answer, HttpsRequest};
 use crate::https::{Administrator, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 
@@ -16,30 +16,33 @@ const TOKEN_FIELD: &str = "csrf";
 /// In characters. A lock's or a ban's message goes out with each refusal.
 pub const MAX_MESSAGE: usize = 500;
 
-pub struct Desk {
-    pub visit: Visit,
+pub struct AdminRequest {
+    pub https: HttpsRequest,
     pub admin: Administrator,
     /// What was posted.
     fields: Vec<(String, String)>,
 }
 
 /// Runs `handler` for an admin, and makes a page of any problem.
-pub async fn admit(mut visit: Visit, handler: impl AsyncFnOnce(Desk) -> Answer) -> Answer {
+pub async fn admit(
+    mut request: HttpsRequest,
+    handler: impl AsyncFnOnce(AdminRequest) -> Answer,
+) -> Answer {
     // Before the gate, since the client chooses how long it takes.
-    let form = match *visit.request.method() {
+    let form = match *request.http.method() {
         Method::GET => None,
-        _ => Some(visit.body(USUAL_MESSAGE).await),
+        _ => Some(request.body(USUAL_MESSAGE).await),
     };
-    let admin = match visit.admin().await {
+    let admin = match request.admin().await {
         Ok(admin) => admin,
-        Err(problem) => return Ok(layout::turn_away(&visit, &problem)),
+        Err(problem) => return Ok(layout::turn_away(&request, &problem)),
     };
-    let desk = Desk { visit, admin: admin.clone(), fields: Vec::new() };
-    let answer = async { handler(desk.with_form(form.transpose()?).await?).await };
+    let admin_request = AdminRequest { https: request, admin: admin.clone(), fields: Vec::new() };
+    let answer = async { handler(admin_request.with_form(form.transpose()?).await?).await };
     Ok(answer.await.unwrap_or_else(|problem| layout::apologise(&admin, &problem)))
 }
 
-impl Desk {
+impl AdminRequest {
     async fn with_form(mut self, form: Option<Secret>) -> Result<Self, Problem> {
         let Some(body) = form else { return Ok(self) };
         self.fields = url::form_urlencoded::parse(body.expose()).into_owned().collect();
@@ -47,7 +50,7 @@ impl Desk {
             return Ok(self);
         }
         let cause = "This form is out of date, or is not the console's. Nothing was changed.";
-        self.visit.record(self.admin.operator.entry("ADMIN").unauthenticated(cause)).await;
+        self.https.record(self.admin.operator.entry("ADMIN").unauthenticated(cause)).await;
         Err(Problem::new(StatusCode::FORBIDDEN, "cross_site", cause))
     }
 
@@ -67,17 +70,17 @@ impl Desk {
     }
 
     pub fn console(&self) -> &Console {
-        &self.visit.web().console
+        &self.https.web().console
     }
 
     /// The store, as `procura admin` has it.
     pub fn tools(&self) -> Admin {
         let installation = &self.console().installation;
-        Admin::new(self.visit.store().clone(), self.admin.operator.clone(), installation)
+        Admin::new(self.https.store().clone(), self.admin.operator.clone(), installation)
     }
 
     pub fn page(&self, title: &str, content: Markup) -> Answer {
-        Ok(layout::page(StatusCode::OK, &self.admin, self.visit.request.path(), title, content))
+        Ok(layout::page(StatusCode::OK, &self.admin, self.https.http.path(), title, content))
     }
 }
 

@@ -1,9 +1,9 @@
 //! The gate for admins: a session from a one-time link, or a certificate in `admin_clients`.
 
 use super::problem::Problem;
-use super::request::Visit;
+use super::request::HttpsRequest;
 use crate::admin::Operator;
-use crate::admin::console::{Passes, Stage};
+use crate::admin::console::{ConsoleTokens, Stage};
 use crate::audit::Entry;
 use crate::base::secret::Token;
 use crate::policy::Principal;
@@ -15,7 +15,7 @@ pub const BY_LINK: &str = "console link";
 const BY_CERTIFICATE: &str = "admin_clients";
 const COMMAND: &str = "ADMIN";
 
-/// Only [`Visit::admin`] makes one.
+/// Only [`HttpsRequest::admin`] makes one.
 #[derive(Clone)]
 pub struct Administrator {
     /// Puts what they do in the audit trail, under their own principal.
@@ -34,21 +34,22 @@ impl Administrator {
     }
 }
 
-impl Visit {
+impl HttpsRequest {
     /// A session comes first, since a browser may offer a certificate that is meant for elsewhere.
     pub async fn admin(&mut self) -> Result<Administrator, Problem> {
         self.or_record(COMMAND, self.check_same_origin()).await?;
         let session = self.cookie(SESSION_COOKIE);
         if let Some(token) = &session {
-            let passes = Passes::open(self.store()).await?;
-            if let Some(principal) = passes.holder(Stage::Session, token).await? {
-                let form_token = passes.form_token(&token.hash())?;
+            let tokens = ConsoleTokens::open(self.store()).await?;
+            if let Some(principal) = tokens.holder(Stage::Session, token).await? {
+                let form_token = tokens.form_token(&token.hash())?;
                 let operator = self.operator(principal, BY_LINK);
                 return Ok(Administrator { operator, session, form_token });
             }
         }
         let principal = self.certified_admin(session.is_some()).await?;
-        let form_token = Passes::open(self.store()).await?.form_token(principal.as_bytes())?;
+        let form_token =
+            ConsoleTokens::open(self.store()).await?.form_token(principal.as_bytes())?;
         let operator = self.operator(principal, BY_CERTIFICATE);
         Ok(Administrator { operator, session: None, form_token })
     }
@@ -82,7 +83,7 @@ impl Visit {
 
     /// Other services on this host may have set cookies that are not even text.
     pub fn cookie(&self, name: &str) -> Option<Token> {
-        let headers = self.request.headers().get_all("Cookie");
+        let headers = self.http.headers().get_all("Cookie");
         let mut pairs = headers.flat_map(|header| header.as_bytes().split(|&byte| byte == b';'));
         let value = pairs
             .find_map(|pair| pair.trim_ascii().strip_prefix(name.as_bytes())?.strip_prefix(b"="));

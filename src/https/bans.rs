@@ -3,7 +3,7 @@
 use actix_web::http::StatusCode;
 
 use super::problem::Problem;
-use super::request::Visit;
+use super::request::HttpsRequest;
 use crate::audit::Entry;
 use crate::doors::attested::NodeId;
 use crate::policy::{Caller, Service};
@@ -15,7 +15,7 @@ impl Problem {
     }
 }
 
-impl Visit {
+impl HttpsRequest {
     /// For a caller that has proved who it is.
     pub async fn refuse_banned(&self, command: &str, caller: &Caller) -> Result<(), Problem> {
         let Some(ban) = self.store().ban_on(caller.proved_names()).await? else { return Ok(()) };

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::pacing::{Paced, Reading};
 use super::{Web, routes};
-use crate::net::admission::{Busy, Seat};
+use crate::net::admission::{Busy, ConnectionPermit};
 use crate::net::gsi::{Stream, peer_chain};
 use crate::pki::Chain;
 use crate::repository::Commands;
@@ -33,7 +33,7 @@ pub struct Peer {
     pub source: IpAddr,
     /// Not yet verified. That is done for each request, so that a revocation counts at once.
     pub chain: Result<Option<Chain>, String>,
-    pub seat: Arc<Seat>,
+    pub permit: Arc<ConnectionPermit>,
     pub web: Arc<Web>,
     pub commands: Commands,
     /// `None` while a request runs, which has a deadline of its own.
@@ -45,7 +45,7 @@ impl Peer {
     pub fn begin_request(&self) -> Result<(), Busy> {
         self.reading.expect_nothing();
         self.idle_until.set(None);
-        self.seat.begin_request()
+        self.permit.begin_request()
     }
 
     pub async fn receive_body<T>(
@@ -54,14 +54,14 @@ impl Peer {
         receive: impl Future<Output = T>,
     ) -> Result<T, Busy> {
         self.reading.expect_body(declared);
-        let received = self.seat.wait_for_client(receive).await;
+        let received = self.permit.wait_for_client(receive).await;
         self.reading.expect_nothing();
         received
     }
 
     pub fn end_request(&self) {
         self.reading.expect_head();
-        self.seat.end_request();
+        self.permit.end_request();
         self.idle_until.set(Some(Instant::now() + BETWEEN_REQUESTS));
     }
 
@@ -78,13 +78,13 @@ impl Peer {
 }
 
 /// One worker thread's copy of the routes.
-pub struct Door {
+pub struct HttpServer {
     web: Arc<Web>,
     commands: Commands,
     speak: Box<dyn Fn(Paced) -> LocalBoxFuture<'static, ()>>,
 }
 
-impl Door {
+impl HttpServer {
     pub async fn open(web: Arc<Web>, commands: Commands) -> io::Result<Self> {
         let app = map_config(App::new().configure(routes::install), |()| AppConfig::default());
         // actix's own timers stop at a request's first byte, so `Peer` keeps the time instead.
@@ -107,22 +107,28 @@ impl Door {
     }
 
     /// The first request's head must have come by `deadline`.
-    pub async fn serve(&self, stream: Stream, source: IpAddr, seat: Arc<Seat>, deadline: Instant) {
+    pub async fn serve(
+        &self,
+        stream: Stream,
+        source: IpAddr,
+        permit: Arc<ConnectionPermit>,
+        deadline: Instant,
+    ) {
         let peer = Rc::new(Peer {
             source,
             chain: peer_chain(stream.ssl()).map_err(|error| error.to_string()),
-            seat,
+            permit,
             web: Arc::clone(&self.web),
             commands: self.commands.clone(),
             idle_until: Some(deadline.min(Instant::now() + BETWEEN_REQUESTS)).into(),
             reading: Rc::default(),
         });
-        let stream = Paced::new(stream, Rc::clone(&peer.reading), Arc::clone(&peer.seat));
+        let stream = Paced::new(stream, Rc::clone(&peer.reading), Arc::clone(&peer.permit));
         tokio::select! {
             // First, so that a reply which is ready leaves before a dismissal is heard.
             biased;
             () = PEER.scope(Rc::clone(&peer), (self.speak)(stream)) => {}
-            () = peer.seat.dismissed() => {}
+            () = peer.permit.dismissed() => {}
             () = peer.has_waited_too_long() => {}
         }
     }

@@ -1,6 +1,6 @@
 //! The HTTPS port: a second front door to the same command actors.
 //!
-//! A handler takes a [`Visit`](request::Visit) and holds no rules. It turns a proof into a
+//! A handler takes a [`HttpsRequest`](request::Visit) and holds no rules. It turns a proof into a
 //! caller, sends steps, and words what they return. `docs/https.md` is the manual.
 
 mod admins;
@@ -13,9 +13,9 @@ pub mod routes;
 
 pub use crate::console::Console;
 pub use admins::{Administrator, BY_LINK, SESSION_COOKIE};
-pub use connection::Door;
+pub use connection::HttpServer;
 pub use problem::Problem;
-pub use request::{Answer, Visit};
+pub use request::{Answer, HttpsRequest};
 pub use routes::Route;
 
 use std::sync::Arc;

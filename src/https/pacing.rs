@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::net::admission::Seat;
+use crate::net::admission::ConnectionPermit;
 use crate::net::gsi::Stream;
 
 /// Most heads fit, and few pipelined ones do.
@@ -59,7 +59,7 @@ impl Reading {
 pub(super) struct Paced {
     stream: Stream,
     reading: Rc<Reading>,
-    seat: Arc<Seat>,
+    permit: Arc<ConnectionPermit>,
     has_unsent_replies: bool,
     /// actix reads until it must wait, and only then parses.
     has_just_read: bool,
@@ -67,11 +67,11 @@ pub(super) struct Paced {
 }
 
 impl Paced {
-    pub fn new(stream: Stream, reading: Rc<Reading>, seat: Arc<Seat>) -> Self {
+    pub fn new(stream: Stream, reading: Rc<Reading>, permit: Arc<ConnectionPermit>) -> Self {
         Self {
             stream,
             reading,
-            seat,
+            permit,
             has_unsent_replies: false,
             has_just_read: false,
             has_written: false,
@@ -107,7 +107,7 @@ impl Paced {
         let lines = part.iter().filter(|byte| **byte == b'\n').count();
         let lines =
             if self.reading.expected.get() == Expected::Head { lines } else { lines.min(4) };
-        let held = self.seat.hold(2 * part.len() + PARSED_LINE_BYTES * lines);
+        let held = self.permit.hold(2 * part.len() + PARSED_LINE_BYTES * lines);
         Poll::Ready(held.map_err(io::Error::other))
     }
 }
@@ -153,7 +153,7 @@ impl AsyncWrite for Paced {
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         // actix flushes only once it has written every reply.
         if std::mem::take(&mut self.has_written) {
-            self.seat.let_go();
+            self.permit.let_go();
         }
         Pin::new(&mut self.stream).poll_flush(context)
     }

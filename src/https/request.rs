@@ -15,7 +15,7 @@ use tokio::time::{Instant, timeout};
 use super::Web;
 use super::connection::{PEER, Peer};
 use super::problem::Problem;
-use crate::audit::{Depth, Entry};
+use crate::audit::{Durability, Entry};
 use crate::base::secret::Secret;
 use crate::net::admission::USUAL_MESSAGE;
 use crate::repository::{Call, Commands, Site};
@@ -32,11 +32,11 @@ const HEADERS: [(header::HeaderName, &str); 4] = [
     (header::REFERRER_POLICY, "same-origin"),
 ];
 
-pub struct Visit {
-    pub request: HttpRequest,
+pub struct HttpsRequest {
+    pub http: HttpRequest,
     /// The config and the trust directory, as they were when the request had all come.
     pub site: Site,
-    /// Anonymous until [`Visit::identify`], or a route's own proof, says otherwise.
+    /// Anonymous until [`HttpsRequest::identify`], or a route's own proof, says otherwise.
     pub call: Call,
     pub peer: Rc<Peer>,
     payload: Payload,
@@ -46,7 +46,7 @@ pub struct Visit {
 pub(super) async fn attend<F: Future<Output = Answer>>(
     request: HttpRequest,
     payload: Payload,
-    handler: impl FnOnce(Visit) -> F,
+    handler: impl FnOnce(HttpsRequest) -> F,
 ) -> HttpResponse {
     let Ok(peer) = PEER.try_with(Rc::clone) else {
         return HttpResponse::InternalServerError().finish();
@@ -54,11 +54,12 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
     let begun = peer.begin_request();
     let site = peer.web.repository.site();
     let allowed = site.config.limits.request_timeout.unwrap_or(Duration::MAX);
-    let call = Call::on_seat(peer.source, &peer.seat);
+    let call = Call::with_permit(peer.source, &peer.permit);
     let answer = match begun {
         Err(busy) => Err(busy.into()),
         Ok(()) => {
-            let visit = Visit { request, site, call, peer: Rc::clone(&peer), payload };
+            let request =
+                HttpsRequest { http: request, site, call, peer: Rc::clone(&peer), payload };
             let late = |_| {
                 Problem::new(
                     StatusCode::REQUEST_TIMEOUT,
@@ -66,13 +67,13 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
                     "The request took longer than the server's request_timeout.",
                 )
             };
-            timeout(allowed, handler(visit)).await.map_err(late).flatten()
+            timeout(allowed, handler(request)).await.map_err(late).flatten()
         }
     };
     let mut response = answer.unwrap_or_else(Problem::into_response);
     // A reply is copied to the connection's buffer, where it stays until the client reads it.
     let size = if let BodySize::Sized(size) = response.body().size() { size as usize } else { 0 };
-    let held = peer.seat.hold(size + REPLY_HEAD_BYTES);
+    let held = peer.permit.hold(size + REPLY_HEAD_BYTES);
     // A usual one may tell of a change that has been made, so it leaves all the same.
     if let Err(busy) = held
         && size > USUAL_MESSAGE
@@ -92,7 +93,7 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
     response
 }
 
-impl Visit {
+impl HttpsRequest {
     pub fn web(&self) -> &Web {
         &self.peer.web
     }
@@ -107,7 +108,7 @@ impl Visit {
 
     /// A header that comes twice could be read one way here and another way by a proxy.
     pub fn header(&self, name: &str) -> Result<Option<&str>, Problem> {
-        let mut values = self.request.headers().get_all(name);
+        let mut values = self.http.headers().get_all(name);
         match (values.next().map(HeaderValue::to_str), values.next()) {
             (None, _) => Ok(None),
             (Some(Ok(value)), None) => Ok(Some(value)),
@@ -117,11 +118,11 @@ impl Visit {
 
     /// The value of a `{name}` in the route.
     pub fn segment(&self, name: &str) -> &str {
-        self.request.match_info().get(name).unwrap_or_default()
+        self.http.match_info().get(name).unwrap_or_default()
     }
 
     pub fn query<T: DeserializeOwned>(&self) -> Result<T, Problem> {
-        let parsed = Query::from_query(self.request.query_string());
+        let parsed = Query::from_query(self.http.query_string());
         parsed.map(Query::into_inner).map_err(|error| Problem::bad_request(format!("{error}.")))
     }
 
@@ -139,15 +140,14 @@ impl Visit {
         }
         let peer = Rc::clone(&self.peer);
         let declared = self.header("Content-Length")?.and_then(|length| length.parse().ok());
-        let declared =
-            declared.filter(|_| !self.request.headers().contains_key("Transfer-Encoding"));
+        let declared = declared.filter(|_| !self.http.headers().contains_key("Transfer-Encoding"));
         let body = peer.receive_body(declared.unwrap_or(0).min(limit), self.collect(limit)).await?;
         self.site = self.web().repository.site();
         body
     }
 
     async fn collect(&mut self, limit: usize) -> Result<Secret, Problem> {
-        let (seat, mut body) = (&self.peer.seat, Secret::default());
+        let (permit, mut body) = (&self.peer.permit, Secret::default());
         while let Some(chunk) = self.payload.next().await {
             let chunk =
                 chunk.map_err(|_| Problem::bad_request("The body is broken or incomplete."))?;
@@ -157,10 +157,10 @@ impl Visit {
                 return Err(Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "too_large", message));
             }
             if size > USUAL_MESSAGE {
-                seat.make_room()?;
+                permit.make_room()?;
             }
             // Once as it is, and once parsed.
-            seat.hold(2 * chunk.len())?;
+            permit.hold(2 * chunk.len())?;
             body.push(&chunk);
         }
         Ok(body)
@@ -174,7 +174,7 @@ impl Visit {
     /// For a grant that hands something out, which must wait for this and fail with it.
     pub async fn record_release(&self, entry: Entry) -> Result<(), Problem> {
         let audit = self.web().repository.audit();
-        let outcome = audit.append(entry.clone(), Depth::Durable).await;
+        let outcome = audit.append(entry.clone(), Durability::Durable).await;
         self.count_and_log(&match &outcome {
             Ok(()) => entry,
             Err(error) => entry.failed(error),
@@ -185,7 +185,7 @@ impl Visit {
     /// For any other decision that no command's actor makes.
     pub async fn record(&self, entry: Entry) {
         self.count_and_log(&entry);
-        self.web().repository.audit().note(entry, Depth::Written).await;
+        self.web().repository.audit().note(entry, Durability::Written).await;
     }
 
     fn count_and_log(&self, entry: &Entry) {

@@ -8,7 +8,7 @@ use actix_web::{HttpRequest, HttpResponse};
 use futures_util::future::LocalBoxFuture;
 
 use super::problem::Problem;
-use super::request::{Answer, Visit, attend};
+use super::request::{Answer, HttpsRequest, attend};
 use crate::console;
 use crate::doors::api::{credentials, proxies};
 use crate::doors::attested::routes::{attestations, registrar};
@@ -21,7 +21,7 @@ const OPENAPI: &str = include_str!("../../proto-spec/openapi.json");
 pub struct Route {
     pub method: Method,
     pub path: &'static str,
-    pub handler: fn(Visit) -> LocalBoxFuture<'static, Answer>,
+    pub handler: fn(HttpsRequest) -> LocalBoxFuture<'static, Answer>,
 }
 
 /// `routes![GET "/path" => handler, …]`, where a handler is an `async fn(Visit) -> Answer`.
@@ -30,7 +30,7 @@ macro_rules! routes {
         vec![$($crate::https::routes::Route {
             method: actix_web::http::Method::$method,
             path: $path,
-            handler: |visit| Box::pin($handler(visit)),
+            handler: |request| Box::pin($handler(request)),
         }),*]
     };
 }
@@ -113,7 +113,7 @@ fn wrong_method(allowed: &str) -> Answer {
     Ok(response)
 }
 
-async fn openapi(_: Visit) -> Answer {
+async fn openapi(_: HttpsRequest) -> Answer {
     Ok(HttpResponse::Ok().content_type("application/json").body(OPENAPI))
 }
 

@@ -89,7 +89,7 @@ impl BanName {
             sign.map_or(true, |sign| sign.is_match(name.printed.as_bytes()))
         };
         match DOUBTS.iter().find(applies).filter(|_| is_certificate) {
-            Some((_, doubt)) => Err(BadBanName::Doubtful(doubt)),
+            Some((_, warning)) => Err(BadBanName::Doubtful(warning)),
             None => Ok(name),
         }
     }

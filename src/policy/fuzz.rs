@@ -26,7 +26,7 @@ fn pattern(input: &[u8]) -> Option<()> {
     let [name, source] = parts(input);
     let source = source.get(..MAX_PATTERN).unwrap_or(source);
     let pattern = accepted(Pattern::new(&source.into()))?;
-    pattern.doubt();
+    pattern.warning();
 
     let name = SubjectName::parse(&name.get(..256).unwrap_or(name).into()).ok();
     let named = name.map(|name| Principal::Certificate(name.name().clone()));

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::{Caller, Pam, Pattern, Principal, Witness};
+use super::{Caller, Pam, Pattern, Principal, Trace};
 use crate::base::text::Text;
 use crate::pki::Name;
 use crate::protocol::Patterns;
@@ -22,7 +22,7 @@ pub struct Policy {
     pub ignore_limited_proxy_flag: bool,
     pub pam: Pam,
     /// Never set in a server.
-    pub witness: Option<Witness>,
+    pub trace: Option<Trace>,
 }
 
 /// The server's two lists for one kind of use.

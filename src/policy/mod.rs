@@ -25,7 +25,7 @@ pub use pattern::{Pattern, PatternError};
 pub use principal::{Caller, Principal};
 pub use release::{Grant, Pam, Proof, Subject, Wanted};
 pub use service::{Allowance, Service};
-pub use trace::{Question, Witness};
+pub use trace::{Question, Trace};
 
 #[cfg(test)]
 mod tests;

@@ -49,10 +49,10 @@ const SIGNS: &[(&str, &str)] = &[
 
 impl Pattern {
     /// What is probably wrong and how to mend it, worded to follow the pattern.
-    pub fn doubt(&self) -> Option<&'static str> {
+    pub fn warning(&self) -> Option<&'static str> {
         static COMPILED: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {
             let compile = |sign| RegexBuilder::new(sign).unicode(false).build().ok();
-            SIGNS.iter().filter_map(|(sign, doubt)| Some((compile(sign)?, *doubt))).collect()
+            SIGNS.iter().filter_map(|(sign, warning)| Some((compile(sign)?, *warning))).collect()
         });
 
         let (_, source) =
@@ -63,8 +63,8 @@ impl Pattern {
             _ => source,
         };
         let outline = outline(source);
-        if let Some((_, doubt)) = COMPILED.iter().find(|(sign, _)| sign.is_match(&outline)) {
-            Some(doubt)
+        if let Some((_, warning)) = COMPILED.iter().find(|(sign, _)| sign.is_match(&outline)) {
+            Some(warning)
         } else if has_bare_hex_escape(source) {
             Some(r"has \x, which matches a plain x; double the backslash, as in \\xC3")
         } else if !alternatives(source).iter().all(|each| may_begin_a_name(&self::outline(each))) {
@@ -132,8 +132,8 @@ fn may_begin_a_name(alternative: &[u8]) -> bool {
 mod tests {
     use super::*;
 
-    fn doubt(source: &str) -> Option<&'static str> {
-        Pattern::new(&source.into()).unwrap().doubt()
+    fn warning(source: &str) -> Option<&'static str> {
+        Pattern::new(&source.into()).unwrap().warning()
     }
 
     #[test]
@@ -157,7 +157,7 @@ mod tests {
             ("anonymous", "begins with a slash"),
             ("*/CN=a|CN=b", "begins with a slash"),
         ] {
-            assert!(doubt(source).is_some_and(|doubt| doubt.contains(words)), "{source}");
+            assert!(warning(source).is_some_and(|warning| warning.contains(words)), "{source}");
         }
     }
 
@@ -181,7 +181,7 @@ mod tests {
             "^/CN=a$",
             "*/emailAddress=a@example.org",
         ] {
-            assert_eq!(doubt(source), None, "{source}");
+            assert_eq!(warning(source), None, "{source}");
         }
     }
 }

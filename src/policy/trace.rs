@@ -16,11 +16,11 @@ pub struct Question {
     pub matched: Option<Text>,
 }
 
-/// Set as [`Policy::witness`], it hears each question. It has no say in the answer.
+/// Set as [`Policy::trace`], it hears each question. It has no say in the answer.
 #[derive(Clone, Debug, Default)]
-pub struct Witness(Arc<Mutex<Vec<Question>>>);
+pub struct Trace(Arc<Mutex<Vec<Question>>>);
 
-impl Witness {
+impl Trace {
     /// What was asked since the last call, in order and without repeats.
     pub fn take(&self) -> Vec<Question> {
         std::mem::take(&mut self.0.lock())
@@ -47,7 +47,7 @@ impl Policy {
         patterns: impl Iterator<Item = &'a Text>,
         matched: Option<&Text>,
     ) {
-        let Some(Witness(heard)) = &self.witness else {
+        let Some(Trace(heard)) = &self.trace else {
             return;
         };
         let question =

@@ -12,14 +12,14 @@ use super::checks::deposit::owned_by;
 use super::checks::release::check_unlocked;
 use super::commands::change_passphrase::changeable_by;
 use super::commands::{get, info};
-use super::step::Job;
+use super::step::StepContext;
 use super::{Call, Claim, Refusal, Repository, Site, Step};
 use crate::audit::Audit;
 use crate::base::secret::Secret;
 use crate::config::Config;
 use crate::pki::keys::key::RSA_BITS;
 use crate::pki::{TrustStore, Untrusted};
-use crate::policy::{Caller, Owner, Proof, Question, Rule, Wanted, Witness};
+use crate::policy::{Caller, Owner, Proof, Question, Rule, Trace, Wanted};
 use crate::protocol::{Command, CredentialId, Terms};
 use crate::store::{Ban, Record, Store, Stored};
 
@@ -39,10 +39,10 @@ pub struct Explanation {
     pub record: Option<Record>,
     pub fault: Option<Untrusted>,
     pub ban: Option<Ban>,
-    pub verdict: Result<Leave, Refusal>,
+    pub verdict: Result<Permission, Refusal>,
 }
 
-pub struct Leave {
+pub struct Permission {
     pub rule: Rule,
     pub proof: Proof,
     pub issue: Option<Issue>,
@@ -61,93 +61,98 @@ pub async fn explain(
     trust: TrustStore,
     case: &Case,
 ) -> std::io::Result<Explanation> {
-    let witness = Witness::default();
-    config.policy.witness = Some(witness.clone());
+    let trace = Trace::default();
+    config.policy.trace = Some(trace.clone());
     config.limits.key_pool_size = 0;
     let site = Site { config: Arc::new(config), trust: Arc::new(trust) };
     // No step is sent, so nothing is written to the trail.
     let repository = Repository::start(store, Audit::start(storage)?, site.clone(), RSA_BITS)?;
-    let job =
-        Job::new(repository, site, Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()));
+    let context = StepContext::new(
+        repository,
+        site,
+        Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()),
+    );
     // Policy asks only whether the field is filled.
     let passphrase = if case.offers_password { b"?"[..].into() } else { Secret::default() };
     let claim = Claim { id: case.id.clone(), passphrase };
-    let mut trial = Trial { job, case, claim, witness, record: None };
+    let mut dry_run = DryRun { context, case, claim, trace, record: None };
 
-    let mut verdict = trial.run().await;
+    let mut verdict = dry_run.run().await;
     if let Some(caller) = case.having_answered.clone().filter(|_| is_challenge(&verdict)) {
-        trial.job.call.caller = caller;
-        verdict = trial.run().await;
+        dry_run.context.call.caller = caller;
+        verdict = dry_run.run().await;
     }
-    let Trial { job, witness, record, .. } = trial;
+    let DryRun { context, trace, record, .. } = dry_run;
     // The server looks at the credential's state only after the challenge.
     if let Some(record) = record.as_ref().filter(|_| is_challenge(&verdict)) {
-        verdict = job.check_usable(record).await.and(verdict);
+        verdict = context.check_usable(record).await.and(verdict);
     }
-    let verify = |record: &Record| job.site.trust.verify(record.credential.chain(), job.now).err();
-    let ban = job.repository.store.ban_on(record.iter().flat_map(Record::parties)).await;
+    let verify =
+        |record: &Record| context.site.trust.verify(record.credential.chain(), context.now).err();
+    let ban = context.repository.store.ban_on(record.iter().flat_map(Record::parties)).await;
     Ok(Explanation {
         ban: ban.map_err(std::io::Error::other)?,
-        questions: witness.take(),
+        questions: trace.take(),
         fault: record.as_ref().and_then(verify),
         record,
         verdict,
     })
 }
 
-fn is_challenge(verdict: &Result<Leave, Refusal>) -> bool {
-    verdict.as_ref().is_ok_and(|leave| leave.proof == Proof::Challenge)
+fn is_challenge(verdict: &Result<Permission, Refusal>) -> bool {
+    verdict.as_ref().is_ok_and(|permission| permission.proof == Proof::Challenge)
 }
 
-struct Trial<'a> {
-    job: Job,
+struct DryRun<'a> {
+    context: StepContext,
     case: &'a Case,
     claim: Claim,
-    witness: Witness,
+    trace: Trace,
     record: Option<Record>,
 }
 
-impl Trial<'_> {
-    async fn run(&mut self) -> Result<Leave, Refusal> {
-        let (job, id) = (&mut self.job, &self.case.id);
-        job.refuse_banned(job.call.caller.proved_names()).await?;
+impl DryRun<'_> {
+    async fn run(&mut self) -> Result<Permission, Refusal> {
+        let (context, id) = (&mut self.context, &self.case.id);
+        context.refuse_banned(context.call.caller.proved_names()).await?;
         let stored = match self.case.command {
             Command::Info | Command::GetTrustRoots => None,
-            _ => job.repository.store.credential(id).await?,
+            _ => context.repository.store.credential(id).await?,
         };
         self.record = stored.as_ref().map(|stored| stored.record.clone());
         let (rule, proof) = match self.case.command {
             Command::Get => return self.get().await,
             Command::Retrieve => return self.release(self.record.as_ref(), Wanted::Key).await,
             Command::Put | Command::Store => {
-                job.begin_deposit(id.clone(), Terms::default()).await?;
+                context.begin_deposit(id.clone(), Terms::default()).await?;
                 (Rule::AcceptedCredentials, Proof::Nothing)
             }
             Command::Info => {
-                info::List(id.clone()).run(job).await?;
+                info::List(id.clone()).run(context).await?;
                 (Rule::Ownership, Proof::Nothing)
             }
             Command::Destroy => {
-                owned_by(&job.admit_depositor(&id.username).await?, stored.as_ref())?;
+                owned_by(&context.admit_depositor(&id.username).await?, stored.as_ref())?;
                 (Rule::Ownership, Proof::Nothing)
             }
             Command::ChangePassphrase => {
-                let owner = Owner::of(&job.call.caller)?;
+                let owner = Owner::of(&context.call.caller)?;
                 check_unlocked(&changeable_by(&owner, stored.as_ref())?.record)?;
-                match job.site.config.policy.passphrase_needs_pam() {
+                match context.site.config.policy.passphrase_needs_pam() {
                     true => (Rule::Ownership, Proof::PassphraseAndPassword),
                     false => (Rule::Ownership, Proof::Passphrase),
                 }
             }
-            Command::GetTrustRoots => {
-                (job.site.config.policy.admit_to_trust_roots(&job.call.caller)?, Proof::Nothing)
-            }
+            Command::GetTrustRoots => (
+                context.site.config.policy.admit_to_trust_roots(&context.call.caller)?,
+                Proof::Nothing,
+            ),
         };
-        Ok(Leave { rule, proof, issue: None })
+        Ok(Permission { rule, proof, issue: None })
     }
 
-    async fn get(&mut self) -> Result<Leave, Refusal> {
-        let config = Arc::clone(&self.job.site.config);
+    async fn get(&mut self) -> Result<Permission, Refusal> {
+        let config = Arc::clone(&self.context.site.config);
         let may_certify = self.record.is_none() && config.ca.issuer.is_some();
         let mut verdict = self.release(self.record.as_ref(), Wanted::Proxy).await;
         let is_settled = |verdict: &Result<_, _>| verdict.is_ok() && !is_challenge(verdict);
@@ -156,7 +161,7 @@ impl Trial<'_> {
             && !is_settled(&verdict)
             && !matches!(verdict, Err(Refusal::Locked(_)))
         {
-            for Stored { record, .. } in get::candidates(&self.job, &self.claim).await? {
+            for Stored { record, .. } in get::candidates(&self.context, &self.claim).await? {
                 let other = self.release(Some(&record), Wanted::Proxy).await;
                 if is_settled(&other)
                     || get::is_better(other.is_ok(), verdict.as_ref().err(), &self.claim)
@@ -168,7 +173,7 @@ impl Trial<'_> {
                 }
             }
             // Of all that the search asked, only what was asked about its choice is kept.
-            self.witness.take();
+            self.trace.take();
             verdict = self.release(self.record.as_ref(), Wanted::Proxy).await;
         }
         if verdict.is_err() && may_certify {
@@ -178,33 +183,37 @@ impl Trial<'_> {
         verdict
     }
 
-    async fn release(&self, record: Option<&Record>, wanted: Wanted) -> Result<Leave, Refusal> {
-        let job = &self.job;
-        let record = record.ok_or_else(|| job.absence(&self.case.id, wanted))?;
-        let grant = job.grant(record, wanted, &self.claim.passphrase)?;
-        let mut leave = Leave { rule: grant.rule(), proof: grant.proof(), issue: None };
-        let chain = match job.check_usable(record).await {
-            Err(_) if leave.proof == Proof::Challenge => return Ok(leave),
+    async fn release(
+        &self,
+        record: Option<&Record>,
+        wanted: Wanted,
+    ) -> Result<Permission, Refusal> {
+        let context = &self.context;
+        let record = record.ok_or_else(|| context.absence(&self.case.id, wanted))?;
+        let grant = context.grant(record, wanted, &self.claim.passphrase)?;
+        let mut permission = Permission { rule: grant.rule(), proof: grant.proof(), issue: None };
+        let chain = match context.check_usable(record).await {
+            Err(_) if permission.proof == Proof::Challenge => return Ok(permission),
             usable => usable?,
         };
         if wanted == Wanted::Proxy {
             chain.check_can_delegate().map_err(Refusal::UnusableStored)?;
-            leave.issue = Some(Issue {
+            permission.issue = Some(Issue {
                 kind: if grant.is_limited() || chain.is_limited() {
                     "limited proxy"
                 } else {
                     "proxy"
                 },
-                lifetime: get::lifetime(&grant, &chain, self.case.lifetime, job.now),
+                lifetime: get::lifetime(&grant, &chain, self.case.lifetime, context.now),
             });
         }
-        Ok(leave)
+        Ok(permission)
     }
 
-    async fn certify(&self) -> Result<Leave, Refusal> {
-        let approval = self.job.foresee_applicant(&self.claim).await?;
-        let lifetime = self.job.site.config.ca.lifetime(self.case.lifetime);
+    async fn certify(&self) -> Result<Permission, Refusal> {
+        let approval = self.context.foresee_applicant(&self.claim).await?;
+        let lifetime = self.context.site.config.ca.lifetime(self.case.lifetime);
         let issue = Some(Issue { kind: "certificate", lifetime });
-        Ok(Leave { rule: approval.rule(), proof: approval.proof(), issue })
+        Ok(Permission { rule: approval.rule(), proof: approval.proof(), issue })
     }
 }

@@ -8,7 +8,7 @@ use openssl::x509::X509Extension;
 use tempfile::NamedTempFile;
 
 use super::Refusal;
-use super::step::Job;
+use super::step::StepContext;
 use super::work::off_thread;
 use crate::base::callout;
 use crate::base::secret::Secret;
@@ -17,7 +17,7 @@ use crate::config::ExtensionSource;
 use crate::pki::keys::key::PublicKey;
 use crate::pki::{Chain, Extensions, pem};
 
-impl Job {
+impl StepContext {
     pub(super) async fn extensions(
         &self,
         source: &ExtensionSource,

@@ -37,9 +37,9 @@ use crate::policy::{Caller, Owner};
 use crate::protocol::CredentialId;
 use crate::store::{Store, Stored};
 use key_pool::KeyPool;
-use passphrase::key_cache::UnlockedKeys;
+use passphrase::key_cache::KeyCache;
 use passphrase::throttle::Throttle;
-use work::Work;
+use work::ComputePool;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
 
@@ -56,9 +56,9 @@ pub struct Repository {
     audit: Audit,
     metrics: Metrics,
     site: RwLock<Site>,
-    work: Work,
+    work: ComputePool,
     fresh_keys: KeyPool,
-    unlocked: UnlockedKeys,
+    key_cache: KeyCache,
     throttle: Arc<Throttle>,
     trust_roots: commands::trust_roots::Cache,
 }
@@ -71,9 +71,9 @@ impl Repository {
             store,
             audit,
             metrics: Metrics::new(),
-            work: Work::start(&site.config.limits)?,
+            work: ComputePool::start(&site.config.limits)?,
             fresh_keys: KeyPool::start(key_bits, site.config.limits.key_pool_size)?,
-            unlocked: UnlockedKeys::new().map_err(io::Error::other)?,
+            key_cache: KeyCache::new().map_err(io::Error::other)?,
             throttle: Throttle::new(),
             site: RwLock::new(site),
             trust_roots: commands::trust_roots::Cache::default(),
@@ -121,7 +121,7 @@ impl Repository {
 
     /// For when credentials may have changed by another way than a command.
     pub fn close_keys(&self) {
-        self.unlocked.forget_all();
+        self.key_cache.forget_all();
     }
 
     /// Never ends.
@@ -136,7 +136,7 @@ impl Repository {
 
     /// To be called every second or so.
     pub fn tidy(&self) {
-        self.unlocked.sweep();
+        self.key_cache.sweep();
     }
 }
 

@@ -8,7 +8,7 @@ use crate::audit::AuditError;
 use crate::base::callout::CalloutError;
 use crate::base::files::FileError;
 use crate::base::text::Text;
-use crate::config::Remark;
+use crate::config::Diagnostic;
 use crate::net::admission::Busy;
 use crate::pki::{Name, PkiError, Untrusted};
 use crate::policy::{Denial, PatternError};
@@ -156,8 +156,8 @@ impl From<CalloutError> for Refusal {
     }
 }
 
-impl From<Remark> for Refusal {
-    fn from(error: Remark) -> Self {
+impl From<Diagnostic> for Refusal {
+    fn from(error: Diagnostic) -> Self {
         Self::internal(error)
     }
 }

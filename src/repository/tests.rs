@@ -153,24 +153,24 @@ fn a_new_policy_or_trust_between_the_steps_of_a_get_holds() {
 #[test]
 fn an_open_key_serves_its_own_passphrase_and_revision_for_five_minutes() {
     with_credential(async |site| {
-        let (id, unlocked) = (claim("").id, &site.repository.unlocked);
+        let (id, key_cache) = (claim("").id, &site.repository.key_cache);
         let stored = async || site.repository.store.credential(&id).await.unwrap().unwrap();
         site.authorize(PASSPHRASE).await.unwrap();
-        assert!(unlocked.get(&stored().await, &"wrong horse".into()).is_none());
+        assert!(key_cache.get(&stored().await, &"wrong horse".into()).is_none());
 
         let first = stored().await;
         tokio::time::pause();
         tokio::time::advance(Duration::from_secs(200)).await;
-        assert!(unlocked.get(&first, &PASSPHRASE.into()).is_some());
+        assert!(key_cache.get(&first, &PASSPHRASE.into()).is_some());
         tokio::time::advance(Duration::from_secs(100)).await;
         site.repository.tidy();
-        assert!(!unlocked.holds(&id));
+        assert!(!key_cache.holds(&id));
         tokio::time::resume();
 
         site.authorize(PASSPHRASE).await.unwrap();
         site.lock().await;
-        assert!(unlocked.get(&stored().await, &PASSPHRASE.into()).is_none());
-        assert!(site.authorize(PASSPHRASE).await.is_err() && !unlocked.holds(&id));
+        assert!(key_cache.get(&stored().await, &PASSPHRASE.into()).is_none());
+        assert!(site.authorize(PASSPHRASE).await.is_err() && !key_cache.holds(&id));
     });
 }
 
@@ -178,11 +178,11 @@ fn an_open_key_serves_its_own_passphrase_and_revision_for_five_minutes() {
 fn the_key_cache_can_be_turned_off() {
     with_credential(async |site| {
         site.authorize(PASSPHRASE).await.unwrap();
-        assert!(site.repository.unlocked.holds(&claim("").id));
+        assert!(site.repository.key_cache.holds(&claim("").id));
         let config = config("authorized_retrievers *\nkey_cache_lifetime 0");
         site.repository.set_site(Site { config, ..site.repository.site() });
         site.authorize(PASSPHRASE).await.unwrap();
-        assert!(!site.repository.unlocked.holds(&claim("").id));
+        assert!(!site.repository.key_cache.holds(&claim("").id));
     });
 }
 
@@ -194,7 +194,7 @@ fn a_panic_fails_one_request_and_its_actor_serves_on() {
         type Actor = get::GetActor;
         type Output = ();
 
-        async fn run(self, _: &mut step::Job) -> Result<(), Refusal> {
+        async fn run(self, _: &mut step::StepContext) -> Result<(), Refusal> {
             panic!("on purpose")
         }
     }

@@ -12,7 +12,7 @@ use crate::base::fair::{self, Queue, Source};
 use crate::config::Limits;
 
 /// Its threads end when it is dropped.
-pub(super) struct Work {
+pub(super) struct ComputePool {
     shared: Arc<Shared>,
     max_waiting: usize,
 }
@@ -32,7 +32,7 @@ struct State {
 /// Is told whether to run, or that it has lost its place.
 type Task = Box<dyn FnOnce(bool) + Send>;
 
-impl Work {
+impl ComputePool {
     /// The same few threads do all of it, so scrypt's 16 MiB is reused and not multiplied.
     pub fn start(limits: &Limits) -> io::Result<Self> {
         let work = Self { shared: Arc::default(), max_waiting: limits.queued_work };
@@ -73,7 +73,7 @@ impl Work {
     }
 }
 
-impl Drop for Work {
+impl Drop for ComputePool {
     fn drop(&mut self) {
         self.shared.state.lock().is_closed = true;
         self.shared.arrival.notify_all();
@@ -110,7 +110,7 @@ mod tests {
     #[tokio::test]
     async fn guessers_are_the_first_to_be_turned_away() {
         let limits = Limits { key_derivations: 0, queued_work: 1, ..Limits::default() };
-        let work = Work::start(&limits).unwrap();
+        let work = ComputePool::start(&limits).unwrap();
         let job = |host: u8, weight| {
             Box::pin(Source::of([127, 0, 0, host].into()).run(work.compute_as(weight, || ())))
         };
@@ -123,7 +123,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_panic_fails_one_job_and_keeps_its_thread() {
-        let work = Work::start(&Limits { key_derivations: 1, ..Limits::default() }).unwrap();
+        let work = ComputePool::start(&Limits { key_derivations: 1, ..Limits::default() }).unwrap();
         let panicked = work.compute::<()>(|| panic!("on purpose")).await;
         assert!(matches!(panicked, Err(Refusal::Internal(_))));
         assert_eq!(work.compute(|| 7).await.unwrap(), 7);

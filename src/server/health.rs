@@ -6,17 +6,17 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use crate::base::clock::Timestamp;
-use crate::https::{Answer, Visit};
+use crate::https::{Answer, HttpsRequest};
 use crate::repository::Refusal;
 
-pub async fn check(visit: Visit) -> Answer {
-    visit.store().ping().await?;
-    visit.web().repository.audit().health().map_err(Refusal::from)?;
+pub async fn check(request: HttpsRequest) -> Answer {
+    request.store().ping().await?;
+    request.web().repository.audit().health().map_err(Refusal::from)?;
     Ok(HttpResponse::Ok().json(serde_json::json!({ "status": "ok" })))
 }
 
-pub async fn metrics(visit: Visit) -> Answer {
-    let (web, mut registry) = (visit.web(), Registry::with_prefix("procura"));
+pub async fn metrics(request: HttpsRequest) -> Answer {
+    let (web, mut registry) = (request.web(), Registry::with_prefix("procura"));
     let left = |end: Timestamp| end.0.saturating_sub(Timestamp::now().0);
     web.repository.metrics().register(&mut registry);
     registry.register(
@@ -30,7 +30,7 @@ pub async fn metrics(visit: Visit) -> Answer {
         ConstGauge::new(left(web.acceptor.read().expires)),
     );
     let crls = Family::<[(&str, String); 1], Gauge>::default();
-    let trust = std::sync::Arc::clone(&visit.site.trust);
+    let trust = std::sync::Arc::clone(&request.site.trust);
     let ends = crate::base::fair::off_thread(move || trust.crl_ends().to_vec());
     for (hash, end) in &ends.await.map_err(Refusal::internal)? {
         crls.get_or_create(&[("ca", format!("{hash:08x}"))]).set(left(*end));

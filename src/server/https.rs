@@ -8,39 +8,39 @@ use tokio::time::Instant;
 
 use super::reload::Loaded;
 use crate::base::fair::Source;
-use crate::doors::myproxy::Arrival;
-use crate::https::Door;
+use crate::doors::myproxy::AcceptedConnection;
+use crate::https::HttpServer;
 use crate::net::gsi::{ChannelError, Port};
 
-pub(super) struct Doorman(pub Rc<Door>);
+pub(super) struct HttpsActor(pub Rc<HttpServer>);
 
-impl Actor for Doorman {
+impl Actor for HttpsActor {
     type Context = Context<Self>;
 }
 
-impl Message for Arrival {
+impl Message for AcceptedConnection {
     type Result = ();
 }
 
-impl Handler<Arrival> for Doorman {
+impl Handler<AcceptedConnection> for HttpsActor {
     type Result = ();
 
     /// Each connection is its own task, so a panic ends that one and no other.
-    fn handle(&mut self, arrival: Arrival, _: &mut Context<Self>) {
-        let (door, source) = (Rc::clone(&self.0), arrival.source);
+    fn handle(&mut self, accepted: AcceptedConnection, _: &mut Context<Self>) {
+        let (door, source) = (Rc::clone(&self.0), accepted.source);
         actix::spawn(Source::of(source).run(async move {
-            if let Err(error) = serve(arrival, &door).await {
+            if let Err(error) = serve(accepted, &door).await {
                 tracing::debug!("connection from {source}: {error}");
             }
         }));
     }
 }
 
-async fn serve(arrival: Arrival, door: &Door) -> Result<(), ChannelError> {
-    let deadline = Instant::now() + arrival.time_allowed();
-    let Arrival { socket, source, seat, shared, .. } = arrival;
-    if let Some(stream) = shared.handshake(socket, Port::Https, &seat, deadline).await? {
-        door.serve(stream, source, seat, deadline).await;
+async fn serve(accepted: AcceptedConnection, door: &HttpServer) -> Result<(), ChannelError> {
+    let deadline = Instant::now() + accepted.time_allowed();
+    let AcceptedConnection { socket, source, permit, shared, .. } = accepted;
+    if let Some(stream) = shared.handshake(socket, Port::Https, &permit, deadline).await? {
+        door.serve(stream, source, permit, deadline).await;
     }
     Ok(())
 }

@@ -18,9 +18,9 @@ use tokio::task::JoinSet;
 
 use crate::admin::Installation;
 use crate::agent::ask_webhook;
-use crate::audit::{Audit, AuditError, Depth, Entry};
+use crate::audit::{Audit, AuditError, Durability, Entry};
 use crate::base::files::FileError;
-use crate::config::Remark;
+use crate::config::Diagnostic;
 use crate::doors::attested::Nodes;
 use crate::https::{Console, Web};
 use crate::net::admission::Admission;
@@ -78,7 +78,7 @@ impl Options {
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error(transparent)]
-    Config(#[from] Remark),
+    Config(#[from] Diagnostic),
     #[error("cannot read the trust directory (X509_CERT_DIR): {0}")]
     Trust(FileError),
     #[error("cannot use the host certificate (X509_USER_CERT, X509_USER_KEY): {0}")]
@@ -146,7 +146,7 @@ impl Server {
         let audit = Audit::start(directory.path())?;
         let repository = Repository::start(store, audit, loaded.site.clone(), options.key_bits)?;
         let start = Entry::granted(ITSELF, "START").with_detail(env!("CARGO_PKG_VERSION"));
-        repository.audit().append(start, Depth::Durable).await?;
+        repository.audit().append(start, Durability::Durable).await?;
         let mut chores = JoinSet::new();
         chores.spawn(Arc::clone(&repository).keep_store_swept());
         let changed = Arc::clone(&repository);
@@ -232,7 +232,7 @@ impl Server {
         self.chores.shutdown().await;
         self.workers.stop();
         let audit = self.shared.repository.audit();
-        audit.note(Entry::granted(ITSELF, "STOP"), Depth::Last).await;
+        audit.note(Entry::granted(ITSELF, "STOP"), Durability::Last).await;
         if let Some(hash) = audit.last_hash() {
             tracing::info!("the audit trail ends with the hash {hash}");
         }

@@ -10,10 +10,10 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 
 use super::Shared;
-use super::https::Doorman;
+use super::https::HttpsActor;
 use crate::base::fair::DISK_THREADS;
-use crate::doors::myproxy::{Arrival, Connection};
-use crate::https::{Door, Web};
+use crate::doors::myproxy::{AcceptedConnection, Connection};
+use crate::https::{HttpServer, Web};
 use crate::net::gsi::Port;
 use crate::repository::Commands;
 
@@ -26,18 +26,20 @@ pub(super) struct Workers {
 struct Worker {
     arbiter: ArbiterHandle,
     commands: Commands,
-    doorman: Option<Addr<Doorman>>,
+    https_actor: Option<Addr<HttpsActor>>,
 }
 
 impl Worker {
     /// On the worker's own thread.
     async fn start(shared: Arc<Shared>, web: Option<Arc<Web>>) -> io::Result<Self> {
         let commands = Commands::start(&shared.repository);
-        let doorman = match web {
-            Some(web) => Some(Doorman(Door::open(web, commands.clone()).await?.into()).start()),
+        let https_actor = match web {
+            Some(web) => {
+                Some(HttpsActor(HttpServer::open(web, commands.clone()).await?.into()).start())
+            }
             None => None,
         };
-        Ok(Self { arbiter: Arbiter::current(), commands, doorman })
+        Ok(Self { arbiter: Arbiter::current(), commands, https_actor })
     }
 }
 
@@ -58,24 +60,28 @@ impl Workers {
     pub fn serve(&self, port: Port, socket: TcpStream, source: IpAddr) {
         let limits = &self.shared.repository.site().config.limits;
         let turn = self.dealt.fetch_add(1, Ordering::Relaxed) % self.threads.len();
-        let (Some(seat), Some(worker)) =
+        let (Some(permit), Some(worker)) =
             (self.shared.admission.admit(source, limits), self.threads.get(turn))
         else {
             return;
         };
-        let arrival =
-            Arrival { socket, source, seat: seat.into(), shared: Arc::clone(&self.shared) };
+        let accepted = AcceptedConnection {
+            socket,
+            source,
+            permit: permit.into(),
+            shared: Arc::clone(&self.shared),
+        };
         match port {
             Port::MyProxy => {
-                let connection = Connection::new(arrival, worker.commands.clone());
+                let connection = Connection::new(accepted, worker.commands.clone());
                 worker.arbiter.spawn_fn(|| drop(connection.start()));
             }
             // The mailbox has no bound, but each arrival holds a seat.
             Port::Https => worker
-                .doorman
+                .https_actor
                 .iter()
-                .zip([arrival])
-                .for_each(|(doorman, arrival)| doorman.do_send(arrival)),
+                .zip([accepted])
+                .for_each(|(https_actor, accepted)| https_actor.do_send(accepted)),
         }
     }
 

@@ -73,7 +73,7 @@ pub trait Snapshot: Send {
 
 /// Where a store's database is kept, under the id of the key that seals it.
 #[async_trait]
-pub(super) trait Home: Send + Sync {
+pub(super) trait DatabaseLocation: Send + Sync {
     /// The ids of the databases that are there: one, or none before the first start.
     async fn key_ids(&self) -> Result<Vec<String>, StoreError>;
 

@@ -14,10 +14,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::backend::Home;
-use super::postgres::PostgresHome;
-use super::sled::location::{DATABASES, SledHome};
-use super::socket::Lent;
+use super::backend::DatabaseLocation;
+use super::postgres::PostgresLocation;
+use super::sled::location::{DATABASES, SledLocation};
+use super::socket::RemoteBackend;
 use super::{SealKey, ServerPaths, Store, StoreError};
 use crate::base::files::{self, AtPath, FileError};
 use crate::config::{Config, Database};
@@ -83,7 +83,7 @@ impl StorageDirectory {
     pub async fn holds_store(&self) -> Result<bool, StoreError> {
         match &self.database {
             Some(database) => {
-                Ok(!PostgresHome::connect(database).await?.key_ids().await?.is_empty())
+                Ok(!PostgresLocation::connect(database).await?.key_ids().await?.is_empty())
             }
             None => Ok(self.holds_sled()?),
         }
@@ -97,7 +97,7 @@ impl StorageDirectory {
     pub async fn borrow_from_server(
         path: &Path,
     ) -> Result<Option<(Store, ServerPaths)>, StoreError> {
-        let Some((database, paths)) = Lent::connect(path).await? else {
+        let Some((database, paths)) = RemoteBackend::connect(path).await? else {
             return Ok(None);
         };
         Ok(Some((Store::new(Arc::new(database), SealKey::load(&paths.seal_key)?).await?, paths)))
@@ -105,23 +105,28 @@ impl StorageDirectory {
 
     /// Creates the directory, the key and the database on first use.
     pub async fn open(&self) -> Result<Store, StoreError> {
-        self.open_in(&*self.home().await?).await
+        self.open_in(&*self.location().await?).await
     }
 
-    pub(super) async fn home(&self) -> Result<Box<dyn Home>, StoreError> {
+    pub(super) async fn location(&self) -> Result<Box<dyn DatabaseLocation>, StoreError> {
         files::create_private_directory(&self.path)?;
         self.check_private()?;
         match &self.database {
-            None => Ok(Box::new(SledHome::lock(&self.path).await?)),
-            Some(_) if Lent::connect(&self.path).await?.is_some() => {
+            None => Ok(Box::new(SledLocation::lock(&self.path).await?)),
+            Some(_) if RemoteBackend::connect(&self.path).await?.is_some() => {
                 Err(StoreError::InUse(self.path.clone()))
             }
-            Some(database) => Ok(Box::new(PostgresHome::connect(database).await?.locked().await?)),
+            Some(database) => {
+                Ok(Box::new(PostgresLocation::connect(database).await?.locked().await?))
+            }
         }
     }
 
-    pub(super) async fn open_in(&self, home: &dyn Home) -> Result<Store, StoreError> {
-        let existing = home.key_ids().await?;
+    pub(super) async fn open_in(
+        &self,
+        location: &dyn DatabaseLocation,
+    ) -> Result<Store, StoreError> {
+        let existing = location.key_ids().await?;
         match self.database {
             Some(_) if existing.is_empty() && self.noted_config()?.is_some() => {
                 return Err(StoreError::Vanished(self.path.join(POSTGRESQL_NOTE)));
@@ -148,7 +153,7 @@ impl StorageDirectory {
         if !existing.is_empty() && !existing.iter().any(|id| id == key.id()) {
             return Err(StoreError::WrongKey);
         }
-        Store::new(home.open(key.id()).await?, key).await
+        Store::new(location.open(key.id()).await?, key).await
     }
 
     pub fn check_private(&self) -> Result<(), FileError> {

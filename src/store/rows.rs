@@ -112,7 +112,7 @@ impl Store {
     pub(super) async fn scan(
         &self,
         prefix: RowKey,
-        mut visit: impl FnMut(Row),
+        mut request: impl FnMut(Row),
     ) -> Result<(), StoreError> {
         let (mut after, mut rows) = (RowKey::new(), FIRST_PAGE_ROWS);
         loop {
@@ -123,7 +123,7 @@ impl Store {
                 (2 * rows).min(PAGE_BYTES / largest.max(1)).clamp(FIRST_PAGE_ROWS, MAX_PAGE_ROWS);
             for (key, sealed) in page {
                 after.clone_from(&key);
-                visit(Row::open(&self.seal, key, &sealed));
+                request(Row::open(&self.seal, key, &sealed));
                 crate::base::fair::pause().await;
             }
             if is_last {

@@ -162,12 +162,12 @@ async fn answer(
 }
 
 /// A running server's database.
-pub(super) struct Lent {
+pub(super) struct RemoteBackend {
     connection: Mutex<Option<UnixStream>>,
     directory: PathBuf,
 }
 
-impl Lent {
+impl RemoteBackend {
     /// `None` if no server is running on `directory`.
     pub async fn connect(directory: &Path) -> Result<Option<(Self, ServerPaths)>, StoreError> {
         let attempt = async {
@@ -213,7 +213,7 @@ impl Lent {
 }
 
 #[async_trait]
-impl Backend for Lent {
+impl Backend for RemoteBackend {
     async fn get(&self, key: RowKey) -> Result<Option<Vec<u8>>, StoreError> {
         self.call(Call::Get(key)).await
     }
@@ -236,7 +236,7 @@ impl Backend for Lent {
 }
 
 #[async_trait]
-impl Snapshot for Lent {
+impl Snapshot for RemoteBackend {
     async fn next_page(&mut self) -> Result<Page, StoreError> {
         self.call(Call::NextPage).await
     }

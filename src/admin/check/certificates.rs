@@ -12,7 +12,7 @@ use crate::base::text::Text;
 use crate::config::{Config, Issuer, TlsVersion};
 use crate::net::gsi::Acceptor;
 use crate::net::gsi::locations::CredentialFiles;
-use crate::pki::{Chain, CrlState, DeviceTrust, Standing, TrustStore, Untrusted};
+use crate::pki::{CaStatus, Chain, CrlState, DeviceTrust, TrustStore, Untrusted};
 
 /// CRLs last for days and are fetched every few hours, so one this near its end has been missed.
 const CRL_NOTICE: Duration = Duration::from_secs(24 * 3600);
@@ -46,7 +46,7 @@ const UNREADABLE_FOR_TPMS: Kind = Kind(
 );
 
 #[derive(Clone, Copy)]
-pub(super) struct Horizon {
+pub(super) struct ExpiryWindow {
     pub now: Timestamp,
     pub soon: Timestamp,
 }
@@ -56,7 +56,7 @@ pub(super) fn check_trust(
     report: &mut Report,
     directory: &Path,
     config: &Config,
-    horizon: Horizon,
+    window: ExpiryWindow,
 ) -> Option<TrustStore> {
     const CURE: &str = "Install CAs there as HASH.0, or set X509_CERT_DIR.";
     modes::check_writers(report, directory, "the trust directory");
@@ -68,8 +68,8 @@ pub(super) fn check_trust(
         report.add(Error, directory, "it holds no CA, so no certificate is accepted", CURE);
         return None;
     }
-    for standing in trust.standings() {
-        check_authority(report, directory, &standing, config, horizon);
+    for ca_status in trust.ca_statuses() {
+        check_authority(report, directory, &ca_status, config, window);
     }
     Some(trust.requiring_crls(config.require_crl))
 }
@@ -97,20 +97,20 @@ pub(super) fn check_tpm_trust(report: &mut Report, config: &Config) {
 fn check_authority(
     report: &mut Report,
     directory: &Path,
-    ca: &Standing<'_>,
+    ca: &CaStatus<'_>,
     config: &Config,
-    horizon: Horizon,
+    window: ExpiryWindow,
 ) {
     let (name, end) = (ca.authority.subject(), ca.authority.not_after());
     let mut add = |kind, time: Option<Timestamp>| {
         let time = time.map(|time| format!(" ({time})")).unwrap_or_default();
         report.add_item(kind, directory, format_args!("{name}{time}"));
     };
-    if end <= horizon.now {
+    if end <= window.now {
         // Nothing else about it matters any more.
         return add(&CA_EXPIRED, Some(end));
     }
-    if end <= horizon.soon {
+    if end <= window.soon {
         add(&CA_EXPIRING, Some(end));
     }
     if !ca.has_signing_policy {
@@ -120,8 +120,8 @@ fn check_authority(
         CrlState::Absent if config.require_crl => add(&NO_REQUIRED_CRL, None),
         CrlState::Absent => add(&NO_CRL, None),
         CrlState::WronglySigned => add(&CRL_FOREIGN, None),
-        CrlState::FreshUntil(end) if end < horizon.now => add(&CRL_EXPIRED, Some(end)),
-        CrlState::FreshUntil(end) if end <= horizon.now + CRL_NOTICE => {
+        CrlState::FreshUntil(end) if end < window.now => add(&CRL_EXPIRED, Some(end)),
+        CrlState::FreshUntil(end) if end <= window.now + CRL_NOTICE => {
             add(&CRL_EXPIRING, Some(end));
         }
         // An unreadable one has been reported by its file's name.
@@ -139,7 +139,7 @@ pub(super) fn check_host(
     report: &mut Report,
     host: &CredentialFiles,
     trust: Option<&TrustStore>,
-    horizon: Horizon,
+    window: ExpiryWindow,
 ) {
     let path = &host.certificate;
     modes::check_secret(report, &host.key, "the host key");
@@ -161,11 +161,11 @@ pub(super) fn check_host(
         report.add_item(&ALIASES, path, Text::from(alias.as_str()));
     }
     let end = trust.map_or(chain.not_after(), |trust| trust.end_of(&chain));
-    check_end(report, path, "the host certificate", end, horizon);
-    match trust.map(|trust| trust.verify(&chain, horizon.now)) {
+    check_end(report, path, "the host certificate", end, window);
+    match trust.map(|trust| trust.verify(&chain, window.now)) {
         // Clients do not follow this server's require_crl.
         None | Some(Ok(_) | Err(Untrusted::NoCrl { .. })) => {}
-        Some(Err(_)) if end <= horizon.now => {}
+        Some(Err(_)) if end <= window.now => {}
         Some(Err(fault @ (Untrusted::Revoked { .. } | Untrusted::NotYetValid { .. }))) => {
             report.add(Error, path, fault, "Install a host certificate that is valid now.");
         }
@@ -179,23 +179,28 @@ pub(super) fn check_host(
     }
 }
 
-pub(super) fn check_issuer(report: &mut Report, path: &Path, config: &Config, horizon: Horizon) {
+pub(super) fn check_issuer(
+    report: &mut Report,
+    path: &Path,
+    config: &Config,
+    window: ExpiryWindow,
+) {
     if let Some(Issuer::Key(authority)) = &config.ca.issuer {
         check_end(
             report,
             path,
             "certificate_issuer_cert",
             authority.certificate().not_after(),
-            horizon,
+            window,
         );
     }
 }
 
-fn check_end(report: &mut Report, path: &Path, what: &str, end: Timestamp, horizon: Horizon) {
+fn check_end(report: &mut Report, path: &Path, what: &str, end: Timestamp, window: ExpiryWindow) {
     let cure = "Renew it.";
-    if end <= horizon.now {
+    if end <= window.now {
         report.add(Error, path, format_args!("{what} expired on {end}"), cure);
-    } else if end <= horizon.soon {
+    } else if end <= window.soon {
         report.add(Warning, path, format_args!("{what} expires on {end}"), cure);
     }
 }

@@ -50,13 +50,13 @@ async fn inspect(
 ) -> Report {
     report.server_is_running = installation.server_is_running;
     let now = Timestamp::now();
-    let horizon = certificates::Horizon { now, soon: now + notice };
+    let window = certificates::ExpiryWindow { now, soon: now + notice };
 
     let config = config::check(&mut report, &installation.config);
     let trust =
-        certificates::check_trust(&mut report, &installation.trust_directory, &config, horizon);
-    certificates::check_host(&mut report, &installation.host, trust.as_ref(), horizon);
-    certificates::check_issuer(&mut report, &installation.config, &config, horizon);
+        certificates::check_trust(&mut report, &installation.trust_directory, &config, window);
+    certificates::check_host(&mut report, &installation.host, trust.as_ref(), window);
+    certificates::check_issuer(&mut report, &installation.config, &config, window);
     certificates::check_tpm_trust(&mut report, &config);
     let directory = installation.directory(&config);
     if config.database.is_none() {

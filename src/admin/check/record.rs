@@ -82,9 +82,9 @@ pub fn examine(
     }
     for (field, source) in record.terms.patterns.fields() {
         let item = format_args!("{id}: {field} \"{source}\"");
-        match Pattern::new(source).map(|pattern| pattern.doubt()) {
+        match Pattern::new(source).map(|pattern| pattern.warning()) {
             Ok(None) => {}
-            Ok(Some(doubt)) => found(Fault::OddPattern, format_args!("{item} {doubt}")),
+            Ok(Some(warning)) => found(Fault::OddPattern, format_args!("{item} {warning}")),
             Err(error) => found(Fault::BadPattern, format_args!("{item}: {error}")),
         }
     }

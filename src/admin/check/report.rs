@@ -6,7 +6,7 @@ use std::path::Path;
 use serde::Serialize;
 
 use crate::base::files::FileError;
-use crate::config::Remark;
+use crate::config::Diagnostic;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -49,7 +49,7 @@ impl Report {
         problem: impl Display,
         cure: &'static str,
     ) {
-        let remark = Remark { path: path.into(), line: None, text: problem.to_string() };
+        let remark = Diagnostic { path: path.into(), line: None, text: problem.to_string() };
         self.add_remark(severity, remark, cure);
     }
 
@@ -57,8 +57,13 @@ impl Report {
         self.add_remark(Severity::Error, error.into(), cure);
     }
 
-    pub(super) fn add_remark(&mut self, severity: Severity, remark: Remark, cure: &'static str) {
-        let Remark { path, line, text: problem } = remark;
+    pub(super) fn add_remark(
+        &mut self,
+        severity: Severity,
+        remark: Diagnostic,
+        cure: &'static str,
+    ) {
+        let Diagnostic { path, line, text: problem } = remark;
         let path = path.display().to_string();
         let finding = Finding { severity, path, line, problem, items: Vec::new(), cure };
         if !self.findings.contains(&finding) {

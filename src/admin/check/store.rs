@@ -63,7 +63,7 @@ pub(super) async fn check_records(
     now: Timestamp,
 ) {
     let path = directory.path();
-    let visit = |stored: Result<Stored, _>| match stored {
+    let request = |stored: Result<Stored, _>| match stored {
         Ok(stored) => examine(&stored.record, trust, now, |fault, item| {
             report.add_item(&fault.kind(), path, item)
         }),
@@ -71,7 +71,7 @@ pub(super) async fn check_records(
     };
     let scan = async {
         let view = directory.view().await?;
-        view.store.each_credential(None, visit).await
+        view.store.each_credential(None, request).await
     };
     if let Err(error) = scan.await {
         add_failure(report, directory, error);

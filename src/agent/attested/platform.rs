@@ -16,7 +16,7 @@ use crate::agent::AgentError;
 use crate::base::files::{self, AtPath, FileError};
 use crate::base::secret::Secret;
 use crate::config::{DeviceKey, TpmConfig};
-use crate::doors::attested::{Bytes, Identity, NodeId};
+use crate::doors::attested::{Bytes, NodeId, TpmIdentity};
 use crate::pki::{Chain, pem};
 use crate::tpm::{Chip, Digest, Key, Statement, ima};
 
@@ -30,7 +30,7 @@ impl<D: Read + Write> Device for D {}
 pub(super) struct Platform {
     config: TpmConfig,
     pub id: NodeId,
-    pub identity: Identity,
+    pub identity: TpmIdentity,
     endorsement: Key,
     key: Key,
 }
@@ -66,7 +66,7 @@ impl Platform {
             pair.map(|(key, chain)| (key.public, chain.to_pem())).unzip()
         };
         let ((iak_tpm, iak_cert), (idevid_tpm, idevid_cert)) = (shown(iak), shown(idevid));
-        let identity = Identity {
+        let identity = TpmIdentity {
             ek_tpm: endorsement.public.clone(),
             aik_tpm: key.public.clone(),
             ekcert: (!certificates.is_empty())

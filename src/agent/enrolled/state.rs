@@ -15,7 +15,7 @@ use crate::config::AgentConfig;
 use crate::doors::enrolled::{Key, SigningKey};
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Identity {
+pub(super) struct AgentIdentity {
     /// A signature names no server, so a key must never be shown to a second one.
     server: String,
     pub id: Uuid,
@@ -64,7 +64,7 @@ impl StateDirectory {
     }
 
     /// The token is read only by a host that has never been registered.
-    pub fn identity(&self, config: &AgentConfig) -> Result<Identity, AgentError> {
+    pub fn identity(&self, config: &AgentConfig) -> Result<AgentIdentity, AgentError> {
         let token = || config.token_file.as_deref().map(read_token).transpose();
         let identity = match self.load()? {
             Some(identity) if identity.server != config.host => {
@@ -77,9 +77,9 @@ impl StateDirectory {
             }
             Some(identity) => match token() {
                 Err(error) if error.is_not_found() => identity,
-                token => Identity { token: token?.unwrap_or(identity.token), ..identity },
+                token => AgentIdentity { token: token?.unwrap_or(identity.token), ..identity },
             },
-            None => Identity {
+            None => AgentIdentity {
                 server: config.host.clone(),
                 id: Key::random_block()?,
                 claim: Key::random()?,
@@ -96,7 +96,7 @@ impl StateDirectory {
         Ok(identity)
     }
 
-    fn load(&self) -> Result<Option<Identity>, FileError> {
+    fn load(&self) -> Result<Option<AgentIdentity>, FileError> {
         let json = match files::read(&self.file) {
             Err(error) if error.is_not_found() => return Ok(None),
             json => json?,
@@ -109,7 +109,7 @@ impl StateDirectory {
         serde_json::from_slice(json.expose()).map(Some).map_err(damaged)
     }
 
-    pub fn save(&self, identity: &Identity) -> Result<(), FileError> {
+    pub fn save(&self, identity: &AgentIdentity) -> Result<(), FileError> {
         // Room enough that no copy is left behind by growing.
         let mut json = Vec::with_capacity(4096);
         serde_json::to_writer(&mut json, identity).map_err(std::io::Error::from).at(&self.file)?;

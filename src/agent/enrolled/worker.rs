@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::state::{Identity, StateDirectory};
+use super::state::{AgentIdentity, StateDirectory};
 use crate::agent::proxies::{self, Proxies};
 use crate::agent::schedule::{random_fraction, until_retry};
 use crate::agent::{AgentError, Progress};
@@ -22,7 +22,7 @@ const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Worker {
     pub(super) https: Https,
-    pub(super) identity: Identity,
+    pub(super) identity: AgentIdentity,
     pub(super) interval: Duration,
     state: StateDirectory,
     proxies: Proxies,
@@ -30,7 +30,7 @@ pub struct Worker {
 }
 
 #[derive(Deserialize)]
-struct Pulse {
+struct HeartbeatReply {
     #[serde(default)]
     exec: Vec<Exec>,
 }
@@ -121,11 +121,11 @@ impl Worker {
         if !can_sign && let Some(wait) = self.wait_for_approval().await? {
             return Ok(wait);
         }
-        let Pulse { exec } = match self.post("/api/heartbeat", json!({})).await {
+        let HeartbeatReply { exec } = match self.post("/api/heartbeat", json!({})).await {
             Err(error) if error.has_code("expired") || error.has_code("bad_proof") => {
                 return self.recover(error).await;
             }
-            pulse => pulse?,
+            heartbeat_reply => heartbeat_reply?,
         };
         for order in exec {
             self.obey(order).await?;
@@ -224,7 +224,7 @@ impl Worker {
 
 async fn signed(
     https: &mut Https,
-    identity: &Identity,
+    identity: &AgentIdentity,
     path: &str,
     mut body: Value,
 ) -> Result<Response, AgentError> {

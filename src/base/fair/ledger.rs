@@ -8,7 +8,7 @@ use super::Source;
 const RESERVE_DIVISOR: usize = 4;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Supply {
+pub struct Capacity {
     /// For whoever comes first, so that a site's one busy portal is not held back.
     pub common: usize,
     /// Once that is gone, for sources that hold little.
@@ -36,13 +36,13 @@ impl Ledger {
         self.by_amount.iter().rev().copied()
     }
 
-    pub fn allows(&self, source: Source, amount: usize, supply: Supply) -> bool {
+    pub fn allows(&self, source: Source, amount: usize, supply: Capacity) -> bool {
         let left = supply.common.saturating_add(supply.reserve).saturating_sub(self.total);
         self.total + amount <= supply.common || self.held(source) + amount <= left / RESERVE_DIVISOR
     }
 
     /// Says whether it was allowed.
-    pub fn take(&mut self, source: Source, amount: usize, supply: Supply) -> bool {
+    pub fn take(&mut self, source: Source, amount: usize, supply: Capacity) -> bool {
         let is_allowed = self.allows(source, amount, supply);
         if is_allowed {
             self.add(source, amount);
@@ -76,7 +76,7 @@ mod tests {
 
     #[test]
     fn each_greedy_source_leaves_some_for_the_next() {
-        let (mut ledger, supply) = (Ledger::default(), Supply { common: 32, reserve: 32 });
+        let (mut ledger, supply) = (Ledger::default(), Capacity { common: 32, reserve: 32 });
         let mut grab = |n| (0..99).take_while(|_| ledger.take(source(n), 1, supply)).count();
         assert_eq!([1, 1, 2, 3, 4].map(&mut grab), [32, 0, 6, 5, 4]);
         assert!((5..99).map(grab).sum::<usize>() <= 64 - 47);

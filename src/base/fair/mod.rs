@@ -6,23 +6,23 @@
 mod ledger;
 mod pool;
 mod queue;
-mod seldom;
+mod semaphore;
 mod slices;
-mod turns;
+mod warning_limit;
 
-pub use ledger::{Ledger, Supply};
+pub use ledger::{Capacity, Ledger};
 pub use pool::{Pool, Taken};
 pub use queue::Queue;
-pub use seldom::Seldom;
+pub use semaphore::{FairSemaphore, SlotPermit, off_thread};
 pub use slices::pause;
-pub use turns::{Turn, Turns, off_thread};
+pub use warning_limit::WarningLimit;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::task::Context;
 
 /// For each worker. They only wait for the disk, and each one that has run keeps some memory.
-pub const DISK_THREADS: Supply = Supply { common: 16, reserve: 8 };
+pub const DISK_THREADS: Capacity = Capacity { common: 16, reserve: 8 };
 
 /// Whom limits are counted against: an IPv4 address, or the /64 that one IPv6 subscriber has.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use tokio::time::Instant;
 
-use super::{Ledger, Source, Supply};
+use super::{Capacity, Ledger, Source};
 
 /// Holders are known by their numbers.
 #[derive(Default)]
@@ -36,7 +36,7 @@ impl Pool {
     }
 
     /// Adds `amount` to what `holder` has. The reserve is touched only if nobody can give way.
-    pub fn take(&mut self, holder: u64, source: Source, amount: usize, supply: Supply) -> Taken {
+    pub fn take(&mut self, holder: u64, source: Source, amount: usize, supply: Capacity) -> Taken {
         if self.ledger.total() + amount > supply.common
             && let Some(loser) = self.loser(source, amount).filter(|loser| *loser != holder)
         {

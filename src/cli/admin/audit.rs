@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::Context;
-use crate::audit::{self, Line, Order, Query};
+use crate::audit::{self, Line, Query, SearchOrder};
 use crate::base::text;
 use crate::cli::{Failure, complain, exit_code};
 
@@ -66,7 +66,8 @@ impl Audit {
             false => writeln!(out, "{} {}", line.entry.time, line.entry),
         };
         let (mut newest, mut printed) = (Vec::new(), Ok(()));
-        let order = self.last.map_or(Order::OldestFirst, |_| Order::NewestFirst(usize::MAX));
+        let order =
+            self.last.map_or(SearchOrder::OldestFirst, |_| SearchOrder::NewestFirst(usize::MAX));
         let unreadable = audit::search(directory, &self.query, order, |line| {
             match self.last {
                 Some(_) => newest.push(line),

@@ -13,7 +13,9 @@ use crate::admin::{Absent, Admin};
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
 use crate::cli::Failure;
-use crate::doors::enrolled::{Act, Details, Fleet, OrderKind, Span, Summary, TokenTerms};
+use crate::doors::enrolled::{
+    Fleet, HostAction, HostDetails, HostSummary, OrderKind, Span, TokenTerms,
+};
 
 #[derive(clap::Subcommand)]
 pub enum TokenTask {
@@ -166,25 +168,27 @@ impl AgentTask {
                 context.print(&json, |out| writeln!(out, "{}", Text::from(password.as_str())))?;
             }
             Self::Remove(Host { id }) => fleet.remove(id).await?,
-            Self::Approve(Host { id }) => fleet.apply(id, Act::Approve).await?,
-            Self::Revoke(Host { id }) => fleet.apply(id, Act::Revoke).await?,
-            Self::Expire(Host { id }) => fleet.apply(id, Act::Expire).await?,
-            Self::ResetKey(Host { id }) => fleet.apply(id, Act::ResetKey).await?,
-            Self::Managed(to) => fleet.apply(to.host.id, Act::SetManaged(to.value)).await?,
-            Self::AllowOrders(to) => fleet.apply(to.host.id, Act::AllowOrders(to.value)).await?,
+            Self::Approve(Host { id }) => fleet.apply(id, HostAction::Approve).await?,
+            Self::Revoke(Host { id }) => fleet.apply(id, HostAction::Revoke).await?,
+            Self::Expire(Host { id }) => fleet.apply(id, HostAction::Expire).await?,
+            Self::ResetKey(Host { id }) => fleet.apply(id, HostAction::ResetKey).await?,
+            Self::Managed(to) => fleet.apply(to.host.id, HostAction::SetManaged(to.value)).await?,
+            Self::AllowOrders(to) => {
+                fleet.apply(to.host.id, HostAction::AllowOrders(to.value)).await?
+            }
         }
         Ok(ExitCode::SUCCESS)
     }
 }
 
-fn line(out: &mut dyn Write, host: &Summary) -> io::Result<()> {
+fn line(out: &mut dyn Write, host: &HostSummary) -> io::Result<()> {
     let (status, tag) = (<&str>::from(host.status), host.tag.as_deref().unwrap_or("-"));
     let seen = host.last_seen.map_or_else(|| "never seen".into(), |time| format!("seen {time}"));
     let name = Text::from(host.about.deviceid.as_str());
     writeln!(out, "{}  {status:<8}  {tag}  {name:?}  {}  {seen}", host.id, host.source)
 }
 
-fn describe(out: &mut dyn Write, details: &Details) -> io::Result<()> {
+fn describe(out: &mut dyn Write, details: &HostDetails) -> io::Result<()> {
     let host = &details.summary;
     line(out, host)?;
     for (name, value) in details.fields() {

@@ -11,7 +11,7 @@ use crate::base::files::{self, FileError};
 use crate::base::text::Text;
 use crate::cli::output::json;
 use crate::cli::{Failure, complain};
-use crate::doors::attested::{Enrolments, NodeId, Policy, Summary};
+use crate::doors::attested::{Enrolments, NodeId, NodePolicy, NodeSummary};
 use crate::tpm::Digest;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
@@ -68,7 +68,7 @@ impl NodeTask {
         // First, since opening the store may give up the right to read the file.
         let policy = match &self {
             Self::Enroll(enroll) => enroll.policy()?,
-            _ => Policy::default(),
+            _ => NodePolicy::default(),
         };
         let admin = context.open(Absent::Fail).await?;
         let nodes = Enrolments { store: admin.store(), operator: admin.operator() };
@@ -105,9 +105,9 @@ impl NodeTask {
 }
 
 impl Enroll {
-    fn policy(&self) -> Result<Policy, FileError> {
+    fn policy(&self) -> Result<NodePolicy, FileError> {
         let read = |path: &PathBuf| {
-            Policy::parse(files::read_text(path)?.expose())
+            NodePolicy::parse(files::read_text(path)?.expose())
                 .map_err(|cause| FileError::invalid(path, cause))
         };
         let mut policy = self.policy.as_ref().map(read).transpose()?.unwrap_or_default();
@@ -118,7 +118,11 @@ impl Enroll {
     }
 }
 
-async fn learn(nodes: &Enrolments<'_>, id: &NodeId, patience: Duration) -> Result<Policy, Failure> {
+async fn learn(
+    nodes: &Enrolments<'_>,
+    id: &NodeId,
+    patience: Duration,
+) -> Result<NodePolicy, Failure> {
     let (start, mut has_said) = (Instant::now(), false);
     loop {
         if let Some(draft) = nodes.learn(id).await? {
@@ -135,7 +139,7 @@ async fn learn(nodes: &Enrolments<'_>, id: &NodeId, patience: Duration) -> Resul
     }
 }
 
-fn describe(out: &mut dyn Write, node: &Summary) -> io::Result<()> {
+fn describe(out: &mut dyn Write, node: &NodeSummary) -> io::Result<()> {
     let when = node.last_quote.map(|time| format!("  last quote {time}")).unwrap_or_default();
     writeln!(out, "{}  {}{when}", node.id, node.state)?;
     node.cause.iter().try_for_each(|cause| writeln!(out, "  {}", Text::from(cause.as_str())))

@@ -14,20 +14,20 @@ use crate::cli::input::prompt::Prompt;
 use crate::client::Credential;
 use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::keys::user_files;
-use crate::pki::{Chain, Held, PkiError};
+use crate::pki::{Chain, PkiError, UserFile};
 
 /// The credential to connect with, and where it came from.
-pub struct Identity {
+pub struct UserCredential {
     pub files: CredentialFiles,
     pub credential: Credential,
 }
 
 /// The first that is valid, in Globus's order: a service's certificate, the proxy, the user's
 /// certificate. Only the last may `prompt` for a passphrase. The error lists the faults.
-pub fn find(prompt: Option<Prompt>) -> Result<Identity, Failure> {
+pub fn find(prompt: Option<Prompt>) -> Result<UserCredential, Failure> {
     let service = CredentialFiles::of_service();
     if let Ok(credential) = open(&service, None) {
-        return Ok(Identity { files: service, credential });
+        return Ok(UserCredential { files: service, credential });
     }
     let proxy = CredentialFiles::both_in(locations::proxy_file());
     let mut faults = Vec::new();
@@ -37,7 +37,7 @@ pub fn find(prompt: Option<Prompt>) -> Result<Identity, Failure> {
             continue;
         }
         match open(&files, prompt) {
-            Ok(credential) => return Ok(Identity { files, credential }),
+            Ok(credential) => return Ok(UserCredential { files, credential }),
             Err(fault) => faults.push(fault.to_string()),
         }
     }
@@ -70,7 +70,7 @@ pub fn name_giver(renewing: Option<&Path>, in_use: Option<&Credential>) -> Resul
 }
 
 /// For commands that go on anonymously. The second part says why they must.
-pub fn find_if_any() -> (Option<Identity>, Option<Failure>) {
+pub fn find_if_any() -> (Option<UserCredential>, Option<Failure>) {
     match find(None) {
         Ok(identity) => (Some(identity), None),
         Err(why) => {
@@ -93,7 +93,7 @@ pub fn open(files: &CredentialFiles, prompt: Option<Prompt>) -> Result<Credentia
 }
 
 pub fn unlock(
-    held: &Held,
+    held: &UserFile,
     files: &CredentialFiles,
     prompt: Option<Prompt>,
 ) -> Result<Credential, Failure> {
@@ -105,10 +105,10 @@ pub fn unlock(
 }
 
 /// Checks what it can before anybody is asked for a passphrase.
-pub fn read(files: &CredentialFiles) -> Result<Held, Failure> {
+pub fn read(files: &CredentialFiles) -> Result<UserFile, Failure> {
     check_key_file(files)?;
     let held = files.held()?;
-    if let Held::Pem(credential) = &held {
+    if let UserFile::Pem(credential) = &held {
         check_dates(credential.chain(), files)?;
     }
     Ok(held)

@@ -18,7 +18,7 @@ use crate::cli::{Failure, block_on};
 use crate::client::{Credential, Slot};
 use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::issue::proxy;
-use crate::pki::{Chain, Held, PkiError, TrustStore};
+use crate::pki::{Chain, PkiError, TrustStore, UserFile};
 
 #[derive(clap::Args)]
 #[command(
@@ -101,7 +101,7 @@ fn open_source(files: &CredentialFiles, prompt: Prompt) -> Result<Credential, Fa
         |heading: &str, why: Failure| format!("Error: {heading}\ngrid-proxy-init failed\n{why}");
     let introduce = |chain: &Chain| say(format_args!("Your identity: {}", chain.identity()));
     let found = files.held();
-    if let Ok(Held::Pem(credential)) = &found {
+    if let Ok(UserFile::Pem(credential)) = &found {
         introduce(credential.chain())?;
     }
     let held = identity::read(files).map_err(|why| match &found {
@@ -116,7 +116,7 @@ fn open_source(files: &CredentialFiles, prompt: Prompt) -> Result<Credential, Fa
         let cause = if is_typo { ": Bad passphrase for key" } else { "" };
         failed(&format!("Couldn't read user key{cause} in {}", files.key.display()), why)
     })?;
-    if let Held::Pkcs12(_) = held {
+    if let UserFile::Pkcs12(_) = held {
         introduce(source.0.chain())?;
     }
     Ok(source)

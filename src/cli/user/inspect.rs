@@ -16,7 +16,7 @@ use crate::cli::output::{json, listing};
 use crate::cli::{Failure, exit_code};
 use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::keys::user_files;
-use crate::pki::{Certificate, Chain, Held, PkiError, TrustStore};
+use crate::pki::{Certificate, Chain, PkiError, TrustStore, UserFile};
 
 #[derive(clap::Args)]
 #[command(
@@ -79,7 +79,7 @@ impl Inspect {
 fn read(files: &CredentialFiles, prompt: Prompt) -> Result<(Chain, &'static str), Failure> {
     let file = files::read(&files.certificate)?;
     let blame = |fault| identity::blame(files, fault);
-    if let Some(archive) = Held::from_pkcs12(file.expose()) {
+    if let Some(archive) = UserFile::from_pkcs12(file.expose()) {
         let is_locked = archive.needs_passphrase();
         let passphrase =
             if is_locked { identity::ask(files, Some(prompt))? } else { Secret::default() };
@@ -87,7 +87,7 @@ fn read(files: &CredentialFiles, prompt: Prompt) -> Result<(Chain, &'static str)
         return Ok((chain, if is_locked { "encrypted" } else { "present" }));
     }
     let certificates = user_files::certificates(file.expose()).map_err(blame)?;
-    match Held::from_parts(certificates.clone(), file.expose())
+    match UserFile::from_parts(certificates.clone(), file.expose())
         .and_then(|held| held.into_pem(&Secret::default()))
     {
         Ok(both) if both.is_encrypted() => Ok((both.chain().clone(), "encrypted")),

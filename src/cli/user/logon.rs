@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use nix::unistd::{AccessFlags, access};
 
-use super::identity::{self, Identity};
+use super::identity::{self, UserCredential};
 use super::remote::{self, Remote};
 use super::trust_roots::{self, TrustFlags};
 use super::voms::Voms;
@@ -95,13 +95,13 @@ pub struct Logon {
 }
 
 /// What is settled once, however many proxies are then fetched.
-struct Errand {
+struct LogonPlan {
     flags: Logon,
     id: CredentialId,
     passphrase: Secret,
     out: PathBuf,
     /// Chosen at the start: the proxy that is fetched must not take its place.
-    identity: Option<Identity>,
+    identity: Option<UserCredential>,
 }
 
 impl Run for Logon {
@@ -120,12 +120,12 @@ impl Run for Logon {
                 self.trust.clear_the_way(&client).await?;
             }
             let passphrase = self.proof.passphrase()?;
-            let errand = Errand { flags: self, id, passphrase, out, identity: own };
-            errand.run().await.map_err(|failure| {
+            let plan = LogonPlan { flags: self, id, passphrase, out, identity: own };
+            plan.run().await.map_err(|failure| {
                 let failure = identity::with_reason(failure, why_anonymous.as_ref());
                 let failure = remote::with_verdict("Failed to receive credentials.", &failure);
                 // The stock program would not have tried, but a short one may be good for PAM.
-                let heading = prompt::too_short(&errand.passphrase).map(|fault| fault + "\n");
+                let heading = prompt::too_short(&plan.passphrase).map(|fault| fault + "\n");
                 format!("{}{failure}", heading.unwrap_or_default())
             })?;
             Ok(ExitCode::SUCCESS)
@@ -139,7 +139,7 @@ impl Logon {
     }
 }
 
-impl Errand {
+impl LogonPlan {
     async fn run(&self) -> Result<(), Failure> {
         if self.flags.keep_fresh {
             let present = Credential::load(&self.out).ok().map(|proxy| proxy.0.chain().not_after());
@@ -196,7 +196,7 @@ impl Errand {
     /// A long run reads the files again, since they may have been renewed, unless it has written
     /// over them itself. If they have lapsed it goes on anonymously, as a new run would.
     fn own_credential(&self) -> Option<Credential> {
-        let Identity { files, credential } = self.identity.as_ref()?;
+        let UserCredential { files, credential } = self.identity.as_ref()?;
         let is_valid = Timestamp::now() < credential.0.chain().not_after();
         let is_output = path::absolute(&files.key).ok() == path::absolute(&self.out).ok();
         if is_valid && (!self.flags.keep_fresh || is_output) {

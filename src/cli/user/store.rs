@@ -13,7 +13,7 @@ use crate::cli::stock::Run;
 use crate::cli::{Failure, block_on};
 use crate::client::{Credential, Slot};
 use crate::net::gsi::locations::CredentialFiles;
-use crate::pki::Held;
+use crate::pki::UserFile;
 
 #[derive(clap::Args)]
 #[command(after_help = "The key's passphrase becomes the credential's.")]
@@ -59,7 +59,7 @@ impl Run for Store {
 
         // Encrypted PEM goes as it is, unless it must also open the connection.
         let mut passphrase = Secret::default();
-        if own.is_none() || !held.needs_passphrase() || matches!(held, Held::Pkcs12(_)) {
+        if own.is_none() || !held.needs_passphrase() || matches!(held, UserFile::Pkcs12(_)) {
             if held.needs_passphrase() {
                 passphrase = identity::ask(&files, Some(self.prompt))?;
             }

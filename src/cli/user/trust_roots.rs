@@ -8,7 +8,7 @@ use crate::cli::output::logging;
 use crate::cli::stock::Run;
 use crate::cli::{Failure, block_on, complain};
 use crate::client::Client;
-use crate::client::bootstrap::{self, Obstacle};
+use crate::client::bootstrap::{self, TrustGap};
 use crate::net::gsi::locations;
 use crate::protocol::TrustRoots;
 
@@ -27,7 +27,7 @@ impl TrustFlags {
     pub async fn clear_the_way(&self, anonymous: &Client) -> Result<(), Failure> {
         let directory = locations::trust_directory_to_fill();
         match anonymous.look_for_obstacle().await.map_err(remote::explain)? {
-            Some(Obstacle::Stranger(stranger))
+            Some(TrustGap::Stranger(stranger))
                 if self.bootstrap || !locations::trust_directory().exists() =>
             {
                 complain("Bootstrapping MyProxy server root of trust.");
@@ -42,14 +42,14 @@ impl TrustFlags {
                 }
                 stranger.accept(&directory)?;
             }
-            Some(Obstacle::StaleCrl) => {
+            Some(TrustGap::StaleCrl) => {
                 complain("The CRL of the server's CA has expired; fetching the server's own.");
                 install(
                     anonymous.trust_roots_despite_stale_crls().await.map_err(remote::explain)?,
                     true,
                 )?;
             }
-            Some(Obstacle::Stranger(_)) => {
+            Some(TrustGap::Stranger(_)) => {
                 // This sends nothing, and fails with the particulars.
                 anonymous.trust_roots().await.map_err(|why| {
                     format!(

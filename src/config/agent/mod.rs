@@ -8,7 +8,7 @@ use std::time::Duration;
 use url::Url;
 
 use super::line::Line;
-use super::{Remark, TpmConfig};
+use super::{Diagnostic, TpmConfig};
 use crate::base::{files, text};
 
 #[derive(Clone, Debug)]
@@ -35,11 +35,11 @@ impl AgentConfig {
     /// Holds the host's keys, in `state_dir`.
     pub const IDENTITY_FILE: &str = "identity.json";
 
-    pub fn load(path: &Path) -> Result<Self, Remark> {
+    pub fn load(path: &Path) -> Result<Self, Diagnostic> {
         Self::parse(path, files::read_text(path)?.expose())
     }
 
-    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Remark> {
+    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Diagnostic> {
         let mut config = Self {
             host: String::new(),
             port: 0,
@@ -51,7 +51,7 @@ impl AgentConfig {
             proxies: Vec::new(),
             tpm: TpmConfig::default(),
         };
-        let remark = |line, text| Remark { path: path.into(), line, text };
+        let remark = |line, text| Diagnostic { path: path.into(), line, text };
         for (number, text) in (1..).zip(text::lines(file)) {
             let line = Line::split(text, files::parent(path));
             line.and_then(|line| line.map_or(Ok(()), |line| config.apply(&line)))

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use maud::{Markup, html};
 use tokio::sync::broadcast::{self, error::TryRecvError};
 
-use super::summary::{self, Card, Examined};
+use super::summary::{self, CredentialSummary, Examined};
 use crate::console::parts::{number, span};
 use crate::pki::TrustStore;
 use crate::store::{Handle, Revision};
@@ -21,16 +21,16 @@ const VERDICT_LIFETIME: Duration = Duration::from_secs(3600);
 
 /// One walk through the store's revisions, to find what other servers have changed.
 #[derive(Clone, Copy)]
-pub struct Pass {
+pub struct Scan {
     pub after: Option<Handle>,
     began: Instant,
 }
 
 pub struct Index {
-    pub cards: BTreeMap<Handle, Card>,
+    pub summaries: BTreeMap<Handle, CredentialSummary>,
     /// Those whose cards are known to be wrong or missing.
     pub stale: BTreeSet<Handle>,
-    pub pass: Option<Pass>,
+    pub scan: Option<Scan>,
     pub trust: Arc<TrustStore>,
     trusted_since: Instant,
     /// When the last whole pass began, and how long it took.
@@ -43,9 +43,9 @@ pub struct Index {
 impl Index {
     pub fn new(changes: broadcast::Receiver<Handle>, trust: Arc<TrustStore>) -> Self {
         Self {
-            cards: BTreeMap::new(),
+            summaries: BTreeMap::new(),
             stale: BTreeSet::new(),
-            pass: None,
+            scan: None,
             trust,
             trusted_since: Instant::now(),
             last_pass: None,
@@ -77,41 +77,48 @@ impl Index {
         }
         if !Arc::ptr_eq(&trust, &self.trust) || self.trusted_since.elapsed() > VERDICT_LIFETIME {
             (self.trust, self.trusted_since) = (trust, Instant::now());
-            let examined = self.cards.values_mut().filter(|card| card.examined == Examined::Lately);
-            examined.for_each(|card| card.examined = Examined::Earlier);
+            let examined =
+                self.summaries.values_mut().filter(|summary| summary.examined == Examined::Lately);
+            examined.for_each(|summary| summary.examined = Examined::Earlier);
         }
     }
 
     fn begin_pass(&mut self) {
-        if self.pass.is_none() {
-            self.pass = Some(Pass { after: None, began: Instant::now() });
+        if self.scan.is_none() {
+            self.scan = Some(Scan { after: None, began: Instant::now() });
             self.has_missed_changes = false;
         }
     }
 
-    /// Drops the cards that `listed`, the next rows of `pass`, lacks, and marks those that differ.
-    pub fn compare(&mut self, pass: Pass, listed: &[(Handle, Revision)]) {
+    /// Drops the cards that `listed`, the next rows of `scan`, lacks, and marks those that differ.
+    pub fn compare(&mut self, scan: Scan, listed: &[(Handle, Revision)]) {
         let last = listed.last().map(|(handle, _)| *handle);
-        let range = (pass.after.map_or(Unbounded, Excluded), last.map_or(Unbounded, Included));
-        let is_gone = |handle: &Handle, _: &mut Card| {
+        let range = (scan.after.map_or(Unbounded, Excluded), last.map_or(Unbounded, Included));
+        let is_gone = |handle: &Handle, _: &mut CredentialSummary| {
             listed.binary_search_by_key(handle, |(each, _)| *each).is_err()
         };
-        self.cards.extract_if(range, is_gone).for_each(drop);
+        self.summaries.extract_if(range, is_gone).for_each(drop);
         for (handle, revision) in listed {
-            if self.cards.get(handle).is_none_or(|card| card.stamp != summary::stamp(revision)) {
+            if self
+                .summaries
+                .get(handle)
+                .is_none_or(|summary| summary.stamp != summary::stamp(revision))
+            {
                 self.stale.insert(*handle);
             }
         }
-        self.pass = last.map(|last| Pass { after: Some(last), ..pass });
+        self.scan = last.map(|last| Scan { after: Some(last), ..scan });
         if last.is_none() {
-            self.last_pass = Some((pass.began, pass.began.elapsed()));
+            self.last_pass = Some((scan.began, scan.began.elapsed()));
         }
     }
 
     /// The next few to verify, going round from where the last ones were.
     pub fn unexamined(&mut self, limit: usize) -> Vec<Handle> {
-        let onward = self.cards.range((self.examined_to.map_or(Unbounded, Excluded), Unbounded));
-        let mut waiting = onward.filter(|(_, card)| card.examined != Examined::Lately).peekable();
+        let onward =
+            self.summaries.range((self.examined_to.map_or(Unbounded, Excluded), Unbounded));
+        let mut waiting =
+            onward.filter(|(_, summary)| summary.examined != Examined::Lately).peekable();
         if waiting.peek().is_none() && self.examined_to.take().is_some() {
             return self.unexamined(limit);
         }
@@ -121,7 +128,7 @@ impl Index {
     }
 
     pub fn count_unexamined(&self) -> usize {
-        self.cards.values().filter(|card| card.examined != Examined::Lately).count()
+        self.summaries.values().filter(|summary| summary.examined != Examined::Lately).count()
     }
 
     pub fn is_whole(&self) -> bool {
@@ -130,11 +137,11 @@ impl Index {
 
     /// For the page to say.
     pub fn age(&self) -> Markup {
-        let read = self.pass.and_then(|pass| pass.after).map_or(0, Handle::percentile);
+        let read = self.scan.and_then(|scan| scan.after).map_or(0, Handle::percentile);
         html! {
             @match self.last_pass.map(|(began, _)| began.elapsed()) {
                 None => strong.partial role="status" {
-                    "Still reading the store: " (number(self.cards.len())) " so far, about " (read) "%. "
+                    "Still reading the store: " (number(self.summaries.len())) " so far, about " (read) "%. "
                     a href="" { "Reload" }
                 },
                 Some(age) if age.as_secs() < 2 => "Up to date.",

@@ -21,7 +21,7 @@ pub enum Examined {
 }
 
 #[derive(Clone)]
-pub struct Card {
+pub struct CredentialSummary {
     /// The fields as they are shown, a line each. So cards sort by username, and then name.
     pub text: Box<str>,
     pub ends: Timestamp,
@@ -38,7 +38,7 @@ pub fn stamp(revision: &Revision) -> u64 {
     revision.as_bytes().last_chunk().copied().map_or(0, u64::from_be_bytes)
 }
 
-impl Card {
+impl CredentialSummary {
     /// Verifying the chain takes many times longer than the rest, so `trust` may be left out.
     pub fn of(Stored { record, revision }: &Stored, trust: Option<&TrustStore>) -> Self {
         let (mut faults, chain) = (0, record.credential.chain());

@@ -9,10 +9,10 @@ use serde::Deserialize;
 use tokio::task::spawn_blocking;
 
 use super::credential;
-use crate::audit::{self, Line, Order, Outcome, Query};
+use crate::audit::{self, Line, Outcome, Query, SearchOrder};
 use crate::base::text::Text;
 use crate::console::parts::{Tone, address, badge, heading, pager, text};
-use crate::console::request::Desk;
+use crate::console::request::AdminRequest;
 use crate::https::Problem;
 use crate::https::request::Answer;
 use crate::repository::Refusal;
@@ -76,21 +76,25 @@ pub struct Lines {
 
 /// Up to `limit` of those that are numbered below `before`.
 pub async fn newest(
-    desk: &Desk,
+    request: &AdminRequest,
     query: Query,
     before: Option<u64>,
     limit: usize,
 ) -> Result<Lines, Problem> {
-    let turn = Arc::clone(&desk.console().trail_search).acquire_owned().await;
-    let audit = desk.visit.web().repository.audit().clone();
+    let turn = Arc::clone(&request.console().trail_search).acquire_owned().await;
+    let audit = request.https.web().repository.audit().clone();
     let search = move || {
         let (_turn, mut found) = (turn, Vec::new());
         let keep = |line: Line| {
             found.extend(Some(line).filter(|line| before.is_none_or(|before| line.seq < before)));
             if found.len() > limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        let searched =
-            audit::search(audit.directory(), &query, Order::NewestFirst(FILES_SEARCHED), keep);
+        let searched = audit::search(
+            audit.directory(),
+            &query,
+            SearchOrder::NewestFirst(FILES_SEARCHED),
+            keep,
+        );
         let has_older = found.len() > limit;
         found.truncate(limit);
         searched.map(|unreadable| Lines { found, has_older, unreadable })
@@ -101,9 +105,9 @@ pub async fn newest(
     })
 }
 
-pub async fn show(desk: Desk) -> Answer {
-    let choice: Choice = desk.visit.query()?;
-    let lines = newest(&desk, choice.query()?, choice.before, PAGE_ROWS).await?;
+pub async fn show(request: AdminRequest) -> Answer {
+    let choice: Choice = request.https.query()?;
+    let lines = newest(&request, choice.query()?, choice.before, PAGE_ROWS).await?;
     let older =
         lines.found.last().filter(|_| lines.has_older).map(|last| choice.address(Some(last.seq)));
     let steps = [("Newest", choice.before.map(|_| choice.address(None))), ("Older", older)];
@@ -128,9 +132,9 @@ pub async fn show(desk: Desk) -> Answer {
             }
             button.primary { "Filter" }
         }
-        section.card.flush { (table(&lines, Some(desk.visit.store()))) (pager(reach, steps)) }
+        section.card.flush { (table(&lines, Some(request.https.store()))) (pager(reach, steps)) }
     };
-    desk.page("Audit trail", content)
+    request.page("Audit trail", content)
 }
 
 /// With `store`, each line names its credential and links to it.

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use crate::admin::Bans;
 use crate::console::layout::redirect;
 use crate::console::parts::{address, heading, number, relative, text};
-use crate::console::request::{Desk, MAX_MESSAGE, form};
+use crate::console::request::{AdminRequest, MAX_MESSAGE, form};
 use crate::https::Problem;
 use crate::https::request::Answer;
 use crate::policy::{BadBanName, BanName};
@@ -16,7 +16,7 @@ const PATH: &str = "/console/bans";
 
 /// What the ban that was just put withholds.
 #[derive(Deserialize)]
-struct Outcome {
+struct BanEffect {
     withheld: Option<usize>,
 }
 
@@ -26,14 +26,15 @@ impl From<BadBanName> for Problem {
     }
 }
 
-pub async fn act(desk: Desk) -> Answer {
-    let (tools, name) = (desk.tools(), desk.field("name").into());
-    match desk.field("action") {
+pub async fn act(request: AdminRequest) -> Answer {
+    let (tools, name) = (request.tools(), request.field("name").into());
+    match request.field("action") {
         "ban" => {
-            let read = if desk.field("exact").is_empty() { BanName::typed } else { BanName::exact };
+            let read =
+                if request.field("exact").is_empty() { BanName::typed } else { BanName::exact };
             let name = read(&name)?;
-            tools.ban(&name, desk.message()?.into()).await?;
-            desk.visit.web().repository.close_keys();
+            tools.ban(&name, request.message()?.into()).await?;
+            request.https.web().repository.close_keys();
             let withheld = tools.count_withheld(&name).await?.to_string();
             Ok(redirect(&address(PATH, &[("withheld", &withheld)])))
         }
@@ -45,9 +46,9 @@ pub async fn act(desk: Desk) -> Answer {
     }
 }
 
-pub async fn show(desk: Desk) -> Answer {
-    let Outcome { withheld } = desk.visit.query()?;
-    let Bans { readable, damaged } = desk.tools().bans().await?;
+pub async fn show(request: AdminRequest) -> Answer {
+    let BanEffect { withheld } = request.https.query()?;
+    let Bans { readable, damaged } = request.tools().bans().await?;
     let fields = html! {
         label for="name" { "A certificate's name, or PORTAL:NAME, AGENT:TAG/ID or TPM:ID" }
         input id="name" name="name" required placeholder="/DC=org/DC=example/CN=owner";
@@ -65,14 +66,14 @@ pub async fn show(desk: Desk) -> Answer {
             p.notice.bad { "A ban cannot be read, and keeps its name out until it is put again or lifted: " (damage) }
         }
         section.card.flush {
-            @if readable.is_empty() { div.empty { h2 { "No bans" } } } @else { (table(&desk, &readable)) }
+            @if readable.is_empty() { div.empty { h2 { "No bans" } } } @else { (table(&request, &readable)) }
         }
-        section.card.actions { header { h2 { "Ban a name" } } (form(&desk.admin, PATH, fields)) }
+        section.card.actions { header { h2 { "Ban a name" } } (form(&request.admin, PATH, fields)) }
     };
-    desk.page("Bans", content)
+    request.page("Bans", content)
 }
 
-fn table(desk: &Desk, bans: &[Ban]) -> Markup {
+fn table(request: &AdminRequest, bans: &[Ban]) -> Markup {
     let lift = |ban: &Ban| {
         html! {
             input type="hidden" name="action" value="unban";
@@ -89,7 +90,7 @@ fn table(desk: &Desk, bans: &[Ban]) -> Markup {
                         td.name { code { (text(ban.name.as_str())) } }
                         td data-label="Callers are told" { (text(ban.message.clone())) }
                         td data-label="Banned" { (relative(ban.since)) p.muted { "by " (text(ban.by.as_str())) } }
-                        td.status { (form(&desk.admin, PATH, lift(ban))) }
+                        td.status { (form(&request.admin, PATH, lift(ban))) }
                     }
                 }
             }
@@ -107,9 +108,9 @@ fn ban_fields(button: &str) -> Markup {
 }
 
 /// For a credential's page. A ban that cannot be read must not keep that page from being shown.
-pub async fn notice(desk: &Desk, record: &Record) -> Markup {
+pub async fn notice(request: &AdminRequest, record: &Record) -> Markup {
     html! {
-        @match desk.visit.store().ban_on(record.parties()).await {
+        @match request.https.store().ban_on(record.parties()).await {
             Ok(None) => {},
             Ok(Some(ban)) => p.notice.bad role="status" {
                 strong { "Withheld. " } (text(ban.name)) " is " a href=(PATH) { "banned" } "."
@@ -120,7 +121,7 @@ pub async fn notice(desk: &Desk, record: &Record) -> Markup {
 }
 
 /// For a credential's page. An owner such as `<anonymous>` cannot be banned.
-pub fn owner_form(desk: &Desk, record: &Record) -> Markup {
+pub fn owner_form(request: &AdminRequest, record: &Record) -> Markup {
     let Ok(owner) = BanName::exact(&record.owner) else { return html! {} };
     let fields = html! {
         p { code { (text(owner.as_str())) } " will be refused everything, and none of its credentials will be released." }
@@ -128,5 +129,5 @@ pub fn owner_form(desk: &Desk, record: &Record) -> Markup {
         input type="hidden" name="exact" value="on";
         (ban_fields("Ban the owner"))
     };
-    html! { details { summary.button { "Ban the owner…" } (form(&desk.admin, PATH, fields)) } }
+    html! { details { summary.button { "Ban the owner…" } (form(&request.admin, PATH, fields)) } }
 }

@@ -9,10 +9,10 @@ use super::{audit, bans, credentials};
 use crate::admin::Action;
 use crate::audit::Query;
 use crate::base::clock::Timestamp;
-use crate::console::index::summary::Card;
+use crate::console::index::summary::CredentialSummary;
 use crate::console::layout::redirect;
 use crate::console::parts::{relative, span, text};
-use crate::console::request::{Desk, MAX_MESSAGE, form};
+use crate::console::request::{AdminRequest, MAX_MESSAGE, form};
 use crate::https::Problem;
 use crate::https::request::Answer;
 use crate::pki::Chain;
@@ -25,10 +25,10 @@ pub fn address(handle: Handle) -> String {
     format!("{}/{handle}", credentials::PATH)
 }
 
-async fn read(desk: &Desk) -> Result<(Handle, Stored), Problem> {
+async fn read(request: &AdminRequest) -> Result<(Handle, Stored), Problem> {
     let absent = || Problem::not_found("No such credential is stored. It may have been removed.");
     let (store, handle) =
-        (desk.visit.store(), Handle::parse(desk.visit.segment("handle")).ok_or_else(absent)?);
+        (request.https.store(), Handle::parse(request.https.segment("handle")).ok_or_else(absent)?);
     let stored =
         store.unopened(handle).await?.ok_or_else(absent)?.open(store).map_err(|damage| {
             let message = format!(
@@ -39,31 +39,31 @@ async fn read(desk: &Desk) -> Result<(Handle, Stored), Problem> {
     Ok((handle, stored))
 }
 
-pub async fn act(desk: Desk) -> Answer {
-    let action = match (desk.field("action"), desk.message()?) {
+pub async fn act(request: AdminRequest) -> Answer {
+    let action = match (request.field("action"), request.message()?) {
         ("lock", "") => Action::Lock(Action::USUAL_LOCK_MESSAGE.into()),
         ("lock", words) => Action::Lock(words.into()),
         ("unlock", _) => Action::Unlock,
         ("remove", _) => Action::Remove,
         _ => return Err(Problem::bad_request("The action must be lock, unlock or remove.")),
     };
-    let (handle, Stored { record, revision }) = read(&desk).await?;
-    if desk.field("revision") != hex::encode(revision.as_bytes()) {
+    let (handle, Stored { record, revision }) = read(&request).await?;
+    if request.field("revision") != hex::encode(revision.as_bytes()) {
         let message =
             "The credential has changed since that page was shown, and was left as it is now.";
         return Err(Problem::new(StatusCode::CONFLICT, "conflict", message));
     }
-    desk.tools().apply_to(&action, &record.id, &revision).await?;
-    desk.visit.web().repository.close_keys();
+    request.tools().apply_to(&action, &record.id, &revision).await?;
+    request.https.web().repository.close_keys();
     Ok(redirect(&match action {
         Action::Remove => format!("{}?removed=true", credentials::PATH),
         Action::Lock(_) | Action::Unlock => address(handle),
     }))
 }
 
-pub async fn show(desk: Desk) -> Answer {
-    let (handle, stored) = read(&desk).await?;
-    let (record, site, now) = (&stored.record, &desk.visit.site, Timestamp::now());
+pub async fn show(request: AdminRequest) -> Answer {
+    let (handle, stored) = read(&request).await?;
+    let (record, site, now) = (&stored.record, &request.https.site, Timestamp::now());
     let (id, chain) = (&record.id, record.credential.chain());
     let about_it = Query {
         username: Some(id.username.clone()),
@@ -71,25 +71,25 @@ pub async fn show(desk: Desk) -> Answer {
         ..Query::default()
     };
     // A trail that cannot be read must not stand in the way of a lock.
-    let history = audit::newest(&desk, about_it, None, HISTORY_ROWS).await;
+    let history = audit::newest(&request, about_it, None, HISTORY_ROWS).await;
     let content = html! {
         header.heading {
             a.back href=(credentials::PATH) { "Credentials" }
             h1 {
                 (text(id.username.clone()))
                 @if let Some(name) = &id.name { " " span.tag { (text(name.clone())) } }
-                " " (Card::of(&stored, Some(&*site.trust)).status(now))
+                " " (CredentialSummary::of(&stored, Some(&*site.trust)).status(now))
             }
             @if let Some(words) = &record.terms.description { p.muted { (text(words.clone())) } }
         }
-        (bans::notice(&desk, record).await)
+        (bans::notice(&request, record).await)
         @if let Some(message) = &record.lock {
             p.notice.bad role="status" { strong { "Locked. " } "Callers are told: " (text(message.clone())) }
         }
         @if let Err(fault) = site.trust.verify(chain, now) {
             p.notice.warning { strong { "It cannot be used: " } (text(fault.to_string())) }
         }
-        div.pair.uneven { (facts(record, &site.trust)) (actions(&desk, handle, &stored)) }
+        div.pair.uneven { (facts(record, &site.trust)) (actions(&request, handle, &stored)) }
         (policies(record, &site.config.policy))
         (certificates(&site.trust.complete(chain).unwrap_or_else(|_| chain.clone())))
         section.card.flush {
@@ -103,7 +103,7 @@ pub async fn show(desk: Desk) -> Answer {
             }
         }
     };
-    desk.page(&id.username.to_string(), content)
+    request.page(&id.username.to_string(), content)
 }
 
 fn facts(record: &Record, trust: &crate::pki::TrustStore) -> Markup {
@@ -125,14 +125,14 @@ fn facts(record: &Record, trust: &crate::pki::TrustStore) -> Markup {
     }
 }
 
-fn actions(desk: &Desk, handle: Handle, stored: &Stored) -> Markup {
+fn actions(request: &AdminRequest, handle: Handle, stored: &Stored) -> Markup {
     let post = |action: &str, fields: Markup| {
         let fields = html! {
             input type="hidden" name="revision" value=(hex::encode(stored.revision.as_bytes()));
             input type="hidden" name="action" value=(action);
             (fields)
         };
-        form(&desk.admin, &address(handle), fields)
+        form(&request.admin, &address(handle), fields)
     };
     let unlock = html! {
         p.muted { "Nobody can draw a proxy from it until it is unlocked or replaced." }
@@ -154,7 +154,7 @@ fn actions(desk: &Desk, handle: Handle, stored: &Stored) -> Markup {
             header { h2 { "Actions" } }
             @if stored.record.lock.is_some() { (post("unlock", unlock)) } @else { (post("lock", lock)) }
             details { summary.button { "Remove…" } (post("remove", remove)) }
-            (bans::owner_form(desk, &stored.record))
+            (bans::owner_form(request, &stored.record))
         }
     }
 }

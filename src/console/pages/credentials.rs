@@ -9,16 +9,16 @@ use super::credential;
 use crate::admin::check::Fault;
 use crate::base::clock::Timestamp;
 use crate::console::index::entries::Index;
-use crate::console::index::summary::Card;
+use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{address, heading, number, pager, relative, text};
-use crate::console::request::Desk;
+use crate::console::request::AdminRequest;
 use crate::https::Problem;
 use crate::https::request::Answer;
 use crate::store::Handle;
 
 pub const PATH: &str = "/console/credentials";
 const PAGE_ROWS: usize = 50;
-/// Each is looked for in every card.
+/// Each is looked for in every summary.
 const MAX_WORDS: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,12 +52,12 @@ impl View {
         Self::TABS.into_iter().chain(Fault::ALL.map(Self::With)).find(|view| view.names().0 == name)
     }
 
-    pub fn includes(self, card: &Card, now: Timestamp) -> bool {
+    pub fn includes(self, summary: &CredentialSummary, now: Timestamp) -> bool {
         match self {
             Self::All => true,
-            Self::Expiring => card.is_expiring(now),
-            Self::Locked => card.is_locked,
-            Self::With(fault) => card.has(fault, now),
+            Self::Expiring => summary.is_expiring(now),
+            Self::Locked => summary.is_locked,
+            Self::With(fault) => summary.has(fault, now),
         }
     }
 
@@ -66,10 +66,10 @@ impl View {
     }
 }
 
-type Order = fn(&Card, &Card) -> Ordering;
+type Comparator = fn(&CredentialSummary, &CredentialSummary) -> Ordering;
 
 /// The columns that sort: each one's name in an address, its direction, and how.
-const ORDERS: [(&str, &str, Order); 3] = [
+const ORDERS: [(&str, &str, Comparator); 3] = [
     ("", "ascending", |_, _| Ordering::Equal),
     ("expires", "ascending", |a, b| a.ends.cmp(&b.ends)),
     ("uploaded", "descending", |a, b| b.uploaded.cmp(&a.uploaded)),
@@ -93,23 +93,26 @@ impl Choice {
 }
 
 struct Found {
-    rows: Vec<(Handle, Card)>,
+    rows: Vec<(Handle, CredentialSummary)>,
     total: usize,
     /// From 1.
     page: usize,
     age: Markup,
 }
 
-fn find(index: &Index, words: &[String], view: View, order: Order, page: usize) -> Found {
+fn find(index: &Index, words: &[String], view: View, order: Comparator, page: usize) -> Found {
     let now = Timestamp::now();
-    let has_words = |card: &Card| {
-        let text = card.text.to_lowercase();
+    let has_words = |summary: &CredentialSummary| {
+        let text = summary.text.to_lowercase();
         words.iter().all(|word| text.contains(word))
     };
-    let is_wanted = |card: &Card| view.includes(card, now) && (words.is_empty() || has_words(card));
-    let mut all: Vec<_> = index.cards.iter().filter(|(_, card)| is_wanted(card)).collect();
+    let is_wanted = |summary: &CredentialSummary| {
+        view.includes(summary, now) && (words.is_empty() || has_words(summary))
+    };
+    let mut all: Vec<_> =
+        index.summaries.iter().filter(|(_, summary)| is_wanted(summary)).collect();
     let (total, page) = (all.len(), page.min(all.len().div_ceil(PAGE_ROWS)).max(1));
-    let compare = |a: &(&Handle, &Card), b: &(&Handle, &Card)| {
+    let compare = |a: &(&Handle, &CredentialSummary), b: &(&Handle, &CredentialSummary)| {
         order(a.1, b.1).then_with(|| (&a.1.text, a.0).cmp(&(&b.1.text, b.0)))
     };
     // Only the page itself need be in order.
@@ -121,12 +124,12 @@ fn find(index: &Index, words: &[String], view: View, order: Order, page: usize) 
         rows = rows.select_nth_unstable_by(PAGE_ROWS, compare).0;
     }
     rows.sort_unstable_by(compare);
-    let rows = rows.iter().map(|&(handle, card)| (*handle, card.clone())).collect();
+    let rows = rows.iter().map(|&(handle, summary)| (*handle, summary.clone())).collect();
     Found { rows, total, page, age: index.age() }
 }
 
-pub async fn show(desk: Desk) -> Answer {
-    let choice: Choice = desk.visit.query()?;
+pub async fn show(request: AdminRequest) -> Answer {
+    let choice: Choice = request.https.query()?;
     let view = View::named(&choice.show)
         .ok_or_else(|| Problem::bad_request("There is no such filter."))?;
     let order = ORDERS.into_iter().find(|(name, ..)| *name == choice.sort);
@@ -138,7 +141,7 @@ pub async fn show(desk: Desk) -> Answer {
     }
     let (username, page) = ((!words.is_empty()).then(|| choice.q.trim().into()), choice.page);
     let question = move |index: &Index| find(index, &words, view, order, page);
-    let found = desk.console().catalog.ask(username, question).await?;
+    let found = request.console().shared_index.ask(username, question).await?;
 
     let content = html! {
         (heading("Credentials", found.age.clone()))
@@ -157,7 +160,7 @@ pub async fn show(desk: Desk) -> Answer {
             }
         }
     };
-    desk.page("Credentials", content)
+    request.page("Credentials", content)
 }
 
 fn controls(choice: &Choice, view: View) -> Markup {
@@ -207,15 +210,15 @@ fn table(choice: &Choice, direction: &str, found: &Found) -> Markup {
                 (column("Expires", "expires"))
                 th scope="col" { "Status" }
             } }
-            tbody { @for (handle, card) in &found.rows { (row(*handle, card, now)) } }
+            tbody { @for (handle, summary) in &found.rows { (row(*handle, summary, now)) } }
         }
         (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(found.total)) }, steps))
     }
 }
 
-fn row(handle: Handle, card: &Card, now: Timestamp) -> Markup {
-    let [username, name, owner, description] = card.fields();
-    let is_readable = !card.has(Fault::Damaged, now);
+fn row(handle: Handle, summary: &CredentialSummary, now: Timestamp) -> Markup {
+    let [username, name, owner, description] = summary.fields();
+    let is_readable = !summary.has(Fault::Damaged, now);
     html! {
         tr {
             td.name {
@@ -226,9 +229,9 @@ fn row(handle: Handle, card: &Card, now: Timestamp) -> Markup {
                 @if !description.is_empty() { p.muted { (text(description)) } }
             }
             td.owner { (text(owner)) }
-            td data-label="Uploaded" { @if is_readable { (relative(card.uploaded)) } }
-            td data-label="Expiry" { @if is_readable { (relative(card.ends)) } }
-            td.status { (card.status(now)) }
+            td data-label="Uploaded" { @if is_readable { (relative(summary.uploaded)) } }
+            td data-label="Expiry" { @if is_readable { (relative(summary.ends)) } }
+            td.status { (summary.status(now)) }
         }
     }
 }

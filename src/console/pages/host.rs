@@ -7,35 +7,37 @@ use uuid::Uuid;
 use super::hosts::{self, PATH};
 use crate::console::layout::redirect;
 use crate::console::parts::{number, relative, text};
-use crate::console::request::{Desk, form};
-use crate::doors::enrolled::{Act, Details, Order, OrderKind, Report, Standing};
+use crate::console::request::{AdminRequest, form};
+use crate::doors::enrolled::{HostAction, HostDetails, HostStatus, Order, OrderKind, Report};
 use crate::https::Problem;
 use crate::https::request::Answer;
 
 const REPORTS_SHOWN: usize = 10;
 
-pub async fn show(desk: Desk) -> Answer {
-    page(&desk, desk.visit.host_in_path()?, None).await
+pub async fn show(request: AdminRequest) -> Answer {
+    page(&request, request.https.host_in_path()?, None).await
 }
 
-pub async fn act(desk: Desk) -> Answer {
-    let (id, fleet) = (desk.visit.host_in_path()?, desk.fleet());
+pub async fn act(request: AdminRequest) -> Answer {
+    let (id, fleet) = (request.https.host_in_path()?, request.fleet());
     let order = async |kind| fleet.order(id, kind, Order::USUAL_TIME).await.map(drop);
-    match desk.field("action") {
-        "approve" => fleet.apply(id, Act::Approve).await,
-        "revoke" => fleet.apply(id, Act::Revoke).await,
-        "require-signatures" => fleet.apply(id, Act::SetManaged(true)).await,
-        "allow-unsigned" => fleet.apply(id, Act::SetManaged(false)).await,
+    match request.field("action") {
+        "approve" => fleet.apply(id, HostAction::Approve).await,
+        "revoke" => fleet.apply(id, HostAction::Revoke).await,
+        "require-signatures" => fleet.apply(id, HostAction::SetManaged(true)).await,
+        "allow-unsigned" => fleet.apply(id, HostAction::SetManaged(false)).await,
         "renew" => order(OrderKind::Renew).await,
         "drop" => order(OrderKind::Drop).await,
-        "reveal" => return page(&desk, id, Some(fleet.reveal_password(id).await?.as_str())).await,
+        "reveal" => {
+            return page(&request, id, Some(fleet.reveal_password(id).await?.as_str())).await;
+        }
         _ => return Err(Problem::bad_request("There is no such action.")),
     }?;
     Ok(redirect(&format!("{PATH}/{id}")))
 }
 
-async fn page(desk: &Desk, id: Uuid, password: Option<&str>) -> Answer {
-    let details = desk.fleet().details(id).await?;
+async fn page(request: &AdminRequest, id: Uuid, password: Option<&str>) -> Answer {
+    let details = request.fleet().details(id).await?;
     let host = &details.summary;
     let content = html! {
         header.heading {
@@ -59,17 +61,20 @@ async fn page(desk: &Desk, id: Uuid, password: Option<&str>) -> Answer {
                 header { h2 { "Details" } }
                 dl { @for (name, value) in details.fields() { dt { (name) } dd { (text(value)) } } }
             }
-            (actions(desk, &details))
+            (actions(request, &details))
         }
         @for (kind, entries) in details.reports.iter().filter(|(_, entries)| !entries.is_empty()) {
             (reports(kind, entries))
         }
     };
-    desk.page(&id.to_string(), content)
+    request.page(&id.to_string(), content)
 }
 
-fn actions(desk: &Desk, Details { summary: host, has_password, .. }: &Details) -> Markup {
-    let post = |fields| form(&desk.admin, &format!("{PATH}/{}", host.id), fields);
+fn actions(
+    request: &AdminRequest,
+    HostDetails { summary: host, has_password, .. }: &HostDetails,
+) -> Markup {
+    let post = |fields| form(&request.admin, &format!("{PATH}/{}", host.id), fields);
     let button = |action: &str, class: &str, label: &str| {
         html! { button class=(class) id=(action) name="action" value=(action) { (label) } }
     };
@@ -79,12 +84,12 @@ fn actions(desk: &Desk, Details { summary: host, has_password, .. }: &Details) -
     };
     let usual = html! {
         @match host.status {
-            Standing::Waiting => (button("approve", "primary", "Approve")),
-            Standing::Active if host.managed && host.allows_orders => {
+            HostStatus::Waiting => (button("approve", "primary", "Approve")),
+            HostStatus::Active if host.managed && host.allows_orders => {
                 (button("renew", "primary", "Renew its proxies"))
                 (button("drop", "", "Drop its proxies"))
             },
-            Standing::Revoked => { p.muted { "It is shut out for good." } },
+            HostStatus::Revoked => { p.muted { "It is shut out for good." } },
             _ => { p.muted { "Only an active, managed host that is allowed orders takes them." } },
         }
         @if *has_password { (button("reveal", "", "Reveal the password")) }
@@ -94,8 +99,8 @@ fn actions(desk: &Desk, Details { summary: host, has_password, .. }: &Details) -
         section.card.actions {
             header { h2 { "Actions" } }
             (post(usual))
-            @if host.status != Standing::Revoked {
-                @if host.managed && desk.visit.site.config.hosts.unsigned_reports {
+            @if host.status != HostStatus::Revoked {
+                @if host.managed && request.https.site.config.hosts.unsigned_reports {
                     (confirmed("allow-unsigned", "Allow unsigned reports", "Anybody can then report in its name, for a week or until it next signs."))
                 }
                 (confirmed("revoke", "Revoke", "This cannot be undone. Its agent deletes its proxies."))

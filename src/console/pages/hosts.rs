@@ -7,8 +7,8 @@ use super::nodes;
 use crate::base::clock::Timestamp;
 use crate::console::layout::redirect;
 use crate::console::parts::{Tone, address, badge, heading, number, pager, relative, text};
-use crate::console::request::{Desk, form};
-use crate::doors::enrolled::{Fleet, Standing, Summary, TokenFacts};
+use crate::console::request::{AdminRequest, form};
+use crate::doors::enrolled::{Fleet, HostStatus, HostSummary, TokenFacts};
 use crate::https::request::Answer;
 
 pub const PATH: &str = "/console/hosts";
@@ -25,34 +25,34 @@ struct Choice {
     nodes: usize,
 }
 
-impl Desk {
+impl AdminRequest {
     pub fn fleet(&self) -> Fleet<'_> {
-        Fleet { store: self.visit.store(), operator: &self.admin.operator }
+        Fleet { store: self.https.store(), operator: &self.admin.operator }
     }
 }
 
-pub fn status(standing: Standing) -> Markup {
+pub fn status(standing: HostStatus) -> Markup {
     match standing {
-        Standing::Active => badge(Tone::Good, "Active"),
-        Standing::Waiting => badge(Tone::Warning, "Waiting"),
-        Standing::Expired => badge(Tone::Warning, "Expired"),
-        Standing::Approved => badge(Tone::Plain, "Approved"),
-        Standing::Simple => badge(Tone::Plain, "Simple"),
-        Standing::Revoked => badge(Tone::Bad, "Revoked"),
+        HostStatus::Active => badge(Tone::Good, "Active"),
+        HostStatus::Waiting => badge(Tone::Warning, "Waiting"),
+        HostStatus::Expired => badge(Tone::Warning, "Expired"),
+        HostStatus::Approved => badge(Tone::Plain, "Approved"),
+        HostStatus::Simple => badge(Tone::Plain, "Simple"),
+        HostStatus::Revoked => badge(Tone::Bad, "Revoked"),
     }
 }
 
-pub async fn show(desk: Desk) -> Answer {
-    let choice: Choice = desk.visit.query()?;
-    let (mut hosts, tokens) = (desk.fleet().hosts().await?, desk.fleet().tokens().await?);
+pub async fn show(request: AdminRequest) -> Answer {
+    let choice: Choice = request.https.query()?;
+    let (mut hosts, tokens) = (request.fleet().hosts().await?, request.fleet().tokens().await?);
     let (total, wanted) = (hosts.len(), choice.q.trim().to_lowercase());
-    let waiting = hosts.iter().filter(|host| host.status == Standing::Waiting).count();
-    hosts.retain(|Summary { id, tag, status, about, source, .. }| {
+    let waiting = hosts.iter().filter(|host| host.status == HostStatus::Waiting).count();
+    hosts.retain(|HostSummary { id, tag, status, about, source, .. }| {
         let (tag, status) = (tag.as_deref().unwrap_or_default(), <&str>::from(*status));
         format!("{tag}/{id} {} {status} {source}", about.deviceid).to_lowercase().contains(&wanted)
     });
-    hosts.sort_by_key(|host| host.status != Standing::Waiting);
-    let nodes = nodes::section(&desk, &choice.q, choice.nodes).await?;
+    hosts.sort_by_key(|host| host.status != HostStatus::Waiting);
+    let nodes = nodes::section(&request, &choice.q, choice.nodes).await?;
     let content = html! {
         (heading("Hosts", html! { "Enrolled by token: " (number(total)) ", with " (number(waiting)) " waiting for approval" }))
         div.controls {
@@ -75,17 +75,17 @@ pub async fn show(desk: Desk) -> Answer {
                 div.empty { h2 { "Nothing matches" } a.button href=(PATH) { "Show all" } }
             }
         }
-        @if !tokens.is_empty() { (token_table(&desk, &tokens)) }
+        @if !tokens.is_empty() { (token_table(&request, &tokens)) }
     };
-    desk.page("Hosts", content)
+    request.page("Hosts", content)
 }
 
-pub async fn revoke_token(desk: Desk) -> Answer {
-    desk.fleet().revoke_token(desk.field("token")).await?;
+pub async fn revoke_token(request: AdminRequest) -> Answer {
+    request.fleet().revoke_token(request.field("token")).await?;
     Ok(redirect(PATH))
 }
 
-fn table(choice: &Choice, hosts: &[Summary]) -> Markup {
+fn table(choice: &Choice, hosts: &[HostSummary]) -> Markup {
     let page = choice.page.min(hosts.len().saturating_sub(1) / PAGE_ROWS);
     let (before, last) = (page * PAGE_ROWS, hosts.len().min((page + 1) * PAGE_ROWS));
     let to = |page: usize| address(PATH, &[("q", &choice.q), ("page", &page.to_string())]);
@@ -114,7 +114,7 @@ fn table(choice: &Choice, hosts: &[Summary]) -> Markup {
     }
 }
 
-pub fn name(host: &Summary) -> Markup {
+pub fn name(host: &HostSummary) -> Markup {
     let name = Some(host.about.deviceid.as_str()).filter(|name| !name.trim().is_empty());
     html! {
         (text(name.unwrap_or("Unnamed")))
@@ -122,13 +122,13 @@ pub fn name(host: &Summary) -> Markup {
     }
 }
 
-fn token_table(desk: &Desk, tokens: &[TokenFacts]) -> Markup {
+fn token_table(request: &AdminRequest, tokens: &[TokenFacts]) -> Markup {
     let revoke = |token: &TokenFacts| {
         let fields = html! {
             input type="hidden" name="token" value=(token.id);
             button.danger { "Revoke it and its hosts" }
         };
-        html! { details { summary { "Revoke…" } (form(&desk.admin, PATH, fields)) } }
+        html! { details { summary { "Revoke…" } (form(&request.admin, PATH, fields)) } }
     };
     html! {
         section.card.flush {

@@ -4,22 +4,27 @@ use maud::{Markup, html};
 
 use super::hosts::{PAGE_ROWS, PATH};
 use crate::console::parts::{Tone, address, badge, number, pager, relative, text};
-use crate::console::request::Desk;
-use crate::doors::attested::{Enrolments, State, Summary};
+use crate::console::request::AdminRequest;
+use crate::doors::attested::{Enrolments, NodeState, NodeSummary};
 use crate::https::Problem;
 
 /// Those that match `search`, the failed ones first. `None` if no node has registered.
-pub async fn section(desk: &Desk, search: &str, page: usize) -> Result<Option<Markup>, Problem> {
-    let mut nodes =
-        Enrolments { store: desk.visit.store(), operator: &desk.admin.operator }.list().await?;
+pub async fn section(
+    request: &AdminRequest,
+    search: &str,
+    page: usize,
+) -> Result<Option<Markup>, Problem> {
+    let mut nodes = Enrolments { store: request.https.store(), operator: &request.admin.operator }
+        .list()
+        .await?;
     if nodes.is_empty() {
         return Ok(None);
     }
     let (total, good) =
-        (nodes.len(), nodes.iter().filter(|node| node.state == State::Good).count());
+        (nodes.len(), nodes.iter().filter(|node| node.state == NodeState::Good).count());
     let wanted = search.trim().to_lowercase();
     nodes.retain(|node| format!("TPM:{} {}", node.id, node.state).to_lowercase().contains(&wanted));
-    nodes.sort_by_key(|node| node.state != State::Failed);
+    nodes.sort_by_key(|node| node.state != NodeState::Failed);
 
     let page = page.min(nodes.len().saturating_sub(1) / PAGE_ROWS);
     let (before, last) = (page * PAGE_ROWS, nodes.len().min((page + 1) * PAGE_ROWS));
@@ -47,15 +52,15 @@ pub async fn section(desk: &Desk, search: &str, page: usize) -> Result<Option<Ma
     }))
 }
 
-fn row(node: &Summary) -> Markup {
+fn row(node: &NodeSummary) -> Markup {
     let verdict = match node.state {
-        State::Good => badge(Tone::Good, "Good"),
-        State::Failed => badge(Tone::Bad, "Failed"),
-        State::Stale => badge(Tone::Warning, "Stale"),
-        State::Unproven => badge(Tone::Warning, "Unproven"),
-        State::Registered => badge(Tone::Plain, "Registered"),
-        State::Undecided => badge(Tone::Plain, "Undecided"),
-        State::Untrusted => badge(Tone::Bad, "Untrusted"),
+        NodeState::Good => badge(Tone::Good, "Good"),
+        NodeState::Failed => badge(Tone::Bad, "Failed"),
+        NodeState::Stale => badge(Tone::Warning, "Stale"),
+        NodeState::Unproven => badge(Tone::Warning, "Unproven"),
+        NodeState::Registered => badge(Tone::Plain, "Registered"),
+        NodeState::Undecided => badge(Tone::Plain, "Undecided"),
+        NodeState::Untrusted => badge(Tone::Bad, "Untrusted"),
     };
     html! {
         tr {

@@ -13,9 +13,9 @@ use crate::base::clock::Timestamp;
 use crate::console::chart::{self, Bar};
 use crate::console::findings::Findings;
 use crate::console::index::entries::Index;
-use crate::console::index::summary::Card;
+use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{DAY, Tone, badge, heading, number, relative, text};
-use crate::console::request::Desk;
+use crate::console::request::AdminRequest;
 use crate::https::request::Answer;
 use crate::repository::Metrics;
 
@@ -35,10 +35,13 @@ struct Totals {
 
 impl Totals {
     fn of(index: &Index, now: Timestamp) -> Self {
-        let count =
-            |view: View| index.cards.values().filter(|card| view.includes(card, now)).count();
+        let count = |view: View| {
+            index.summaries.values().filter(|summary| view.includes(summary, now)).count()
+        };
         let mut ending = [0; DAYS];
-        for Card { ends, .. } in index.cards.values().filter(|card| card.ends > now) {
+        for CredentialSummary { ends, .. } in
+            index.summaries.values().filter(|summary| summary.ends > now)
+        {
             let day = usize::try_from(ends.since(midnight(now)).as_secs() / DAY.as_secs());
             if let Some(count) = day.ok().and_then(|day| ending.get_mut(day)) {
                 *count += 1;
@@ -61,11 +64,11 @@ impl Totals {
     }
 }
 
-pub async fn show(desk: Desk) -> Answer {
-    let (console, now) = (desk.console(), Timestamp::now());
+pub async fn show(request: AdminRequest) -> Answer {
+    let (console, now) = (request.console(), Timestamp::now());
     let (totals, findings) = tokio::join!(
-        console.catalog.ask(None, move |index| Totals::of(index, now)),
-        console.checkup.latest(&console.installation),
+        console.shared_index.ask(None, move |index| Totals::of(index, now)),
+        console.findings_cache.latest(&console.installation),
     );
     let totals = totals?;
     let content = html! {
@@ -77,11 +80,11 @@ pub async fn show(desk: Desk) -> Answer {
         }
         div.pair {
             (expiries(&totals.ending, now))
-            (traffic(desk.visit.web().repository.metrics(), now))
+            (traffic(request.https.web().repository.metrics(), now))
         }
         (health(&totals, findings.as_deref()))
     };
-    desk.page("Overview", content)
+    request.page("Overview", content)
 }
 
 fn expiries(ending: &[usize; DAYS], now: Timestamp) -> Markup {

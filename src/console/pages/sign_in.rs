@@ -8,12 +8,12 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
 
-use crate::admin::console::{Passes, SESSION_LIFETIME, Stage};
-use crate::audit::Depth;
+use crate::admin::console::{ConsoleTokens, SESSION_LIFETIME, Stage};
+use crate::audit::Durability;
 use crate::base::secret::Token;
 use crate::console::layout::{self, redirect};
-use crate::console::request::Desk;
-use crate::https::request::{Answer, Visit};
+use crate::console::request::AdminRequest;
+use crate::https::request::{Answer, HttpsRequest};
 use crate::https::{BY_LINK, Problem, SESSION_COOKIE};
 use crate::repository::Refusal;
 
@@ -23,11 +23,15 @@ const REDIRECT_TIME: Duration = Duration::from_secs(60);
 const PREFETCH_HEADERS: [&str; 4] = ["Sec-Purpose", "Purpose", "X-Purpose", "X-Moz"];
 const SIGN_IN: &str = "CONSOLE_SIGN_IN";
 
-pub async fn follow_link(visit: Visit) -> Answer {
+pub async fn follow_link(request: HttpsRequest) -> Answer {
     let answer = async {
-        check_deliberate(&visit)?;
-        if let Some(token) = Token::parse(visit.segment("token"))
-            && Passes::open(visit.store()).await?.holder(Stage::Link, &token).await?.is_some()
+        check_deliberate(&request)?;
+        if let Some(token) = Token::parse(request.segment("token"))
+            && ConsoleTokens::open(request.store())
+                .await?
+                .holder(Stage::Link, &token)
+                .await?
+                .is_some()
         {
             return set_cookie(
                 redirect("/console/enter"),
@@ -35,59 +39,59 @@ pub async fn follow_link(visit: Visit) -> Answer {
                 Some((&token, REDIRECT_TIME)),
             );
         }
-        Err(refuse_link(&visit).await)
+        Err(refuse_link(&request).await)
     };
-    answer.await.or_else(|problem| Ok(layout::turn_away(&visit, &problem)))
+    answer.await.or_else(|problem| Ok(layout::turn_away(&request, &problem)))
 }
 
-pub async fn enter(visit: Visit) -> Answer {
+pub async fn enter(request: HttpsRequest) -> Answer {
     let answer = async {
-        check_deliberate(&visit)?;
-        let link = visit.cookie(LINK_COOKIE).ok_or_else(|| {
+        check_deliberate(&request)?;
+        let link = request.cookie(LINK_COOKIE).ok_or_else(|| {
             Problem::unauthenticated(
                 "The console needs cookies. Allow them, and follow the link again.",
             )
         })?;
-        let passes = Passes::open(visit.store()).await?;
-        let Some(principal) = passes.spend(Stage::Link, &link).await? else {
-            return Err(refuse_link(&visit).await);
+        let tokens = ConsoleTokens::open(request.store()).await?;
+        let Some(principal) = tokens.spend(Stage::Link, &link).await? else {
+            return Err(refuse_link(&request).await);
         };
-        let operator = visit.operator(principal.clone(), BY_LINK);
+        let operator = request.operator(principal.clone(), BY_LINK);
         operator
             .audit
-            .append(operator.entry(SIGN_IN), Depth::Durable)
+            .append(operator.entry(SIGN_IN), Durability::Durable)
             .await
             .map_err(Refusal::from)?;
-        let (session, _) = passes.issue(Stage::Session, principal).await?;
+        let (session, _) = tokens.issue(Stage::Session, principal).await?;
         let response =
             set_cookie(redirect("/console"), SESSION_COOKIE, Some((&session, SESSION_LIFETIME)))?;
         set_cookie(response, LINK_COOKIE, None)
     };
-    answer.await.or_else(|problem| Ok(layout::turn_away(&visit, &problem)))
+    answer.await.or_else(|problem| Ok(layout::turn_away(&request, &problem)))
 }
 
-pub async fn sign_out(desk: Desk) -> Answer {
-    if let Some(session) = desk.admin.session() {
-        Passes::open(desk.visit.store()).await?.spend(Stage::Session, session).await?;
-        desk.admin.operator.did("CONSOLE_SIGN_OUT", |entry| entry).await;
+pub async fn sign_out(request: AdminRequest) -> Answer {
+    if let Some(session) = request.admin.session() {
+        ConsoleTokens::open(request.https.store()).await?.spend(Stage::Session, session).await?;
+        request.admin.operator.did("CONSOLE_SIGN_OUT", |entry| entry).await;
     }
     set_cookie(redirect("/console/signed-out"), SESSION_COOKIE, None)
 }
 
-pub async fn signed_out(_: Visit) -> Answer {
+pub async fn signed_out(_: HttpsRequest) -> Answer {
     Ok(layout::sign_in(StatusCode::OK, "Signed out", "The session has ended."))
 }
 
-fn check_deliberate(visit: &Visit) -> Result<(), Problem> {
-    if PREFETCH_HEADERS.iter().any(|name| visit.request.headers().contains_key(*name)) {
+fn check_deliberate(request: &HttpsRequest) -> Result<(), Problem> {
+    if PREFETCH_HEADERS.iter().any(|name| request.http.headers().contains_key(*name)) {
         return Err(Problem::forbidden("A link is not followed for a preview. Open it yourself."));
     }
-    visit.check_same_origin()
+    request.check_same_origin()
 }
 
-async fn refuse_link(visit: &Visit) -> Problem {
+async fn refuse_link(request: &HttpsRequest) -> Problem {
     let cause = "This link has been used, has expired, or is not complete.";
-    visit.record(visit.call.entry(SIGN_IN).unauthenticated(cause)).await;
+    request.record(request.call.entry(SIGN_IN).unauthenticated(cause)).await;
     Problem::unauthenticated(cause)
 }
 

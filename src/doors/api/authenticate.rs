@@ -5,14 +5,14 @@ use actix_web::http::StatusCode;
 use crate::audit::Entry;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Token;
-use crate::doors::attested::{self, Fault};
+use crate::doors::attested::{self, AttestationError};
 use crate::doors::portal::Sessions;
-use crate::https::{Problem, Visit};
+use crate::https::{HttpsRequest, Problem};
 use crate::pki::Untrusted;
 use crate::policy::{Caller, Denial, Principal, Service};
 use crate::protocol::{Command, CredentialId};
 
-impl Visit {
+impl HttpsRequest {
     /// Sets the caller. A token comes before a certificate, and a bad one never falls back to it.
     pub async fn identify(
         &mut self,
@@ -115,7 +115,7 @@ impl Visit {
                 self.record(entry.refused(objection)).await;
                 Err(Problem::new(StatusCode::FORBIDDEN, "unattested", objection))
             }
-            Err(Fault::BadProof(cause)) => Ok(Err(cause)),
+            Err(AttestationError::BadProof(cause)) => Ok(Err(cause)),
             Err(fault) => Err(fault.into()),
         }
     }

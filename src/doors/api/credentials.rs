@@ -12,7 +12,7 @@ use super::proxies::secret;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Token;
 use crate::base::text::Text;
-use crate::https::{Answer, Visit};
+use crate::https::{Answer, HttpsRequest};
 use crate::pki::{Chain, pem};
 use crate::policy::Principal;
 use crate::protocol::{Command, CredentialId, CredentialInfo, Patterns, Request, Terms};
@@ -26,7 +26,7 @@ struct Naming {
     name: Option<String>,
 }
 
-impl Visit {
+impl HttpsRequest {
     /// The credential in the query, once the caller is known.
     async fn named(&mut self, command: Command) -> Result<CredentialId, crate::https::Problem> {
         let Naming { username, name } = self.query()?;
@@ -37,11 +37,11 @@ impl Visit {
     }
 }
 
-pub async fn list(mut visit: Visit) -> Answer {
-    let id = visit.named(Command::Info).await?;
-    let found = match visit.commands().send(&visit.call, info::List(id.clone())).await {
+pub async fn list(mut request: HttpsRequest) -> Answer {
+    let id = request.named(Command::Info).await?;
+    let found = match request.commands().send(&request.call, info::List(id.clone())).await {
         Err(refusal @ Refusal::NothingOwned(..))
-            if *visit.call.caller.principal() == Principal::Anonymous =>
+            if *request.call.caller.principal() == Principal::Anonymous =>
         {
             return Err(crate::https::Problem::unauthenticated(format!(
                 "{refusal}\nThis needs a client certificate or a token."
@@ -86,9 +86,9 @@ struct Listed<'a> {
     username: &'a Text,
 }
 
-pub async fn destroy(mut visit: Visit) -> Answer {
-    let id = visit.named(Command::Destroy).await?;
-    visit.commands().send(&visit.call, destroy::Destroy(id)).await?;
+pub async fn destroy(mut request: HttpsRequest) -> Answer {
+    let id = request.named(Command::Destroy).await?;
+    request.commands().send(&request.call, destroy::Destroy(id)).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -101,8 +101,8 @@ struct Change {
     new_passphrase: Zeroizing<String>,
 }
 
-pub async fn change_passphrase(mut visit: Visit) -> Answer {
-    let Change { username, name, passphrase, new_passphrase } = visit.json().await?;
+pub async fn change_passphrase(mut request: HttpsRequest) -> Answer {
+    let Change { username, name, passphrase, new_passphrase } = request.json().await?;
     let Request { id, passphrase, new_passphrase, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
         passphrase: secret(Some(passphrase)),
@@ -110,9 +110,9 @@ pub async fn change_passphrase(mut visit: Visit) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    visit.identify(Command::ChangePassphrase, Some(&id)).await?;
+    request.identify(Command::ChangePassphrase, Some(&id)).await?;
     let change = change_passphrase::Change { claim: Claim { id, passphrase }, new_passphrase };
-    visit.commands().send(&visit.call, change).await?;
+    request.commands().send(&request.call, change).await?;
     Ok(HttpResponse::NoContent().finish())
 }
 
@@ -130,8 +130,8 @@ struct Upload {
     trusted_retrievers: Option<Text>,
 }
 
-pub async fn begin_upload(mut visit: Visit) -> Answer {
-    let upload: Upload = visit.json().await?;
+pub async fn begin_upload(mut request: HttpsRequest) -> Answer {
+    let upload: Upload = request.json().await?;
     let Upload { retrievers, renewers, key_retrievers, trusted_retrievers, description, .. } =
         upload;
     let Request { id, passphrase, terms, .. } = Request {
@@ -148,9 +148,9 @@ pub async fn begin_upload(mut visit: Visit) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    visit.identify(Command::Put, Some(&id)).await?;
+    request.identify(Command::Put, Some(&id)).await?;
     let begin = pending_upload::Begin(put::Prepare { id, terms, passphrase });
-    let begun = visit.commands().send(&visit.call, begin).await?;
+    let begun = request.commands().send(&request.call, begin).await?;
     Ok(HttpResponse::Created().json(json!({
         "delegation": *begun.token.text(),
         "csr": pem::public(pem::CERTIFICATE_REQUEST, [begun.certificate_request.as_slice()]),
@@ -166,11 +166,12 @@ struct Signed {
     chain: String,
 }
 
-pub async fn finish_upload(mut visit: Visit) -> Answer {
-    let Signed { delegation, chain } = visit.json().await?;
+pub async fn finish_upload(mut request: HttpsRequest) -> Answer {
+    let Signed { delegation, chain } = request.json().await?;
     let chain = Chain::from_pem(chain.as_bytes())?;
     let token = Token::parse(&delegation).ok_or(Refusal::NoSuchDelegation)?;
-    visit.identify(Command::Put, None).await?;
-    let id = visit.commands().send(&visit.call, pending_upload::Finish { token, chain }).await?;
+    request.identify(Command::Put, None).await?;
+    let id =
+        request.commands().send(&request.call, pending_upload::Finish { token, chain }).await?;
     Ok(HttpResponse::Created().json(id))
 }

@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 use crate::base::secret::Secret;
 use crate::doors::enrolled::Purpose;
 use crate::https::request::parse_json;
-use crate::https::{Answer, Problem, Visit};
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::pki::CertificateRequest;
 use crate::protocol::{Command, CredentialId, Request, Terms};
 use crate::repository::commands::get;
@@ -30,8 +30,8 @@ struct Draw {
     csr: String,
 }
 
-pub async fn draw(mut visit: Visit) -> Answer {
-    let body = visit.body(usize::MAX).await?;
+pub async fn draw(mut request: HttpsRequest) -> Answer {
+    let body = request.body(usize::MAX).await?;
     let Draw { id: host, username, name, passphrase, lifetime, csr, .. } =
         parse_json(body.expose())?;
     let Request { id, passphrase, terms, .. } = Request {
@@ -44,45 +44,45 @@ pub async fn draw(mut visit: Visit) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    let host = if host.is_some() || visit.has_signature() {
-        Some(visit.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?)
+    let host = if host.is_some() || request.has_signature() {
+        Some(request.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?)
     } else {
-        visit.identify(Command::Get, Some(&id)).await.map(|()| None)?
+        request.identify(Command::Get, Some(&id)).await.map(|()| None)?
     };
-    let refuse = async |visit: &Visit, problem: Problem| {
-        let entry = visit.call.entry(Command::Get.name()).about(&id);
-        visit.record(entry.refused(&problem.message)).await;
+    let refuse = async |request: &HttpsRequest, problem: Problem| {
+        let entry = request.call.entry(Command::Get.name()).about(&id);
+        request.record(entry.refused(&problem.message)).await;
         Err(problem)
     };
     // First, so that a typing mistake uses up neither a guess nor a single-use connection.
-    let request = match CertificateRequest::from_pem(
+    let csr = match CertificateRequest::from_pem(
         csr.as_bytes(),
-        visit.site.config.limits.min_proxy_key_bits,
+        request.site.config.limits.min_proxy_key_bits,
     ) {
         Ok(request) => request,
-        Err(error) => return refuse(&visit, error.into()).await,
+        Err(error) => return refuse(&request, error.into()).await,
     };
-    visit.spend_connection(&id).await?;
+    request.spend_connection(&id).await?;
 
-    let may_wait = !passphrase.is_empty() || visit.site.config.proxy_extensions.program.is_some();
+    let may_wait = !passphrase.is_empty() || request.site.config.proxy_extensions.program.is_some();
     let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
-    let Authorization::Granted(release) = visit.commands().send(&visit.call, authorize).await?
+    let Authorization::Granted(release) = request.commands().send(&request.call, authorize).await?
     else {
         let cause =
             "Only a renewal could have this credential, and its challenge needs the MyProxy port.";
-        return refuse(&visit, Problem::forbidden(cause)).await;
+        return refuse(&request, Problem::forbidden(cause)).await;
     };
     if *release.credential() != id {
-        visit.spend_connection(release.credential()).await?;
+        request.spend_connection(release.credential()).await?;
     }
-    let issue = get::Issue { release, request, lifetime: terms.lifetime };
-    let chain = visit.commands().send(&visit.call, issue).await?;
+    let issue = get::Issue { release, request: csr, lifetime: terms.lifetime };
+    let chain = request.commands().send(&request.call, issue).await?;
     // Each step checks certificates and bans again, but knows nothing of tokens and hosts.
-    if may_wait && visit.call.caller.is_service() {
-        visit.site = visit.web().repository.site();
+    if may_wait && request.call.caller.is_service() {
+        request.site = request.web().repository.site();
         match &host {
-            Some(host) => visit.confirm_host(Command::Get.name(), host).await?,
-            None => visit.identify(Command::Get, Some(&id)).await?,
+            Some(host) => request.confirm_host(Command::Get.name(), host).await?,
+            None => request.identify(Command::Get, Some(&id)).await?,
         }
     }
     Ok(HttpResponse::Ok().json(serde_json::json!({

@@ -4,13 +4,13 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::node::{Enrolment, Lesson, Node, Progress, Standing};
-use super::policy::draft::{Draft, LESSON_TIME};
+use super::node::{Enrolment, ImaProgress, Learning, Node, NodeStatus};
+use super::policy::draft::{Draft, LEARNING_TIME};
 use super::policy::stored::Stored;
-use super::registrar::applicants::{Applicant, Room};
+use super::registrar::applicants::{Applicant, ApplicantList};
 use super::registrar::trust::Trust;
 use super::values::Millis;
-use super::{Fault, NodeId, Policy};
+use super::{AttestationError, NodeId, NodePolicy};
 use crate::admin::Operator;
 use crate::base::clock::Timestamp;
 use crate::policy::Service;
@@ -19,7 +19,7 @@ use crate::tpm::{Digest, Public};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum State {
+pub enum NodeState {
     Undecided,
     Untrusted,
     Registered,
@@ -29,7 +29,7 @@ pub enum State {
     Failed,
 }
 
-impl fmt::Display for State {
+impl fmt::Display for NodeState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(f)
     }
@@ -37,21 +37,27 @@ impl fmt::Display for State {
 
 /// These field names are what `--json` prints.
 #[derive(Serialize)]
-pub struct Summary {
+pub struct NodeSummary {
     pub id: NodeId,
     pub ek_hash: Option<Digest>,
     pub registered: Timestamp,
     pub trusted: bool,
     pub trust_details: Vec<String>,
-    pub state: State,
+    pub state: NodeState,
     /// Why it is not trusted, the log that it lacks, or the PCR or file that failed.
     pub cause: Option<String>,
     pub last_quote: Option<Timestamp>,
     pub policy: Option<Digest>,
 }
 
-impl Summary {
-    fn new(id: NodeId, ek: &Public, registered: Timestamp, trust: &Trust, state: State) -> Self {
+impl NodeSummary {
+    fn new(
+        id: NodeId,
+        ek: &Public,
+        registered: Timestamp,
+        trust: &Trust,
+        state: NodeState,
+    ) -> Self {
         let cause = trust.shortfall();
         Self {
             id,
@@ -67,12 +73,12 @@ impl Summary {
     }
 
     fn of(node: &Node) -> Self {
-        let (state, cause) = match node.standing(Millis::now()) {
-            Standing::NotEnrolled => (State::Registered, None),
-            Standing::Unproven => (State::Unproven, node.obstacle.clone()),
-            Standing::Good => (State::Good, node.obstacle.clone()),
-            Standing::Stale => (State::Stale, node.obstacle.clone()),
-            Standing::Failed(cause) => (State::Failed, Some(cause.into())),
+        let (state, cause) = match node.status(Millis::now()) {
+            NodeStatus::NotEnrolled => (NodeState::Registered, None),
+            NodeStatus::Unproven => (NodeState::Unproven, node.obstacle.clone()),
+            NodeStatus::Good => (NodeState::Good, node.obstacle.clone()),
+            NodeStatus::Stale => (NodeState::Stale, node.obstacle.clone()),
+            NodeStatus::Failed(cause) => (NodeState::Failed, Some(cause.into())),
         };
         Self {
             cause,
@@ -90,10 +96,10 @@ pub struct Enrolments<'a> {
 
 impl Enrolments<'_> {
     /// Nodes and then applicants, each by id.
-    pub async fn list(&self) -> Result<Vec<Summary>, Fault> {
+    pub async fn list(&self) -> Result<Vec<NodeSummary>, AttestationError> {
         let mut all = Vec::new();
         let note = |node: Result<Node, _>| match node {
-            Ok(node) => all.push(Summary::of(&node)),
+            Ok(node) => all.push(NodeSummary::of(&node)),
             Err(error) => tracing::warn!("{error}"),
         };
         self.store.each_document(note).await?;
@@ -102,29 +108,41 @@ impl Enrolments<'_> {
         Ok(all)
     }
 
-    async fn applicants(&self, only: Option<&NodeId>) -> Result<Vec<Summary>, Fault> {
-        let (Room(seats), mut found) = (Room::read(self.store).await?, Vec::new());
-        for seat in seats.iter().filter(|seat| only.is_none_or(|id| seat.id == *id)) {
+    async fn applicants(
+        &self,
+        only: Option<&NodeId>,
+    ) -> Result<Vec<NodeSummary>, AttestationError> {
+        let (ApplicantList(applicants), mut found) =
+            (ApplicantList::read(self.store).await?, Vec::new());
+        for listed in applicants.iter().filter(|listed| only.is_none_or(|id| listed.id == *id)) {
             if let Some(Applicant { id, identity, trust, registered, .. }) =
-                self.store.document(seat.key.0).await?
+                self.store.document(listed.key.0).await?
             {
-                let state = if seat.ask_at.is_some() { State::Undecided } else { State::Untrusted };
-                found.push(Summary::new(id, &identity.ek_tpm, registered, &trust, state));
+                let state = if listed.ask_at.is_some() {
+                    NodeState::Undecided
+                } else {
+                    NodeState::Untrusted
+                };
+                found.push(NodeSummary::new(id, &identity.ek_tpm, registered, &trust, state));
             }
         }
         Ok(found)
     }
 
     /// The node starts anew: no failure stands, and no earlier quote counts.
-    pub async fn enroll(&self, id: &NodeId, policy: &Policy) -> Result<Digest, Fault> {
+    pub async fn enroll(
+        &self,
+        id: &NodeId,
+        policy: &NodePolicy,
+    ) -> Result<Digest, AttestationError> {
         let (hash, stored) = Stored::new(policy)?;
         self.node(id).await?;
         stored.keep(self.store, hash).await?;
         let enrolment =
-            Enrolment { policy: hash, demands: policy.demands(), ima: Progress::default() };
+            Enrolment { policy: hash, demands: policy.demands(), ima: ImaProgress::default() };
         let old = self
             .change(id, |node| {
-                (node.verdict, node.lesson) = (None, None);
+                (node.verdict, node.learning) = (None, None);
                 node.enrolment.replace(enrolment.clone())
             })
             .await?;
@@ -135,17 +153,17 @@ impl Enrolments<'_> {
         Ok(hash)
     }
 
-    pub async fn policy(&self, id: &NodeId) -> Result<Policy, Fault> {
+    pub async fn policy(&self, id: &NodeId) -> Result<NodePolicy, AttestationError> {
         let enrolment = self.node(id).await?.enrolment;
-        let enrolment =
-            enrolment.ok_or_else(|| Fault::NotFound(format!("the node {id} is not enrolled")))?;
+        let enrolment = enrolment
+            .ok_or_else(|| AttestationError::NotFound(format!("the node {id} is not enrolled")))?;
         Ok(Stored::read(self.store, enrolment.policy).await?.0)
     }
 
     /// The draft, if the node has sent its evidence. Otherwise it is asked to, if it has not been.
-    pub async fn learn(&self, id: &NodeId) -> Result<Option<Policy>, Fault> {
+    pub async fn learn(&self, id: &NodeId) -> Result<Option<NodePolicy>, AttestationError> {
         let take = |draft: &mut Option<Draft>| {
-            Ok::<_, Fault>(draft.take_if(|draft| draft.ending.is_some()))
+            Ok::<_, AttestationError>(draft.take_if(|draft| draft.ending.is_some()))
         };
         // In this order, since the server finishes the draft and then ends the lesson.
         if self.node(id).await?.is_learning() {
@@ -153,13 +171,15 @@ impl Enrolments<'_> {
         }
         match self.store.update_document(id, take).await? {
             Some(Draft { ending: Some(Err(cause)), .. }) => {
-                Err(Fault::Refused(format!("nothing was learned from {id}: {cause}")))
+                Err(AttestationError::Refused(format!("nothing was learned from {id}: {cause}")))
             }
             Some(draft) => Ok(Some(draft.policy)),
             None => {
-                let lesson =
-                    Lesson { until: Timestamp::now() + LESSON_TIME, ima: Progress::default() };
-                self.change(id, |node| node.lesson = Some(lesson.clone())).await?;
+                let learning = Learning {
+                    until: Timestamp::now() + LEARNING_TIME,
+                    ima: ImaProgress::default(),
+                };
+                self.change(id, |node| node.learning = Some(learning.clone())).await?;
                 self.did("TPM_LEARN", id, "").await;
                 Ok(None)
             }
@@ -167,39 +187,48 @@ impl Enrolments<'_> {
     }
 
     /// Ends its tokens, and frees its id for another TPM.
-    pub async fn remove(&self, id: &NodeId) -> Result<(), Fault> {
+    pub async fn remove(&self, id: &NodeId) -> Result<(), AttestationError> {
         let node = self
             .store
-            .update_document(id, |node: &mut Option<Node>| Ok::<_, Fault>(node.take()))
+            .update_document(id, |node: &mut Option<Node>| Ok::<_, AttestationError>(node.take()))
             .await?;
-        let dismiss = |room: &mut Room| Ok(room.0.extract_if(.., |seat| seat.id == *id).count());
-        if Room::edit(self.store, dismiss).await? == 0 && node.is_none() {
+        let dismiss =
+            |list: &mut ApplicantList| Ok(list.0.extract_if(.., |listed| listed.id == *id).count());
+        if ApplicantList::edit(self.store, dismiss).await? == 0 && node.is_none() {
             return Err(unregistered(id));
         }
         self.did("TPM_REMOVE", id, "").await;
         self.store
-            .update_document(id, |draft: &mut Option<Draft>| Ok::<_, Fault>(draft.take()))
+            .update_document(id, |draft: &mut Option<Draft>| {
+                Ok::<_, AttestationError>(draft.take())
+            })
             .await?;
         self.discard_if_unused(node.and_then(|node| node.enrolment)).await
     }
 
     /// Fails, with the reason, unless its TPM is trusted and bound.
-    async fn node(&self, id: &NodeId) -> Result<Node, Fault> {
+    async fn node(&self, id: &NodeId) -> Result<Node, AttestationError> {
         if let Some(node) = self.store.document(id).await? {
             return Ok(node);
         }
         let applicant = self.applicants(Some(id)).await?.pop().ok_or_else(|| unregistered(id))?;
-        let pending = if applicant.state == State::Undecided {
+        let pending = if applicant.state == NodeState::Undecided {
             "; the webhook has yet to answer"
         } else {
             ""
         };
         let cause = applicant.cause.unwrap_or_default();
-        Err(Fault::Refused(format!("the node {id} cannot be enrolled: {cause}{pending}")))
+        Err(AttestationError::Refused(format!(
+            "the node {id} cannot be enrolled: {cause}{pending}"
+        )))
     }
 
     /// The open nonce was for what the node had to show before, so it is voided.
-    async fn change<T>(&self, id: &NodeId, change: impl Fn(&mut Node) -> T) -> Result<T, Fault> {
+    async fn change<T>(
+        &self,
+        id: &NodeId,
+        change: impl Fn(&mut Node) -> T,
+    ) -> Result<T, AttestationError> {
         let change = |node: &mut Option<Node>| {
             let node = node.as_mut().ok_or_else(|| unregistered(id))?;
             (node.challenge, node.obstacle, node.not_before) = (None, None, Millis::default());
@@ -208,12 +237,12 @@ impl Enrolments<'_> {
         self.store.update_document(id, change).await
     }
 
-    async fn discard_if_unused(&self, old: Option<Enrolment>) -> Result<(), Fault> {
+    async fn discard_if_unused(&self, old: Option<Enrolment>) -> Result<(), AttestationError> {
         let Some(Enrolment { policy: hash, .. }) = old else { return Ok(()) };
         if self.is_used(hash).await? {
             return Ok(());
         }
-        let take = |stored: &mut Option<Stored>| Ok::<_, Fault>(stored.take());
+        let take = |stored: &mut Option<Stored>| Ok::<_, AttestationError>(stored.take());
         // Another operator may have just enrolled a node with it.
         if let Some(stored) = self.store.update_document(hash.0, take).await?
             && self.is_used(hash).await?
@@ -223,7 +252,7 @@ impl Enrolments<'_> {
         Ok(())
     }
 
-    async fn is_used(&self, hash: Digest) -> Result<bool, Fault> {
+    async fn is_used(&self, hash: Digest) -> Result<bool, AttestationError> {
         let mut is_used = false;
         let note = |node: Result<Node, _>| {
             is_used |= node.is_ok_and(|node| node.enrolment.is_some_and(|its| its.policy == hash));
@@ -239,6 +268,6 @@ impl Enrolments<'_> {
     }
 }
 
-fn unregistered(id: &NodeId) -> Fault {
-    Fault::NotFound(format!("no node has registered as {id}"))
+fn unregistered(id: &NodeId) -> AttestationError {
+    AttestationError::NotFound(format!("no node has registered as {id}"))
 }

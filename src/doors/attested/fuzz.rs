@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::registrar::applicants::Applicant;
 use super::registrar::trust::Trust;
-use super::registrar::webhook::Answer;
+use super::registrar::webhook::WebhookAnswer;
 use super::verifier::session::parse_token;
-use super::{Bytes, Identity, NodeId, Policy};
+use super::{Bytes, NodeId, NodePolicy, TpmIdentity};
 use crate::base::fuzz_harness::{Parser, accepted, seeds};
 use crate::tpm::fuzz::{AK, EK};
 
@@ -42,7 +42,7 @@ fn registration() -> String {
 }
 
 fn applicant(json: &[u8]) -> Option<Applicant> {
-    let (id, identity): (NodeId, Identity) =
+    let (id, identity): (NodeId, TpmIdentity) =
         ("n".parse().ok()?, serde_json::from_slice(json).ok()?);
     let trust = Trust::decide(None, &id, &identity.ek_tpm, &identity.check(&id).ok()?, None);
     Some(Applicant::new(id, identity, None, trust))
@@ -55,9 +55,9 @@ fn identity(input: &[u8]) -> Option<()> {
 }
 
 fn policy(input: &[u8]) -> Option<()> {
-    let policy = accepted(Policy::parse(input))?;
+    let policy = accepted(NodePolicy::parse(input))?;
     accepted(policy.check())?;
-    assert_eq!(Policy::parse(&serde_json::to_vec(&policy).ok()?).as_ref(), Ok(&policy));
+    assert_eq!(NodePolicy::parse(&serde_json::to_vec(&policy).ok()?).as_ref(), Ok(&policy));
     Some(())
 }
 
@@ -73,8 +73,10 @@ fn token(input: &[u8]) -> Option<()> {
 }
 
 fn answer(input: &[u8]) -> Option<()> {
-    let trust =
-        Answer::parse(input).ok()?.apply(&applicant(registration().as_bytes())?, None).ok()?;
+    let trust = WebhookAnswer::parse(input)
+        .ok()?
+        .apply(&applicant(registration().as_bytes())?, None)
+        .ok()?;
     let said = serde_json::from_slice::<serde_json::Value>(input).ok()?.to_string();
     assert!(
         trust.shortfall().is_some()

@@ -13,20 +13,20 @@ pub mod routes;
 mod values;
 mod verifier;
 
-pub use admin::{Enrolments, State, Summary};
+pub use admin::{Enrolments, NodeState, NodeSummary};
 pub use node::Challenge;
-pub use policy::Policy;
-pub use registrar::identity::{Identity, certification_key};
+pub use policy::NodePolicy;
+pub use registrar::identity::{TpmIdentity, certification_key};
 pub use values::{Bytes, Millis, NodeId};
 pub use verifier::appraisal::Evidence;
-pub use verifier::attestation::{Offer, Receipt};
-pub use verifier::session::{Authenticated, Credentials, Exchange, SessionId, is_token};
+pub use verifier::attestation::{EvidenceOffer, Receipt};
+pub use verifier::session::{Authenticated, Credentials, SessionId, SessionReply, is_token};
 
 use std::sync::Arc;
 
 use tokio::sync::Notify;
 
-use crate::audit::{Depth, Entry};
+use crate::audit::{Durability, Entry};
 use crate::config::Config;
 use crate::policy::Service;
 use crate::repository::Repository;
@@ -34,7 +34,7 @@ use crate::store::{Store, StoreError};
 use crate::tpm::TpmError;
 
 #[derive(Debug, thiserror::Error)]
-pub enum Fault {
+pub enum AttestationError {
     #[error("this server attests no hosts: it has neither tpm_trust_dir nor tpm_webhook")]
     Off,
     #[error("{0}")]
@@ -55,7 +55,7 @@ pub enum Fault {
     Store(#[from] StoreError),
 }
 
-impl From<TpmError> for Fault {
+impl From<TpmError> for AttestationError {
     fn from(error: TpmError) -> Self {
         Self::Malformed(error.to_string())
     }
@@ -65,7 +65,7 @@ impl From<TpmError> for Fault {
 pub struct Nodes {
     repository: Arc<Repository>,
     anchors: crate::doors::attested::registrar::trust::Anchors,
-    arrivals: crate::doors::attested::registrar::activation::Arrivals,
+    registration_rate: crate::doors::attested::registrar::activation::RegistrationRate,
     policies: crate::doors::attested::policy::stored::Cache,
     /// Wakes [`Nodes::keep_deciding`].
     applicant_came: Notify,
@@ -76,14 +76,16 @@ impl Nodes {
         Arc::new(Self {
             repository: Arc::clone(repository),
             anchors: Default::default(),
-            arrivals: Default::default(),
+            registration_rate: Default::default(),
             policies: Default::default(),
             applicant_came: Notify::new(),
         })
     }
 
-    fn config(&self) -> Result<Arc<Config>, Fault> {
-        Some(self.repository.site().config).filter(|all| all.attestation.is_on()).ok_or(Fault::Off)
+    fn config(&self) -> Result<Arc<Config>, AttestationError> {
+        Some(self.repository.site().config)
+            .filter(|all| all.attestation.is_on())
+            .ok_or(AttestationError::Off)
     }
 
     fn store(&self) -> &Store {
@@ -94,7 +96,7 @@ impl Nodes {
     async fn record(&self, id: &NodeId, entry: Entry) {
         let entry = Entry { principal: format!("{}{id}", Service::Tpm), ..entry };
         tracing::info!("{entry}");
-        self.repository.audit().note(entry, Depth::Written).await;
+        self.repository.audit().note(entry, Durability::Written).await;
     }
 }
 

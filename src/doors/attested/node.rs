@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 use super::registrar::trust::Trust;
 use super::values::{Millis, random};
 use super::verifier::session::Sessions;
-use super::{Bytes, Identity, NodeId};
+use super::{Bytes, NodeId, TpmIdentity};
 use crate::base::clock::Timestamp;
 use crate::store::{Document, StoreError};
 use crate::tpm::{Boot, Digest, Public};
@@ -28,14 +28,15 @@ pub(super) struct Node {
     pub secret: Zeroizing<String>,
     pub sessions: Sessions,
     pub enrolment: Option<Enrolment>,
-    pub lesson: Option<Lesson>,
+    #[serde(rename = "lesson")]
+    pub learning: Option<Learning>,
     /// The one nonce that it may answer.
     pub challenge: Option<Challenge>,
     /// Why its latest request for a nonce could not be met, for the operator to see.
     pub obstacle: Option<String>,
     pub attestations: u64,
     pub not_before: Millis,
-    pub verdict: Option<Verdict>,
+    pub verdict: Option<Appraisal>,
     /// In the latest thing that its TPM signed.
     pub boot: Option<Boot>,
 }
@@ -43,20 +44,20 @@ pub(super) struct Node {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Enrolment {
     pub policy: Digest,
-    pub demands: Demands,
-    pub ima: Progress,
+    pub demands: RequiredEvidence,
+    pub ima: ImaProgress,
 }
 
 /// While this lasts, evidence goes into a draft of a policy and decides nothing.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Lesson {
+pub(super) struct Learning {
     pub until: Timestamp,
-    pub ima: Progress,
+    pub ima: ImaProgress,
 }
 
 /// What a policy needs to see.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Demands {
+pub struct RequiredEvidence {
     pub pcrs: Vec<u8>,
     pub uefi_log: bool,
     pub ima_log: bool,
@@ -64,7 +65,7 @@ pub struct Demands {
 
 /// How much of the IMA log has been checked, and what PCR 10 held after that much.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Progress {
+pub struct ImaProgress {
     pub entries: u64,
     pub(super) value: Digest,
     pub(super) boot: Option<Boot>,
@@ -78,13 +79,14 @@ pub struct Challenge {
     pub nonce: Bytes,
     pub issued: Millis,
     pub expires: Millis,
-    pub demands: Demands,
-    pub ima: Progress,
-    pub(super) is_for_a_lesson: bool,
+    pub demands: RequiredEvidence,
+    pub ima: ImaProgress,
+    #[serde(rename = "is_for_a_lesson")]
+    pub(super) is_for_learning: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Verdict {
+pub(super) struct Appraisal {
     /// When its nonce was issued. A host could hold a quote back, but not make it sooner.
     pub as_of: Millis,
     pub fresh_until: Millis,
@@ -93,7 +95,7 @@ pub(super) struct Verdict {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Standing<'a> {
+pub(super) enum NodeStatus<'a> {
     NotEnrolled,
     /// No quote since it was enrolled, or since it booted.
     Unproven,
@@ -111,7 +113,7 @@ impl Document for Node {
 }
 
 impl Node {
-    pub fn new(id: &NodeId, identity: &Identity, trust: &Trust) -> Result<Self, StoreError> {
+    pub fn new(id: &NodeId, identity: &TpmIdentity, trust: &Trust) -> Result<Self, StoreError> {
         Ok(Self {
             id: id.clone(),
             ek: identity.ek_tpm.clone(),
@@ -121,7 +123,7 @@ impl Node {
             secret: random()?.text(),
             sessions: Sessions::default(),
             enrolment: None,
-            lesson: None,
+            learning: None,
             challenge: None,
             obstacle: None,
             attestations: 0,
@@ -137,10 +139,10 @@ impl Node {
         let has_changed = self.ak != fresh.ak || self.trust != fresh.trust;
         if self.ak != fresh.ak {
             let verdict = self.verdict.take().filter(|verdict| verdict.failure.is_some());
-            let (enrolment, lesson) = (self.enrolment.take(), self.lesson.take());
+            let (enrolment, learning) = (self.enrolment.take(), self.learning.take());
             *self = Self {
                 enrolment,
-                lesson,
+                learning,
                 verdict,
                 attestations: self.attestations,
                 ..fresh.clone()
@@ -151,17 +153,17 @@ impl Node {
     }
 
     pub fn is_learning(&self) -> bool {
-        self.lesson.as_ref().is_some_and(|lesson| lesson.until > Timestamp::now())
+        self.learning.as_ref().is_some_and(|learning| learning.until > Timestamp::now())
     }
 
-    pub fn standing(&self, now: Millis) -> Standing<'_> {
+    pub fn status(&self, now: Millis) -> NodeStatus<'_> {
         match &self.verdict {
-            _ if self.enrolment.is_none() => Standing::NotEnrolled,
-            None => Standing::Unproven,
-            Some(Verdict { failure: Some(cause), .. }) => Standing::Failed(cause),
-            Some(verdict) if verdict.boot != self.boot => Standing::Unproven,
-            Some(verdict) if now >= verdict.fresh_until => Standing::Stale,
-            Some(_) => Standing::Good,
+            _ if self.enrolment.is_none() => NodeStatus::NotEnrolled,
+            None => NodeStatus::Unproven,
+            Some(Appraisal { failure: Some(cause), .. }) => NodeStatus::Failed(cause),
+            Some(verdict) if verdict.boot != self.boot => NodeStatus::Unproven,
+            Some(verdict) if now >= verdict.fresh_until => NodeStatus::Stale,
+            Some(_) => NodeStatus::Good,
         }
     }
 }

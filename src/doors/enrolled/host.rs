@@ -94,7 +94,7 @@ impl Host {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(into = "&str")]
-pub enum Standing {
+pub enum HostStatus {
     /// For an admin's approval.
     Waiting,
     /// It has yet to come back for its key.
@@ -106,30 +106,30 @@ pub enum Standing {
     Revoked,
 }
 
-impl From<Standing> for &str {
-    fn from(standing: Standing) -> Self {
+impl From<HostStatus> for &str {
+    fn from(standing: HostStatus) -> Self {
         match standing {
-            Standing::Waiting => "waiting",
-            Standing::Approved => "approved",
-            Standing::Active => "active",
-            Standing::Simple => "simple",
-            Standing::Expired => "expired",
-            Standing::Revoked => "revoked",
+            HostStatus::Waiting => "waiting",
+            HostStatus::Approved => "approved",
+            HostStatus::Active => "active",
+            HostStatus::Simple => "simple",
+            HostStatus::Expired => "expired",
+            HostStatus::Revoked => "revoked",
         }
     }
 }
 
 /// A host with all that its standing depends on. Revoking a token or a proxy is then one write,
 /// which no crash or race can leave half done.
-pub(super) struct Known {
+pub(super) struct HostRecord {
     pub host: Host,
     pub token: Option<TokenFacts>,
-    pub standing: Standing,
-    /// Only [`Known::find`] looks for one.
+    pub standing: HostStatus,
+    /// Only [`HostRecord::find`] looks for one.
     pub ban: Option<Ban>,
 }
 
-impl Known {
+impl HostRecord {
     pub async fn find(store: &Store, id: Uuid) -> Result<Option<Self>, StoreError> {
         let Some(host) = store.document::<Host>(id).await? else {
             return Ok(None);
@@ -148,13 +148,13 @@ impl Known {
 
     pub fn new(host: Host, token: Option<TokenFacts>, has_lost_its_proxy: bool) -> Self {
         let standing = match &token {
-            _ if host.is_revoked || has_lost_its_proxy => Standing::Revoked,
-            Some(token) if token.revoked => Standing::Revoked,
-            None => Standing::Simple,
-            _ if !host.is_approved => Standing::Waiting,
-            _ if host.held_answer.is_some() => Standing::Approved,
-            _ if host.expires <= Timestamp::now() => Standing::Expired,
-            _ => Standing::Active,
+            _ if host.is_revoked || has_lost_its_proxy => HostStatus::Revoked,
+            Some(token) if token.revoked => HostStatus::Revoked,
+            None => HostStatus::Simple,
+            _ if !host.is_approved => HostStatus::Waiting,
+            _ if host.held_answer.is_some() => HostStatus::Approved,
+            _ if host.expires <= Timestamp::now() => HostStatus::Expired,
+            _ => HostStatus::Active,
         };
         Self { host, token, standing, ban: None }
     }
@@ -172,7 +172,7 @@ impl Known {
 
     pub fn is_trusted_proxy(&self) -> bool {
         let is_for_proxies = self.token.as_ref().is_some_and(|token| token.terms.for_proxies);
-        let is_active = self.standing == Standing::Active && self.ban.is_none();
+        let is_active = self.standing == HostStatus::Active && self.ban.is_none();
         is_for_proxies && is_active && self.host.via.is_none()
     }
 

@@ -12,19 +12,19 @@ mod register;
 pub mod routes;
 mod signed;
 
-pub use admin::fleet::{Act, Fleet};
-pub use admin::summary::{Details, Summary};
-pub use host::Standing;
+pub use admin::fleet::{Fleet, HostAction};
+pub use admin::summary::{HostDetails, HostSummary};
+pub use host::HostStatus;
 pub use messages::cipher::{Key, parse_uuid};
 pub use messages::packing::Packing;
 pub use messages::register::{Contact, Message, Reply, Span, Status};
 pub use messages::signature::{DEVICE_HEADER, Envelope, SIGNATURE_HEADER, SigningKey};
 pub use register::binding::handover;
-pub use register::registrar::{Outcome, Registrar};
+pub use register::registrar::{RegisterResult, Registrar};
 pub use register::tokens::{TokenFacts, TokenTerms};
 pub use signed::activity::{Order, OrderKind};
 pub use signed::reports::{Report, ReportKind};
-pub use signed::verifier::{Admitted, Gate, Purpose, Submission};
+pub use signed::verifier::{Admitted, Purpose, RequestVerifier, Submission};
 
 use openssl::error::ErrorStack;
 

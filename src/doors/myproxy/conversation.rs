@@ -7,7 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::messages::{Fault, Messages};
-use crate::audit::Depth;
+use crate::audit::Durability;
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
 use crate::net::gsi::Ending;
@@ -117,7 +117,7 @@ impl Conversation {
             _ => entry.refused(fault),
         };
         self.shared.repository.metrics().count(&entry, self.call.began.elapsed());
-        self.shared.repository.audit().note(entry, Depth::Written).await;
+        self.shared.repository.audit().note(entry, Durability::Written).await;
     }
 
     async fn audited_command(&mut self, request: Request) -> Result<Command, Fault> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::base::secret::Secret;
-use crate::net::admission::{Busy, Seat, USUAL_MESSAGE};
+use crate::net::admission::{Busy, ConnectionPermit, USUAL_MESSAGE};
 use crate::net::gsi::{Channel, ChannelError, Ending};
 use crate::pki::{PkiError, pem};
 use crate::protocol::frame::Shape;
@@ -59,7 +59,7 @@ impl From<ChannelError> for Fault {
 
 pub(super) struct Messages {
     pub channel: Channel,
-    seat: Arc<Seat>,
+    permit: Arc<ConnectionPermit>,
     deadline: Instant,
     size_limit: usize,
     /// A request that had no NUL, until something has followed it.
@@ -67,8 +67,13 @@ pub(super) struct Messages {
 }
 
 impl Messages {
-    pub fn new(channel: Channel, seat: Arc<Seat>, deadline: Instant, size_limit: usize) -> Self {
-        Self { channel, seat, deadline, size_limit, unended: None }
+    pub fn new(
+        channel: Channel,
+        permit: Arc<ConnectionPermit>,
+        deadline: Instant,
+        size_limit: usize,
+    ) -> Self {
+        Self { channel, permit, deadline, size_limit, unended: None }
     }
 
     pub async fn request(&mut self) -> Result<Result<Request, ProtocolError>, Fault> {
@@ -77,7 +82,7 @@ impl Messages {
             return Err(ProtocolError::Malformed(cause).into());
         }
         let text = self.read(Shape::Request).await?;
-        self.seat.begin_request()?;
+        self.permit.begin_request()?;
         let request = Request::parse(text.expose());
         if self.channel.ending == Ending::Silence {
             tracing::info!("a client that is not known here has sent a request without its NUL");
@@ -135,27 +140,27 @@ impl Messages {
     }
 
     async fn read(&mut self, shape: Shape) -> Result<Secret, Fault> {
-        let Self { channel, seat, size_limit, deadline, .. } = self;
+        let Self { channel, permit, size_limit, deadline, .. } = self;
         let in_growing_room = async {
             let mut room = USUAL_MESSAGE.min(*size_limit);
             loop {
                 match channel.receive(shape, room).await {
                     Err(ChannelError::TooLarge(_)) if room < *size_limit => {
                         let more = room.min(*size_limit - room);
-                        seat.make_room().and_then(|()| seat.hold(2 * more))?;
+                        permit.make_room().and_then(|()| permit.hold(2 * more))?;
                         room += more;
                     }
                     settled => return Ok::<_, Fault>(settled?),
                 }
             }
         };
-        let message = seat.wait_for_client(timeout_at(*deadline, in_growing_room)).await?;
+        let message = permit.wait_for_client(timeout_at(*deadline, in_growing_room)).await?;
         message.map_err(|_| Fault::TimedOut)?
     }
 
     pub async fn send(&mut self, message: &[u8]) -> Result<(), Fault> {
         let deadline = self.deadline.max(Instant::now() + LAST_WORD);
-        let sent = self.seat.wait_for_client(timeout_at(deadline, self.channel.send(message)));
+        let sent = self.permit.wait_for_client(timeout_at(deadline, self.channel.send(message)));
         // Nothing can follow half a message, not even an error.
         let gone = |cause: std::io::Error| Fault::Gone(cause.into());
         let sent = sent.await.map_err(|busy| gone(std::io::Error::other(busy)))?;

@@ -4,4 +4,4 @@ mod connection;
 mod conversation;
 mod messages;
 
-pub use connection::{Arrival, Connection};
+pub use connection::{AcceptedConnection, Connection};

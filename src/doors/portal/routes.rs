@@ -10,28 +10,28 @@ use tokio::time::{Instant, sleep_until};
 use super::{Bearer, TicketError};
 use crate::audit::Entry;
 use crate::base::secret::{Secret, Token};
-use crate::https::request::{Answer, Visit};
+use crate::https::request::{Answer, HttpsRequest};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::policy::Service;
 
 /// No refusal leaves sooner. That hides which check failed, and slows whoever probes.
 const REFUSAL_TIME: Duration = Duration::from_millis(100);
 
-pub async fn create(mut visit: Visit) -> Answer {
+pub async fn create(mut request: HttpsRequest) -> Answer {
     // A body that is too large is one more bad ticket.
-    let form = visit.body(USUAL_MESSAGE).await.unwrap_or_default();
+    let form = request.body(USUAL_MESSAGE).await.unwrap_or_default();
     let began = Instant::now();
     let data = url::form_urlencoded::parse(form.expose()).find(|(name, _)| name == "data");
     let data = data.map_or_else(Secret::default, |(_, data)| data.into_owned().into());
-    match visit.sessions().exchange(&data, visit.call.source).await {
+    match request.sessions().exchange(&data, request.call.source).await {
         Ok((token, bearer)) => {
-            match visit.refuse_banned("TICKET", &bearer.caller()).await {
+            match request.refuse_banned("TICKET", &bearer.caller()).await {
                 Err(banned) if banned.status == StatusCode::FORBIDDEN => {
                     return Ok(permission_denied(began).await);
                 }
                 checked => checked?,
             }
-            visit.record_release(entry(&visit, "TICKET", &bearer)).await?;
+            request.record_release(entry(&request, "TICKET", &bearer)).await?;
             Ok(HttpResponse::Ok().json(json!({
                 "authToken": *token.text(),
                 "username": bearer.username,
@@ -40,21 +40,21 @@ pub async fn create(mut visit: Visit) -> Answer {
             })))
         }
         Err(TicketError::Refused { portal, cause }) => {
-            let mut entry = visit.call.entry("TICKET");
+            let mut entry = request.call.entry("TICKET");
             entry.principal =
                 portal.map_or(entry.principal, |name| format!("{}{name}", Service::Portal));
-            visit.record(entry.unauthenticated(cause)).await;
+            request.record(entry.unauthenticated(cause)).await;
             Ok(permission_denied(began).await)
         }
         Err(TicketError::Store(error)) => Err(error.into()),
     }
 }
 
-pub async fn delete(visit: Visit) -> Answer {
-    if let Some(token) = Token::parse(visit.segment("token"))
-        && let Some(bearer) = visit.sessions().end(&token).await?
+pub async fn delete(request: HttpsRequest) -> Answer {
+    if let Some(token) = Token::parse(request.segment("token"))
+        && let Some(bearer) = request.sessions().end(&token).await?
     {
-        visit.record(entry(&visit, "LOGOUT", &bearer)).await;
+        request.record(entry(&request, "LOGOUT", &bearer)).await;
         return Ok(HttpResponse::NoContent().finish());
     }
     Ok(error(StatusCode::NOT_FOUND, "NOT_FOUND", "No such token."))
@@ -65,9 +65,9 @@ async fn permission_denied(began: Instant) -> HttpResponse {
     error(StatusCode::FORBIDDEN, "INVALID_CREDENTIALS", "Permission denied.")
 }
 
-fn entry(visit: &Visit, command: &str, bearer: &Bearer) -> Entry {
+fn entry(request: &HttpsRequest, command: &str, bearer: &Bearer) -> Entry {
     let entry =
-        Entry { principal: bearer.caller().principal().to_string(), ..visit.call.entry(command) };
+        Entry { principal: bearer.caller().principal().to_string(), ..request.call.entry(command) };
     entry.about(&crate::protocol::CredentialId::new(bearer.username.as_str(), None))
 }
 

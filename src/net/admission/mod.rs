@@ -14,17 +14,17 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::base::fair::{Ledger, Pool, Source, Supply, Taken};
+use crate::base::fair::{Capacity, Ledger, Pool, Source, Taken};
 use crate::config::Limits;
 
-/// Holds any request, or a chain of a dozen certificates. More needs [`Seat::make_room`].
+/// Holds any request, or a chain of a dozen certificates. More needs [`ConnectionPermit::make_room`].
 pub const USUAL_MESSAGE: usize = 24 * 1024;
 /// What a connection may hold without its counting towards `max_request_memory`.
 const USUAL_MEMORY: usize = 64 * 1024;
 /// How long a client may take over a message within a request before it counts as stalling.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// Connections kept only to be told why they are refused. Past these, they are just closed.
-const BEING_REFUSED: Supply = Supply { common: 32, reserve: 32 };
+const BEING_REFUSED: Capacity = Capacity { common: 32, reserve: 32 };
 const MAX_RESERVE_CONNECTIONS: usize = 64;
 /// For the store, the log, call-outs, and the connections of the two lines above.
 const RESERVED_DESCRIPTORS: u64 = 512;
@@ -49,13 +49,13 @@ struct State {
     /// Until they close, even if they have been dismissed.
     admitted: Ledger,
     being_refused: Ledger,
-    seated: HashMap<u64, Occupant>,
+    connections: HashMap<u64, OpenConnection>,
     places: Pool,
     large_messages: Pool,
     memory: Pool,
 }
 
-struct Occupant {
+struct OpenConnection {
     dismissal: watch::Sender<bool>,
     /// It has no request under way.
     is_idle: bool,
@@ -66,13 +66,13 @@ struct Occupant {
 }
 
 /// A connection's place, given back on drop, even by a panic.
-pub struct Seat {
+pub struct ConnectionPermit {
     admission: Arc<Admission>,
     number: u64,
     source: Source,
     dismissal: watch::Sender<bool>,
-    large_messages: Supply,
-    memory: Supply,
+    large_messages: Capacity,
+    memory: Capacity,
     /// The limit that this connection is past, if it is.
     pub over_limit: Option<Busy>,
 }
@@ -85,10 +85,10 @@ impl Admission {
         Arc::new(Self { descriptors, state: Mutex::default(), open: watch::Sender::new(0) })
     }
 
-    pub fn admit(self: &Arc<Self>, address: IpAddr, limits: &Limits) -> Option<Seat> {
+    pub fn admit(self: &Arc<Self>, address: IpAddr, limits: &Limits) -> Option<ConnectionPermit> {
         let (source, dismissal) = (Source::of(address), watch::Sender::new(false));
         let common = limits.connections.min(self.descriptors);
-        let places = Supply { common, reserve: common.min(MAX_RESERVE_CONNECTIONS) };
+        let places = Capacity { common, reserve: common.min(MAX_RESERVE_CONNECTIONS) };
         let mut state = self.state.lock();
         state.issued += 1;
         let number = state.issued;
@@ -100,21 +100,21 @@ impl Admission {
         };
         if over_limit.is_none() {
             state.admitted.add(source, 1);
-            let occupant =
-                Occupant { dismissal: dismissal.clone(), is_idle: true, due: None, needs: 0 };
-            state.seated.insert(number, occupant);
+            let connection =
+                OpenConnection { dismissal: dismissal.clone(), is_idle: true, due: None, needs: 0 };
+            state.connections.insert(number, connection);
             state.set_due(number, Some(Instant::now()));
         } else if !state.being_refused.take(source, 1, BEING_REFUSED) {
             return None;
         }
         self.open.send_modify(|open| *open += 1);
-        Some(Seat {
+        Some(ConnectionPermit {
             admission: Arc::clone(self),
             number,
             source,
             dismissal,
-            large_messages: Supply { common: limits.large_messages, reserve: 0 },
-            memory: Supply { common: limits.request_memory, reserve: limits.request_memory / 2 },
+            large_messages: Capacity { common: limits.large_messages, reserve: 0 },
+            memory: Capacity { common: limits.request_memory, reserve: limits.request_memory / 2 },
             over_limit,
         })
     }
@@ -123,7 +123,7 @@ impl Admission {
     pub fn dismiss_idle(&self) {
         let mut state = self.state.lock();
         state.is_closing = true;
-        let idle = state.seated.iter().filter(|(_, occupant)| occupant.is_idle);
+        let idle = state.connections.iter().filter(|(_, connection)| connection.is_idle);
         for number in idle.map(|(number, _)| *number).collect::<Vec<_>>() {
             state.dismiss(number);
         }
@@ -163,33 +163,33 @@ impl State {
         for pool in [&mut self.places, &mut self.large_messages, &mut self.memory] {
             pool.release(number);
         }
-        if let Some(occupant) = self.seated.remove(&number) {
-            occupant.dismissal.send_replace(true);
+        if let Some(connection) = self.connections.remove(&number) {
+            connection.dismissal.send_replace(true);
         }
     }
 
     fn set_due(&mut self, number: u64, due: Option<Instant>) {
-        let Some(occupant) = self.seated.get_mut(&number) else { return };
-        occupant.due = due;
+        let Some(connection) = self.connections.get_mut(&number) else { return };
+        connection.due = due;
         self.places.set_due(number, due);
         // An idle connection's place is free at once, but it gets time to finish a message.
-        let grace = if occupant.is_idle { PATIENCE } else { Duration::ZERO };
+        let grace = if connection.is_idle { PATIENCE } else { Duration::ZERO };
         for pool in [&mut self.large_messages, &mut self.memory] {
             pool.set_due(number, due.map(|due| due + grace));
         }
     }
 
     /// A connection that has been dismissed can take nothing more.
-    fn occupant(&mut self, seat: &Seat) -> Result<&mut Occupant, Busy> {
-        self.seated.get_mut(&seat.number).ok_or(seat.over_limit.unwrap_or(SAT_IDLE))
+    fn connection(&mut self, permit: &ConnectionPermit) -> Result<&mut OpenConnection, Busy> {
+        self.connections.get_mut(&permit.number).ok_or(permit.over_limit.unwrap_or(SAT_IDLE))
     }
 }
 
-impl Seat {
+impl ConnectionPermit {
     /// The connection has sent a request, and the server will now work for it.
     pub fn begin_request(&self) -> Result<(), Busy> {
         let mut state = self.admission.state.lock();
-        state.occupant(self)?.is_idle = false;
+        state.connection(self)?.is_idle = false;
         state.large_messages.release(self.number);
         state.set_due(self.number, None);
         Ok(())
@@ -200,18 +200,18 @@ impl Seat {
         let mut state = self.admission.state.lock();
         if state.is_closing {
             state.dismiss(self.number);
-        } else if let Ok(occupant) = state.occupant(self) {
-            occupant.is_idle = true;
+        } else if let Ok(connection) = state.connection(self) {
+            connection.is_idle = true;
             state.set_due(self.number, Some(Instant::now()));
         }
     }
 
     /// Its replies have left, so the next request's memory is counted afresh.
     pub fn let_go(&self) {
-        if let Ok(occupant) = self.admission.state.lock().occupant(self)
-            && occupant.is_idle
+        if let Ok(connection) = self.admission.state.lock().connection(self)
+            && connection.is_idle
         {
-            occupant.needs = 0;
+            connection.needs = 0;
         }
     }
 
@@ -220,7 +220,7 @@ impl Seat {
         let mut exchange = std::pin::pin!(exchange);
         let set_due = |due| {
             let mut state = self.admission.state.lock();
-            if state.occupant(self).is_ok_and(|occupant| !occupant.is_idle) {
+            if state.connection(self).is_ok_and(|connection| !connection.is_idle) {
                 state.set_due(self.number, due);
             }
         };
@@ -237,7 +237,7 @@ impl Seat {
     }
 
     /// Few connections may be receiving more than a usual message. The room lasts for the present
-    /// [`Seat::wait_for_client`].
+    /// [`ConnectionPermit::wait_for_client`].
     pub fn make_room(&self) -> Result<(), Busy> {
         let mut state = self.admission.state.lock();
         let wanted = 1 - state.large_messages.held_by(self.number);
@@ -255,12 +255,12 @@ impl Seat {
             return Ok(());
         }
         let mut state = self.admission.state.lock();
-        let needs = state.occupant(self)?.needs + bytes;
+        let needs = state.connection(self)?.needs + bytes;
         let wanted = needs.saturating_sub(USUAL_MEMORY + state.memory.held_by(self.number));
         let take =
             |state: &mut State| state.memory.take(self.number, self.source, wanted, self.memory);
         self.grow(&mut state, wanted, take, Busy("max_request_memory"))?;
-        state.occupant(self).map(|occupant| occupant.needs = needs)
+        state.connection(self).map(|connection| connection.needs = needs)
     }
 
     fn grow(
@@ -270,7 +270,7 @@ impl Seat {
         take: impl Fn(&mut State) -> Taken,
         short: Busy,
     ) -> Result<(), Busy> {
-        let due = state.occupant(self)?.due;
+        let due = state.connection(self)?.due;
         if wanted > 0 {
             state.claim(take).then_some(()).ok_or(short)?;
             state.set_due(self.number, due);
@@ -283,13 +283,13 @@ impl Seat {
     }
 }
 
-impl std::fmt::Debug for Seat {
+impl std::fmt::Debug for ConnectionPermit {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "Seat({})", self.number)
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
         let mut state = self.admission.state.lock();
         state.dismiss(self.number);

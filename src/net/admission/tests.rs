@@ -4,24 +4,28 @@ use super::*;
 
 const MIB: usize = 1 << 20;
 
-fn admit(admission: &Arc<Admission>, address: &str, connections: usize) -> Option<Seat> {
+fn admit(
+    admission: &Arc<Admission>,
+    address: &str,
+    connections: usize,
+) -> Option<ConnectionPermit> {
     let limits = Limits { connections, connections_per_source: 4, ..Limits::default() };
     admission.admit(address.parse().unwrap(), &limits)
 }
 
-fn at_work(admission: &Arc<Admission>, address: &str, connections: usize) -> Seat {
-    let seat = admit(admission, address, connections).unwrap();
-    seat.begin_request().unwrap();
-    seat
+fn at_work(admission: &Arc<Admission>, address: &str, connections: usize) -> ConnectionPermit {
+    let permit = admit(admission, address, connections).unwrap();
+    permit.begin_request().unwrap();
+    permit
 }
 
-fn is_dismissed(seat: &Seat) -> bool {
-    seat.dismissed().now_or_never().is_some()
+fn is_dismissed(permit: &ConnectionPermit) -> bool {
+    permit.dismissed().now_or_never().is_some()
 }
 
 /// Leaves the seat waiting for a client that sends nothing.
-fn stall(seat: &Seat) {
-    assert!(seat.wait_for_client(pending::<()>()).now_or_never().is_none());
+fn stall(permit: &ConnectionPermit) {
+    assert!(permit.wait_for_client(pending::<()>()).now_or_never().is_none());
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::base::files::{self, FileError};
 use crate::base::secret::Secret;
 use crate::pki::keys::key::{MAX_RSA_BITS, RSA_BITS};
 use crate::pki::keys::user_files;
-use crate::pki::{Credential, Held, PkiError, Signer};
+use crate::pki::{Credential, PkiError, Signer, UserFile};
 
 const SYSTEM: &str = "/etc/grid-security";
 
@@ -149,14 +149,14 @@ impl CredentialFiles {
         }
     }
 
-    pub fn held(&self) -> Result<Held, FileError> {
+    pub fn held(&self) -> Result<UserFile, FileError> {
         let file = files::read(&self.certificate)?;
-        if let Some(archive) = Held::from_pkcs12(file.expose()) {
+        if let Some(archive) = UserFile::from_pkcs12(file.expose()) {
             return Ok(archive);
         }
         let certificates = user_files::certificates(file.expose())
             .map_err(|fault| FileError::invalid(&self.certificate, fault))?;
-        Held::from_parts(certificates, files::read(&self.key)?.expose())
+        UserFile::from_parts(certificates, files::read(&self.key)?.expose())
             .map_err(|fault| self.blame(fault))
     }
 

@@ -71,7 +71,7 @@ impl Acceptor {
         try_handshake(&context).map_err(|cause| {
             PkiError::malformed("host certificate", format!("a handshake with it fails: {cause}"))
         })?;
-        Ok(Self { context, expires: trust.outlook(host.chain(), Timestamp::now()) })
+        Ok(Self { context, expires: trust.usable_until(host.chain(), Timestamp::now()) })
     }
 
     /// The peer is not yet trusted: see [`peer_chain`]. `hold` is told of the memory that its

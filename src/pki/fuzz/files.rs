@@ -17,7 +17,7 @@ use crate::pki::keys::key::RcgenKey;
 use crate::pki::keys::user_files;
 use crate::pki::trust::crl::Crls;
 use crate::pki::trust::signing_policy::SigningPolicy;
-use crate::pki::{Credential, Extensions, Held, ProxyKind, Signer, SubjectName, pem};
+use crate::pki::{Credential, Extensions, ProxyKind, Signer, SubjectName, UserFile, pem};
 
 pub const FILES: &[Parser] = &[
     Parser { name: "pem", seeds: pems, check: pem_blocks },
@@ -63,7 +63,7 @@ fn pem_blocks(input: &[u8]) -> Option<()> {
 /// Rewritten in the usual order, it is the same credential.
 fn credential(input: &[u8]) -> Option<()> {
     if let Some(certificates) = accepted(user_files::certificates(input)) {
-        accepted(Held::from_parts(certificates, input));
+        accepted(UserFile::from_parts(certificates, input));
     }
     let read = accepted(Credential::from_pem(input.into()))?;
     let written = Credential::assemble(read.chain(), input).unwrap();

@@ -9,13 +9,13 @@ use crate::base::text;
 use crate::pki::{Certificate, Chain, Credential, PkiError, Signer, ffi, pem};
 
 #[expect(clippy::large_enum_variant, reason = "a program holds one or two")]
-pub enum Held {
+pub enum UserFile {
     Pem(Credential),
     /// As browsers export it. Even the certificates are under the passphrase.
     Pkcs12(Pkcs12),
 }
 
-impl Held {
+impl UserFile {
     /// `None` unless `file` is PKCS#12, which holds both halves.
     pub fn from_pkcs12(file: &[u8]) -> Option<Self> {
         Pkcs12::from_der(file).ok().map(Self::Pkcs12)

@@ -15,11 +15,11 @@ use crate::pki::PkiError;
 pub struct Name {
     printed: String,
     /// A second text that patterns see, when the printed one is not enough.
-    twist: Option<Box<Twist>>,
+    spelling: Option<Box<Spelling>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-enum Twist {
+enum Spelling {
     /// How OpenSSL before 3.0 printed it: `/` and `+` in values unescaped. Patterns see `marked`,
     /// which has [`Name::INNER_SLASH`], or else `/OU=Ops/*` would match the value `Ops/Guests`.
     AlsoSpelled { old: String, marked: String },
@@ -76,17 +76,17 @@ impl Name {
         if any_value(imitates_an_escape) {
             return Err(PkiError::AmbiguousName(printed));
         }
-        let twist = if any_value(imitates_an_attribute) {
+        let spelling = if any_value(imitates_an_attribute) {
             let [slash, plus] =
                 [Self::MASKED_SLASH, Self::MASKED_PLUS].map(|mask| format!("\\{mask}"));
-            Some(Twist::Masked(spell(&slash, &plus, &slash)))
+            Some(Spelling::Masked(spell(&slash, &plus, &slash)))
         } else if printed.contains('\\') {
             let marked = spell(&Self::INNER_SLASH.to_string(), "+", "/");
-            Some(Twist::AlsoSpelled { old: spell("/", "+", "/"), marked })
+            Some(Spelling::AlsoSpelled { old: spell("/", "+", "/"), marked })
         } else {
             None
         };
-        Ok(Self { printed, twist: twist.map(Box::new) })
+        Ok(Self { printed, spelling: spelling.map(Box::new) })
     }
 
     pub fn as_str(&self) -> &str {
@@ -95,8 +95,8 @@ impl Name {
 
     /// The texts that denote this name and no other, today's first.
     pub fn spellings(&self) -> impl Iterator<Item = &str> {
-        let old = match self.twist.as_deref() {
-            Some(Twist::AlsoSpelled { old, .. }) => Some(old.as_str()),
+        let old = match self.spelling.as_deref() {
+            Some(Spelling::AlsoSpelled { old, .. }) => Some(old.as_str()),
             _ => None,
         };
         [self.as_str()].into_iter().chain(old)
@@ -118,9 +118,9 @@ impl Name {
 
     /// Whether `test` accepts one of the texts that patterns may see.
     pub fn matches(&self, test: impl Fn(&str) -> bool) -> bool {
-        match self.twist.as_deref() {
-            Some(Twist::Masked(masked)) => test(masked),
-            Some(Twist::AlsoSpelled { marked, .. }) => test(&self.printed) || test(marked),
+        match self.spelling.as_deref() {
+            Some(Spelling::Masked(masked)) => test(masked),
+            Some(Spelling::AlsoSpelled { marked, .. }) => test(&self.printed) || test(marked),
             None => test(&self.printed),
         }
     }

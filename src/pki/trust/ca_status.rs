@@ -3,7 +3,7 @@
 use crate::base::clock::Timestamp;
 use crate::pki::{Certificate, TrustStore};
 
-pub struct Standing<'a> {
+pub struct CaStatus<'a> {
     pub authority: &'a Certificate,
     pub has_signing_policy: bool,
     pub crl: CrlState,
@@ -20,7 +20,7 @@ pub enum CrlState {
 impl TrustStore {
     /// By the hash of each CA that has a CRL. One that cannot be used ended in 1970.
     pub fn crl_ends(&self) -> &[(u32, Timestamp)] {
-        let end = |Standing { authority, crl, .. }: Standing<'_>| {
+        let end = |CaStatus { authority, crl, .. }: CaStatus<'_>| {
             let end = match crl {
                 CrlState::Absent => return None,
                 CrlState::FreshUntil(end) => end,
@@ -29,10 +29,10 @@ impl TrustStore {
             Some((authority.openssl().ok()?.subject_name_hash(), end))
         };
         // Anybody may ask, and the first answer checks every signature.
-        self.crl_ends.get_or_init(|| self.standings().filter_map(end).collect())
+        self.crl_ends.get_or_init(|| self.ca_statuses().filter_map(end).collect())
     }
 
-    pub fn standings(&self) -> impl Iterator<Item = Standing<'_>> {
+    pub fn ca_statuses(&self) -> impl Iterator<Item = CaStatus<'_>> {
         self.authorities.iter().filter_map(|authority| {
             let hash = authority.openssl().ok()?.subject_name_hash();
             let mut policies = self.signing_policies.get(&hash).into_iter().flatten();
@@ -49,7 +49,7 @@ impl TrustStore {
                     end.map_or(CrlState::WronglySigned, CrlState::FreshUntil)
                 }
             };
-            Some(Standing { authority, has_signing_policy, crl })
+            Some(CaStatus { authority, has_signing_policy, crl })
         })
     }
 }

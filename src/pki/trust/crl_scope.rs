@@ -9,7 +9,7 @@ use crate::pki::der::{elements, sequence};
 
 /// The default is nothing.
 #[derive(Default)]
-pub(super) struct Scope {
+pub struct Scope {
     pub users: bool,
     pub authorities: bool,
     /// Where a CA splits its list, the names of this part.

@@ -13,7 +13,7 @@ fn latest_issuer<'a>(all: &'a [Certificate], of: &Certificate) -> Option<&'a Cer
 impl TrustStore {
     /// The chain's end, a CA's end or a revocation, whichever is first. Only for
     /// telling an owner: it proves nothing, and costs far less than verifying.
-    pub fn outlook(&self, chain: &Chain, now: Timestamp) -> Timestamp {
+    pub fn usable_until(&self, chain: &Chain, now: Timestamp) -> Timestamp {
         let path = self.by_names(chain);
         if !path.iter().any(|certificate| self.may_be_revoked(certificate)) {
             return path.iter().map(|each| each.not_after()).fold(Timestamp::NEVER, Ord::min);

@@ -35,7 +35,7 @@ pub struct TrustStore {
     requires_crls: bool,
     pub(super) crl_ends: OnceLock<Vec<(u32, Timestamp)>>,
     unreadable: Vec<FileError>,
-    verdicts: Mutex<LruCache<[u8; 32], Arc<verify::Verdict>>>,
+    verdicts: Mutex<LruCache<[u8; 32], Arc<verify::VerifiedPath>>>,
 }
 
 enum Entry {

@@ -24,7 +24,7 @@ pub struct VerifiedChain {
 }
 
 impl VerifiedChain {
-    pub(in crate::pki) fn new(chain: Chain, verdict: &Verdict) -> Self {
+    pub(super) fn new(chain: Chain, verdict: &VerifiedPath) -> Self {
         Self { chain, expires: verdict.expires }
     }
 
@@ -43,13 +43,13 @@ impl Deref for VerifiedChain {
 }
 
 /// Only [`judge`] makes one.
-pub(super) struct Verdict {
+pub(super) struct VerifiedPath {
     /// Ends when a certificate or a CRL does.
     holds: Range<Timestamp>,
     expires: Timestamp,
 }
 
-impl Verdict {
+impl VerifiedPath {
     pub(super) fn holds_at(&self, now: Timestamp) -> bool {
         self.holds.contains(&now)
     }
@@ -59,7 +59,7 @@ pub(super) fn judge(
     trust: &TrustStore,
     chain: &Chain,
     now: Timestamp,
-) -> Result<Verdict, Untrusted> {
+) -> Result<VerifiedPath, Untrusted> {
     // First, because OpenSSL's words for these faults would not help their holder.
     for certificate in chain.own() {
         check_alone(certificate, now)?;
@@ -97,7 +97,7 @@ pub(super) fn judge(
             }
         }
     }
-    Ok(Verdict { holds: now..holds_until, expires })
+    Ok(VerifiedPath { holds: now..holds_until, expires })
 }
 
 pub(in crate::pki) fn invalid(certificate: &Certificate, cause: impl ToString) -> Untrusted {

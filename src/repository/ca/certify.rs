@@ -10,7 +10,7 @@ use crate::config::{Issuer, MapFile};
 use crate::pki::{Authority, Certificate, CertificateRequest, Chain, Profile, SubjectName, pem};
 use crate::policy::{Approval, Proof};
 use crate::repository::extensions::failure;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 use crate::repository::work::off_thread;
 use crate::repository::{Authorization, Claim, Refusal};
 
@@ -21,7 +21,7 @@ pub(in crate::repository) struct Applicant {
     subject: Option<SubjectName>,
 }
 
-impl Job {
+impl StepContext {
     /// What can be settled before any proof is checked.
     async fn screen_applicant(&self, claim: &Claim) -> Result<Applicant, Refusal> {
         let (config, username) = (&self.site.config, &claim.id.username);
@@ -36,7 +36,7 @@ impl Job {
         Ok(Applicant { approval, subject })
     }
 
-    /// How [`Job::admit_applicant`] would end if the proof were right.
+    /// How [`StepContext::admit_applicant`] would end if the proof were right.
     pub(in crate::repository) async fn foresee_applicant(
         &self,
         claim: &Claim,
@@ -115,8 +115,8 @@ impl Job {
             leaf.subject(),
             leaf.not_after()
         );
-        self.trail.granted_by = Some(approval.rule());
-        self.trail.serial = Some(leaf.serial().into());
+        self.audit_fields.granted_by = Some(approval.rule());
+        self.audit_fields.serial = Some(leaf.serial().into());
         Ok(chain)
     }
 

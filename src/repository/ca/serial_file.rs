@@ -15,10 +15,10 @@ use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 use openssl::bn::BigNum;
 
-use crate::base::fair::Turns;
+use crate::base::fair::FairSemaphore;
 use crate::base::files::{self, AtPath, FileError};
 use crate::repository::Refusal;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 use crate::repository::work::off_thread;
 
 /// RFC 5280 allows 20 bytes, with the sign.
@@ -27,9 +27,9 @@ const LOCK_ATTEMPTS: usize = 250;
 const LOCK_PAUSE: Duration = Duration::from_millis(20);
 
 /// Makes this process's requests queue, where the file's lock would have them poll.
-static TURNS: LazyLock<Turns> = LazyLock::new(Turns::one_at_a_time);
+static TURNS: LazyLock<FairSemaphore> = LazyLock::new(FairSemaphore::one_at_a_time);
 
-impl Job {
+impl StepContext {
     pub(super) async fn take_serial(&self) -> Result<BigNum, Refusal> {
         let ca = &self.site.config.ca;
         let _turn = TURNS.take().await;

@@ -2,9 +2,9 @@
 
 use crate::pki::SubjectName;
 use crate::repository::Refusal;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 
-impl Job {
+impl StepContext {
     pub async fn refuse_banned(
         &self,
         names: impl IntoIterator<Item = impl AsRef<[u8]>>,

@@ -8,7 +8,7 @@ use crate::pki::{Chain, Credential};
 use crate::policy::{Owner, Pattern, Rule};
 use crate::protocol::{self, CredentialId, Terms};
 use crate::repository::Refusal;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 use crate::repository::work::off_thread;
 use crate::store::{Record, Stored};
 
@@ -23,7 +23,7 @@ pub struct Deposit {
     pub(in crate::repository) terms: Terms,
 }
 
-impl Job {
+impl StepContext {
     /// `accepted_credentials`, and then the map of names to usernames.
     pub(in crate::repository) async fn admit_depositor(
         &self,
@@ -55,7 +55,7 @@ impl Job {
         id: CredentialId,
         terms: Terms,
     ) -> Result<Deposit, Refusal> {
-        self.trail.credential = Some(id.clone());
+        self.audit_fields.credential = Some(id.clone());
         protocol::check_listable(&id, &terms)?;
         let owner = self.admit_depositor(&id.username).await?;
         for (field, pattern) in terms.patterns.fields() {
@@ -142,8 +142,8 @@ impl Job {
         let write =
             |current: Option<&Stored>| deposit.check_free(current).map(|()| Some(record.clone()));
         self.repository.store.update_credential(&deposit.id, write).await?;
-        self.repository.unlocked.forget(&deposit.id);
-        self.trail.granted_by = Some(Rule::AcceptedCredentials);
+        self.repository.key_cache.forget(&deposit.id);
+        self.audit_fields.granted_by = Some(Rule::AcceptedCredentials);
         Ok(())
     }
 }

@@ -6,7 +6,7 @@ use crate::pki::{Signer, VerifiedChain};
 use crate::policy::{Grant, Proof, Subject, Wanted};
 use crate::protocol::{CredentialId, Patterns};
 use crate::repository::Refusal;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 use crate::store::{Record, Stored};
 
 /// The credential that a caller asks for, and the passphrase that it offers.
@@ -39,7 +39,7 @@ pub struct Opened {
     pub chain: VerifiedChain,
 }
 
-impl Job {
+impl StepContext {
     /// Outsiders get the same refusal whether or not the credential exists.
     pub(in crate::repository) fn absence(&self, id: &CredentialId, wanted: Wanted) -> Refusal {
         match self.site.config.policy.screen(&self.call.caller, wanted, &Patterns::default()) {
@@ -108,7 +108,7 @@ impl Job {
             .await
             .and_then(|()| check_unlocked(record))
             .and_then(verify)
-            .inspect_err(|_| self.repository.unlocked.forget(&record.id))
+            .inspect_err(|_| self.repository.key_cache.forget(&record.id))
     }
 }
 

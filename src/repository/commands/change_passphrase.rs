@@ -7,7 +7,7 @@ use crate::policy::{Owner, Rule};
 use crate::protocol::CredentialId;
 use crate::repository::checks::deposit::owned_by;
 use crate::repository::checks::release::check_unlocked;
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Claim, Refusal, Step};
 use crate::store::Stored;
 
@@ -26,34 +26,37 @@ impl Step for Change {
         Some(&self.claim.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         let Self { claim: Claim { id, passphrase }, new_passphrase } = self;
-        let owner = Owner::of(&job.call.caller)?;
-        let current = job.read(&id).await?;
+        let owner = Owner::of(&context.call.caller)?;
+        let current = context.read(&id).await?;
         let stored = changeable_by(&owner, current.as_ref())?;
-        let signer = job.unlock(stored, &passphrase).await?;
-        if job.site.config.policy.passphrase_needs_pam() {
-            job.check_password(&id.username, &passphrase).await?;
+        let signer = context.unlock(stored, &passphrase).await?;
+        if context.site.config.policy.passphrase_needs_pam() {
+            context.check_password(&id.username, &passphrase).await?;
         }
         check_unlocked(&stored.record)?;
         // A missing field must not strip a key of its protection.
         if new_passphrase.is_empty() {
             return Err(Refusal::PassphraseTooShort);
         }
-        job.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
+        context.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
 
-        let credential =
-            job.repository.work.compute(move || signer.pack_for_storing(&new_passphrase)).await?;
+        let credential = context
+            .repository
+            .work
+            .compute(move || signer.pack_for_storing(&new_passphrase))
+            .await?;
         let changed =
             stored.record.clone().with_credential(Arc::new(credential.map_err(Refusal::internal)?));
         let unless_overtaken = |latest: Option<&Stored>| match latest {
             Some(latest) if latest.revision == stored.revision => Ok(Some(changed.clone())),
             _ => Err(Refusal::Busy("the credential has just changed")),
         };
-        job.confirm_caller().await?;
-        job.repository.store.update_credential(&id, unless_overtaken).await?;
-        job.repository.unlocked.forget(&id);
-        job.trail.granted_by = Some(Rule::Ownership);
+        context.confirm_caller().await?;
+        context.repository.store.update_credential(&id, unless_overtaken).await?;
+        context.repository.key_cache.forget(&id);
+        context.audit_fields.granted_by = Some(Rule::Ownership);
         Ok(())
     }
 }

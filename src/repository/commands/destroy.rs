@@ -3,7 +3,7 @@
 use crate::policy::Rule;
 use crate::protocol::CredentialId;
 use crate::repository::checks::deposit::owned_by;
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Refusal, Step};
 use crate::store::Stored;
 
@@ -19,16 +19,16 @@ impl Step for Destroy {
         Some(&self.0)
     }
 
-    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         let Self(id) = self;
-        let owner = job.admit_depositor(&id.username).await?;
-        job.confirm_caller().await?;
+        let owner = context.admit_depositor(&id.username).await?;
+        context.confirm_caller().await?;
         let remove = |current: Option<&Stored>| {
-            job.call.hold(owned_by(&owner, current)?.record.memory()).map(|()| None)
+            context.call.hold(owned_by(&owner, current)?.record.memory()).map(|()| None)
         };
-        job.repository.store.update_credential(&id, remove).await?;
-        job.repository.unlocked.forget(&id);
-        job.trail.granted_by = Some(Rule::Ownership);
+        context.repository.store.update_credential(&id, remove).await?;
+        context.repository.key_cache.forget(&id);
+        context.audit_fields.granted_by = Some(Rule::Ownership);
         Ok(())
     }
 }

@@ -11,7 +11,7 @@ use crate::policy::{Grant, Wanted};
 use crate::protocol::CredentialId;
 use crate::repository::ca::certify::Applicant;
 use crate::repository::checks::release::Opened;
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Authorization, Claim, Refusal, Step};
 use crate::store::Stored;
 
@@ -51,24 +51,24 @@ impl Step for Authorize {
         Some(&self.0.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<Self::Output, Refusal> {
         let Self(claim) = self;
         // Before the store is asked, so that a ticket's bearer learns nothing of other names.
-        job.call.caller.allowance_for(&claim.id)?;
-        let stored = job.read(&claim.id).await?;
+        context.call.caller.allowance_for(&claim.id)?;
+        let stored = context.read(&claim.id).await?;
         let may_certify = stored.is_none()
-            && job.site.config.ca.issuer.is_some()
-            && !job.call.caller.is_service();
+            && context.site.config.ca.issuer.is_some()
+            && !context.call.caller.is_service();
         let mut outcome = match stored {
-            Some(stored) => open(job, stored, &claim).await,
-            None => Err(job.absence(&claim.id, Wanted::Proxy)),
+            Some(stored) => open(context, stored, &claim).await,
+            None => Err(context.absence(&claim.id, Wanted::Proxy)),
         };
-        if job.site.config.check_multiple_credentials && claim.id.name.is_none() {
-            outcome = or_a_named_one(job, &claim, outcome).await;
+        if context.site.config.check_multiple_credentials && claim.id.name.is_none() {
+            outcome = or_a_named_one(context, &claim, outcome).await;
         }
         let source = match outcome {
             Err(refusal) if may_certify && !ends_the_search(&refusal) => {
-                job.admit_applicant(&claim).await?.map(Source::Authority)
+                context.admit_applicant(&claim).await?.map(Source::Authority)
             }
             outcome => outcome?.map(|opened| Source::Stored(opened.into())),
         };
@@ -76,8 +76,12 @@ impl Step for Authorize {
     }
 }
 
-async fn open(job: &Job, stored: Stored, claim: &Claim) -> Result<Authorization<Opened>, Refusal> {
-    let authorization = job.open(stored, Wanted::Proxy, &claim.passphrase).await?;
+async fn open(
+    context: &StepContext,
+    stored: Stored,
+    claim: &Claim,
+) -> Result<Authorization<Opened>, Refusal> {
+    let authorization = context.open(stored, Wanted::Proxy, &claim.passphrase).await?;
     if let Authorization::Granted(opened) = &authorization {
         opened.chain.check_can_delegate().map_err(Refusal::UnusableStored)?;
     }
@@ -91,7 +95,7 @@ fn ends_the_search(refusal: &Refusal) -> bool {
 
 /// Tries the username's other credentials, in the order of their names.
 async fn or_a_named_one(
-    job: &Job,
+    context: &StepContext,
     claim: &Claim,
     unnamed: Result<Authorization<Opened>, Refusal>,
 ) -> Result<Authorization<Opened>, Refusal> {
@@ -100,8 +104,8 @@ async fn or_a_named_one(
         Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
         other => other,
     };
-    for stored in candidates(job, claim).await? {
-        match open(job, stored, claim).await {
+    for stored in candidates(context, claim).await? {
+        match open(context, stored, claim).await {
             granted @ Ok(Authorization::Granted(_)) => return granted,
             Err(refusal) if ends_the_search(&refusal) => return Err(refusal),
             other if is_better(other.is_ok(), best.as_ref().err(), claim) => best = other,
@@ -109,7 +113,7 @@ async fn or_a_named_one(
         }
     }
     match best {
-        Err(Refusal::WrongPassphrase | Refusal::Throttled(_)) if job.skipped_some_checks() => {
+        Err(Refusal::WrongPassphrase | Refusal::Throttled(_)) if context.skipped_some_checks() => {
             Err(Refusal::WrongWhereChecked)
         }
         best => best,
@@ -118,14 +122,14 @@ async fn or_a_named_one(
 
 /// The named credentials whose policy admits the caller.
 pub(in crate::repository) async fn candidates(
-    job: &Job,
+    context: &StepContext,
     claim: &Claim,
 ) -> Result<Vec<Stored>, Refusal> {
     let mut candidates = BTreeSet::new();
     let keep_if_admitted = |stored: Result<Stored, _>| {
         if let Ok(Stored { record, .. }) = stored
             && record.id.name.is_some()
-            && job.grant(&record, Wanted::Proxy, &claim.passphrase).is_ok()
+            && context.grant(&record, Wanted::Proxy, &claim.passphrase).is_ok()
         {
             candidates.insert(record.id);
         }
@@ -133,10 +137,10 @@ pub(in crate::repository) async fn candidates(
             candidates.pop_last();
         }
     };
-    job.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
+    context.repository.store.each_credential(Some(&claim.id.username), keep_if_admitted).await?;
     let mut found = Vec::new();
     for id in candidates {
-        found.extend(job.read(&id).await?);
+        found.extend(context.read(&id).await?);
     }
     Ok(found)
 }
@@ -177,51 +181,52 @@ impl Step for Issue {
         Some(&self.release.claim.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Chain, Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<Chain, Refusal> {
         let Release { source, claim } = self.release;
         let opened = match source {
             Source::Stored(opened) => *opened,
             Source::Authority(applicant) => {
-                return job.certify(applicant, &claim, &self.request, self.lifetime).await;
+                return context.certify(applicant, &claim, &self.request, self.lifetime).await;
             }
         };
-        job.trail.credential = Some(opened.stored.record.id.clone());
-        let (mut opened, key) = (confirm(job, opened, &claim).await?, self.request.key());
-        let extensions = job.proxy_extensions(&claim.id.username, &opened.chain, key).await?;
+        context.audit_fields.credential = Some(opened.stored.record.id.clone());
+        let (mut opened, key) = (confirm(context, opened, &claim).await?, self.request.key());
+        let extensions = context.proxy_extensions(&claim.id.username, &opened.chain, key).await?;
         // A program may have taken as long as a client can.
-        if job.site.config.proxy_extensions.program.is_some() {
-            (job.site, job.now) = (job.repository.site(), Timestamp::now());
-            job.confirm_caller().await?;
-            opened = confirm(job, opened, &claim).await?;
+        if context.site.config.proxy_extensions.program.is_some() {
+            (context.site, context.now) = (context.repository.site(), Timestamp::now());
+            context.confirm_caller().await?;
+            opened = confirm(context, opened, &claim).await?;
         }
         let Opened { grant, signer, chain, .. } = opened;
         let terms = proxy::Terms {
-            lifetime: Some(lifetime(&grant, &chain, self.lifetime, job.now)),
+            lifetime: Some(lifetime(&grant, &chain, self.lifetime, context.now)),
             limited: grant.is_limited(),
             extensions,
         };
-        let issued = proxy::issue(&signer, key, terms, job.now).map_err(|error| match error {
-            PkiError::BadExtensions(_) => Refusal::internal(error),
-            other => Refusal::UnusableStored(other),
-        })?;
-        job.trail.granted_by = Some(grant.rule());
-        job.trail.serial = Some(issued.leaf().serial().into());
+        let issued =
+            proxy::issue(&signer, key, terms, context.now).map_err(|error| match error {
+                PkiError::BadExtensions(_) => Refusal::internal(error),
+                other => Refusal::UnusableStored(other),
+            })?;
+        context.audit_fields.granted_by = Some(grant.rule());
+        context.audit_fields.serial = Some(issued.leaf().serial().into());
         Ok(issued)
     }
 }
 
 /// The client chooses how long to wait between the two steps. A lock, a
 /// revocation or a new policy in that time must still count.
-async fn confirm(job: &Job, opened: Opened, claim: &Claim) -> Result<Opened, Refusal> {
+async fn confirm(context: &StepContext, opened: Opened, claim: &Claim) -> Result<Opened, Refusal> {
     let id = &opened.stored.record.id;
-    let current = job.repository.store.reread(&opened.stored).await?;
-    let current = current.ok_or_else(|| job.absence(id, Wanted::Proxy))?;
+    let current = context.repository.store.reread(&opened.stored).await?;
+    let current = current.ok_or_else(|| context.absence(id, Wanted::Proxy))?;
     if current.revision == opened.stored.revision
-        && job.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
+        && context.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
     {
-        return Ok(Opened { chain: job.check_usable(&current.record).await?, ..opened });
+        return Ok(Opened { chain: context.check_usable(&current.record).await?, ..opened });
     }
-    match open(job, current, claim).await? {
+    match open(context, current, claim).await? {
         Authorization::Granted(opened) => Ok(opened),
         Authorization::ChallengeNeeded => Err(Refusal::Busy("the credential has just changed")),
     }

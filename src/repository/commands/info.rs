@@ -4,7 +4,7 @@ use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::policy::{Owner, Rule, Wanted};
 use crate::protocol::{CredentialId, CredentialInfo, Patterns};
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Refusal, Step};
 use crate::store::{Record, Stored};
 
@@ -22,23 +22,23 @@ impl Step for List {
         Some(&self.0)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<Self::Output, Refusal> {
         let Self(CredentialId { username, name }) = self;
-        if job.call.caller.is_service() {
-            return drawable(job, &username, name).await;
+        if context.call.caller.is_service() {
+            return drawable(context, &username, name).await;
         }
         let nothing =
-            || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
-        let owner = Owner::of(&job.call.caller).map_err(|_| nothing())?;
+            || Refusal::NothingOwned(username.clone(), context.call.caller.principal().to_string());
+        let owner = Owner::of(&context.call.caller).map_err(|_| nothing())?;
 
-        let (mut owned, mut damage) = (Listing::new(job), None);
+        let (mut owned, mut damage) = (Listing::new(context), None);
         let collect = |stored| match stored {
             Ok(Stored { record, .. }) if name.is_some() && record.id.name != name => {}
             Ok(Stored { record, .. }) if owner.is(&record.owner) => owned.add(record),
             Ok(_) => {}
             Err(error) => damage = Some(error),
         };
-        job.repository.store.each_credential(Some(&username), collect).await?;
+        context.repository.store.each_credential(Some(&username), collect).await?;
         let owned = owned.finish()?;
         match damage {
             // It may have been the caller's, and "none found" would hide the loss.
@@ -47,53 +47,53 @@ impl Step for List {
             None if owned.is_empty() => return Err(nothing()),
             None => {}
         }
-        job.trail.granted_by = Some(Rule::Ownership);
+        context.audit_fields.granted_by = Some(Rule::Ownership);
         Ok(owned)
     }
 }
 
 /// A service sees what it could draw, but not who else may.
 async fn drawable(
-    job: &mut Job,
+    context: &mut StepContext,
     username: &Text,
     name: Option<Text>,
 ) -> Result<Vec<CredentialInfo>, Refusal> {
-    job.call.caller.check_username(username)?;
-    let (mut found, mut rule) = (Listing::new(job), None);
+    context.call.caller.check_username(username)?;
+    let (mut found, mut rule) = (Listing::new(context), None);
     let collect = |stored: Result<Stored, _>| {
         if let Ok(Stored { mut record, .. }) = stored
             && (name.is_none() || record.id.name == name)
-            && let Ok(grant) = job.grant(&record, Wanted::Proxy, &Secret::default())
+            && let Ok(grant) = context.grant(&record, Wanted::Proxy, &Secret::default())
         {
             rule = Some(grant.rule());
             record.terms.patterns = Patterns::default();
             found.add(record);
         }
     };
-    job.repository.store.each_credential(Some(username), collect).await?;
+    context.repository.store.each_credential(Some(username), collect).await?;
     let found = found.finish()?;
     let nothing =
-        || Refusal::NothingOwned(username.clone(), job.call.caller.principal().to_string());
-    job.trail.granted_by = Some(rule.ok_or_else(nothing)?);
+        || Refusal::NothingOwned(username.clone(), context.call.caller.principal().to_string());
+    context.audit_fields.granted_by = Some(rule.ok_or_else(nothing)?);
     Ok(found)
 }
 
 /// Grows only while the caller has memory left for it.
 struct Listing<'a> {
-    job: &'a Job,
+    context: &'a StepContext,
     entries: Result<Vec<CredentialInfo>, Refusal>,
 }
 
 impl<'a> Listing<'a> {
-    fn new(job: &'a Job) -> Self {
-        Self { job, entries: Ok(Vec::new()) }
+    fn new(context: &'a StepContext) -> Self {
+        Self { context, entries: Ok(Vec::new()) }
     }
 
     fn add(&mut self, record: Record) {
         let Ok(entries) = &mut self.entries else { return };
         // Once here, and once as the reply.
-        match self.job.call.hold(2 * record.text_bytes()) {
-            Ok(()) => entries.push(describe(self.job, record)),
+        match self.context.call.hold(2 * record.text_bytes()) {
+            Ok(()) => entries.push(describe(self.context, record)),
             Err(refusal) => self.entries = Err(refusal),
         }
     }
@@ -105,10 +105,10 @@ impl<'a> Listing<'a> {
     }
 }
 
-fn describe(job: &Job, record: Record) -> CredentialInfo {
+fn describe(context: &StepContext, record: Record) -> CredentialInfo {
     let chain = record.credential.chain();
     // Clients upload again when little time is left, which is the cure for revocation too.
-    let end = job.site.trust.outlook(chain, job.now);
+    let end = context.site.trust.usable_until(chain, context.now);
     CredentialInfo {
         start: chain.not_before(),
         end,

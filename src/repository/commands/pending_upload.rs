@@ -17,7 +17,7 @@ use crate::base::text::Text;
 use crate::pki::Chain;
 use crate::policy::Owner;
 use crate::protocol::{CredentialId, Patterns, Terms};
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 use crate::repository::{Refusal, Step};
 use crate::store::{Document, StoreError};
 
@@ -27,10 +27,10 @@ const MAX_WAITING: usize = 16;
 
 /// Filed under the owner's name.
 #[derive(Default, Serialize, Deserialize)]
-struct Waiting(Vec<Parked>);
+struct PendingUploads(Vec<PendingUpload>);
 
 #[derive(Clone, Serialize, Deserialize)]
-struct Parked {
+struct PendingUpload {
     token_hash: [u8; 32],
     expires: Timestamp,
     id: CredentialId,
@@ -41,11 +41,11 @@ struct Parked {
     encrypted: [String; 2],
 }
 
-impl Document for Waiting {
+impl Document for PendingUploads {
     const KIND: &'static str = "delegations";
 
     fn expires(&self) -> Timestamp {
-        self.0.iter().map(|parked| parked.expires).max().unwrap_or_default()
+        self.0.iter().map(|pending| pending.expires).max().unwrap_or_default()
     }
 }
 
@@ -66,9 +66,10 @@ impl Step for Begin {
         Some(&self.0.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Begun, Refusal> {
-        let Delegation { deposit, key, passphrase, certificate_request } = self.0.run(job).await?;
-        let (token, expires) = (Token::new().map_err(Refusal::internal)?, job.now + WAIT);
+    async fn run(self, context: &mut StepContext) -> Result<Begun, Refusal> {
+        let Delegation { deposit, key, passphrase, certificate_request } =
+            self.0.run(context).await?;
+        let (token, expires) = (Token::new().map_err(Refusal::internal)?, context.now + WAIT);
         let key = Secret::from(key.private_key_to_pkcs8().map_err(Refusal::internal)?);
         let encrypt = |part, plain: &Secret| {
             cipher(&token)
@@ -78,7 +79,7 @@ impl Step for Begin {
         };
         let Terms { lifetime, description, patterns } = deposit.terms;
         let encrypted = [encrypt(0, &passphrase)?, encrypt(1, &key)?];
-        let parked = Parked {
+        let pending = PendingUpload {
             token_hash: token.hash(),
             expires,
             id: deposit.id,
@@ -87,13 +88,13 @@ impl Step for Begin {
             patterns,
             encrypted,
         };
-        let add = |waiting: &mut Option<Waiting>| {
-            let Waiting(all) = waiting.get_or_insert_default();
-            all.insert(0, parked.clone());
+        let add = |waiting: &mut Option<PendingUploads>| {
+            let PendingUploads(all) = waiting.get_or_insert_default();
+            all.insert(0, pending.clone());
             all.truncate(MAX_WAITING);
             Ok::<_, StoreError>(())
         };
-        job.repository.store.update_document(deposit.owner.name().as_str(), add).await?;
+        context.repository.store.update_document(deposit.owner.name().as_str(), add).await?;
         Ok(Begun { token, certificate_request, expires })
     }
 }
@@ -108,15 +109,16 @@ impl Step for Finish {
     type Output = CredentialId;
 
     /// A chain that is refused may be sent again, mended.
-    async fn run(self, job: &mut Job) -> Result<CredentialId, Refusal> {
-        let (Self { token, chain }, owner) = (self, Owner::of(&job.call.caller)?);
-        let (store, shelf) = (job.repository.store.clone(), owner.name().as_str());
-        let Waiting(all) = store.document(shelf).await?.unwrap_or_default();
+    async fn run(self, context: &mut StepContext) -> Result<CredentialId, Refusal> {
+        let (Self { token, chain }, owner) = (self, Owner::of(&context.call.caller)?);
+        let (store, owner_name) = (context.repository.store.clone(), owner.name().as_str());
+        let PendingUploads(all) = store.document(owner_name).await?.unwrap_or_default();
         let found = all
             .into_iter()
-            .find(|parked| parked.token_hash == token.hash() && parked.expires > job.now);
-        let Parked { id, lifetime, description, patterns, encrypted: [passphrase, key], .. } =
-            found.ok_or(Refusal::NoSuchDelegation)?;
+            .find(|pending| pending.token_hash == token.hash() && pending.expires > context.now);
+        let PendingUpload {
+            id, lifetime, description, patterns, encrypted: [passphrase, key], ..
+        } = found.ok_or(Refusal::NoSuchDelegation)?;
         let decrypt = |part, text: &str| {
             let encrypted = hex::decode(text).map_err(Refusal::internal)?;
             cipher(&token)
@@ -125,7 +127,7 @@ impl Step for Finish {
                 .map_err(Refusal::internal)
         };
         let delegation = Delegation {
-            deposit: job
+            deposit: context
                 .begin_deposit(id.clone(), Terms { lifetime, description, patterns })
                 .await?,
             passphrase: decrypt(0, &passphrase)?,
@@ -133,16 +135,16 @@ impl Step for Finish {
                 .map_err(Refusal::internal)?,
             certificate_request: Vec::new(),
         };
-        Complete { delegation, chain }.run(job).await?;
+        Complete { delegation, chain }.run(context).await?;
 
-        let remove = |waiting: &mut Option<Waiting>| {
-            waiting
-                .iter_mut()
-                .for_each(|Waiting(all)| all.retain(|parked| parked.token_hash != token.hash()));
+        let remove = |waiting: &mut Option<PendingUploads>| {
+            waiting.iter_mut().for_each(|PendingUploads(all)| {
+                all.retain(|pending| pending.token_hash != token.hash())
+            });
             Ok::<_, StoreError>(())
         };
         // The credential is stored, and its owner must hear so. What is left here expires.
-        if let Err(error) = store.update_document(shelf, remove).await {
+        if let Err(error) = store.update_document(owner_name, remove).await {
             tracing::warn!("{error}");
         }
         Ok(id)

@@ -6,7 +6,7 @@ use crate::pki::{Chain, Signer};
 use crate::protocol::{CredentialId, Terms};
 use crate::repository::checks::deposit::Deposit;
 use crate::repository::key_pool::FreshKey;
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Refusal, Step};
 
 command_actor!(PutActor, Put, put);
@@ -41,11 +41,13 @@ impl Step for Prepare {
         Some(&self.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Delegation, Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<Delegation, Refusal> {
         let Self { id, terms, passphrase } = self;
-        let deposit = job.begin_deposit(id, terms).await?;
-        job.check_new_passphrase(&passphrase, &deposit.owner, &deposit.id, &deposit.terms).await?;
-        let (repository, bits) = (&job.repository, job.repository.fresh_keys.bits);
+        let deposit = context.begin_deposit(id, terms).await?;
+        context
+            .check_new_passphrase(&passphrase, &deposit.owner, &deposit.id, &deposit.terms)
+            .await?;
+        let (repository, bits) = (&context.repository, context.repository.fresh_keys.bits);
         let FreshKey { key, certificate_request } = match repository.fresh_keys.take() {
             Some(ready) => ready,
             None => repository
@@ -71,12 +73,12 @@ impl Step for Complete {
         Some(&self.delegation.deposit.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         let Delegation { deposit, key, passphrase, .. } = self.delegation;
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
-        job.check_upload(signer.chain())?;
+        context.check_upload(signer.chain())?;
         let credential =
-            job.repository.work.compute(move || signer.pack_for_storing(&passphrase)).await?;
-        job.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
+            context.repository.work.compute(move || signer.pack_for_storing(&passphrase)).await?;
+        context.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
     }
 }

@@ -3,7 +3,7 @@
 use crate::base::secret::Secret;
 use crate::policy::Wanted;
 use crate::protocol::CredentialId;
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Authorization, Claim, Refusal, Step};
 
 command_actor!(RetrieveActor, Retrieve, retrieve);
@@ -19,30 +19,30 @@ impl Step for Export {
         Some(&self.0.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Self::Output, Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<Self::Output, Refusal> {
         let Self(Claim { id, passphrase }) = self;
-        let stored = job.read(&id).await?.ok_or_else(|| job.absence(&id, Wanted::Key))?;
-        let Authorization::Granted(opened) = job.open(stored, Wanted::Key, &passphrase).await?
+        let stored = context.read(&id).await?.ok_or_else(|| context.absence(&id, Wanted::Key))?;
+        let Authorization::Granted(opened) = context.open(stored, Wanted::Key, &passphrase).await?
         else {
             return Ok(Authorization::ChallengeNeeded);
         };
         let (record, signer) = (&opened.stored.record, opened.signer);
         // A key that has a passphrase leaves under it, even if only a hash guarded it here.
         let pem = if record.passphrase_hash.is_some() {
-            let packed = job.repository.work.compute(move || signer.pack(&passphrase)).await?;
+            let packed = context.repository.work.compute(move || signer.pack(&passphrase)).await?;
             packed.map_err(Refusal::internal)?.pem().clone()
         } else {
             record.credential.pem().clone()
         };
         // Opening the key may have meant a long wait.
-        job.site = job.repository.site();
-        job.confirm_caller().await?;
-        job.check_usable(record).await?;
-        let current = job.repository.store.reread(&opened.stored).await?;
+        context.site = context.repository.site();
+        context.confirm_caller().await?;
+        context.check_usable(record).await?;
+        let current = context.repository.store.reread(&opened.stored).await?;
         if current.is_none_or(|current| current.revision != opened.stored.revision) {
             return Err(Refusal::Busy("the credential has just changed"));
         }
-        job.trail.granted_by = Some(opened.grant.rule());
+        context.audit_fields.granted_by = Some(opened.grant.rule());
         Ok(Authorization::Granted(pem))
     }
 }

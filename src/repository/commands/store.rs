@@ -4,7 +4,7 @@ use crate::base::secret::Secret;
 use crate::pki::{Credential, PkiError};
 use crate::protocol::{CredentialId, Terms};
 use crate::repository::checks::deposit::Deposit;
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::{Refusal, Step};
 
 command_actor!(StoreActor, Store, store);
@@ -25,8 +25,8 @@ impl Step for Prepare {
         Some(&self.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<Deposit, Refusal> {
-        job.begin_deposit(self.id, self.terms).await
+    async fn run(self, context: &mut StepContext) -> Result<Deposit, Refusal> {
+        context.begin_deposit(self.id, self.terms).await
     }
 }
 
@@ -43,7 +43,7 @@ impl Step for Complete {
         Some(&self.deposit.id)
     }
 
-    async fn run(self, job: &mut Job) -> Result<(), Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         if self.pem.len() > MAX_PEM_BYTES {
             return Err(Refusal::UnusableUpload(PkiError::malformed(
                 "credential",
@@ -51,12 +51,12 @@ impl Step for Complete {
             )));
         }
         let credential = Credential::from_pem(self.pem).map_err(Refusal::UnusableUpload)?;
-        job.check_upload(credential.chain())?;
+        context.check_upload(credential.chain())?;
         // No passphrase is sent, so an encrypted key is matched to its chain
         // only when it is opened, which every use of it begins with.
         let checked =
-            job.repository.work.compute(move || credential.check_key().map(|()| credential));
+            context.repository.work.compute(move || credential.check_key().map(|()| credential));
         let credential = checked.await?.map_err(Refusal::UnusableUpload)?;
-        job.finish_deposit(self.deposit, credential).await
+        context.finish_deposit(self.deposit, credential).await
     }
 }

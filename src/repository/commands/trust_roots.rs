@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::base::fair::Turns;
+use crate::base::fair::FairSemaphore;
 use crate::base::files::{self, FileError, Stamp};
 use crate::base::text;
 use crate::protocol::{Reply, TrustRoots};
-use crate::repository::step::{Job, command_actor};
+use crate::repository::step::{StepContext, command_actor};
 use crate::repository::work::off_thread;
 use crate::repository::{Refusal, Step};
 
@@ -26,12 +26,12 @@ pub type EncodedReply = Arc<[u8]>;
 
 pub(in crate::repository) struct Cache {
     known: Mutex<Option<(Stamp, EncodedReply)>>,
-    refreshing: Turns,
+    refreshing: FairSemaphore,
 }
 
 impl Default for Cache {
     fn default() -> Self {
-        Self { known: Mutex::default(), refreshing: Turns::one_at_a_time() }
+        Self { known: Mutex::default(), refreshing: FairSemaphore::one_at_a_time() }
     }
 }
 
@@ -46,16 +46,16 @@ impl Step for Fetch {
     type Actor = TrustRootsActor;
     type Output = EncodedReply;
 
-    async fn run(self, job: &mut Job) -> Result<EncodedReply, Refusal> {
+    async fn run(self, context: &mut StepContext) -> Result<EncodedReply, Refusal> {
         if let Self::Alone = self {
-            job.trail.granted_by =
-                Some(job.site.config.policy.admit_to_trust_roots(&job.call.caller)?);
+            context.audit_fields.granted_by =
+                Some(context.site.config.policy.admit_to_trust_roots(&context.call.caller)?);
         }
-        let Some(directory) = job.site.config.cert_dir.clone() else {
+        let Some(directory) = context.site.config.cert_dir.clone() else {
             tracing::warn!("a client asked for trust roots, but cert_dir is not set");
             return Ok(Reply::Ok.encode().into());
         };
-        let cache = &job.repository.trust_roots;
+        let cache = &context.repository.trust_roots;
         let _turn = cache.refreshing.take().await;
         let known = cache.known.lock().clone();
         let current = off_thread(move || refresh(&directory, known)).await??;

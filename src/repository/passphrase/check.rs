@@ -1,16 +1,16 @@
 //! Checking a passphrase by opening the key, within the throttle.
 
-use super::guesses::Guesser;
+use super::guesses::StoredGuesses;
 use super::throttle::{Attempt, Target};
 use crate::base::fair::Source;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::pki::{PkiError, Shortcut, Signer};
 use crate::repository::Refusal;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 use crate::store::Stored;
 
-impl Job {
+impl StepContext {
     pub(in crate::repository) async fn unlock(
         &self,
         stored: &Stored,
@@ -24,7 +24,7 @@ impl Job {
         };
         let target = Target::of(&record.id);
         attempt.map_or(Ok(()), |attempt| attempt.allows(target))?;
-        let opened = match self.repository.unlocked.get(stored, passphrase) {
+        let opened = match self.repository.key_cache.get(stored, passphrase) {
             Some(signer) => Ok(signer),
             // A wrong passphrase pays the full price even while the right one is remembered.
             None => self.open_key(stored, passphrase, attempt).await,
@@ -32,7 +32,7 @@ impl Job {
         // A full queue says "wrong" as well, to one who knows that the key is in the cache.
         let is_miss = matches!(opened, Err(Refusal::WrongPassphrase))
             || (matches!(opened, Err(Refusal::Busy(_)))
-                && self.repository.unlocked.holds(&record.id));
+                && self.repository.key_cache.holds(&record.id));
         match attempt {
             Some(attempt) if is_miss => attempt.miss(target),
             Some(attempt) if opened.is_ok() => attempt.hit(target),
@@ -64,7 +64,7 @@ impl Job {
             PkiError::WrongPassphrase => Refusal::WrongPassphrase,
             other => Refusal::UnusableStored(other),
         })?;
-        self.repository.unlocked.keep(
+        self.repository.key_cache.keep(
             stored,
             passphrase,
             &signer,
@@ -90,10 +90,10 @@ impl Job {
     ) -> Result<&Attempt, Refusal> {
         let (source, limits) = (Source::of(self.call.source), &self.site.config.limits);
         let begin = || async {
-            let guesser = Guesser::new(source, username);
-            let stored = guesser.standing(&self.repository.store).await?;
+            let stored_guesses = StoredGuesses::new(source, username);
+            let stored = stored_guesses.remaining(&self.repository.store).await?;
             let attempt = self.repository.throttle.begin(source, username, &stored, limits).await?;
-            Ok::<_, Refusal>((guesser, attempt))
+            Ok::<_, Refusal>((stored_guesses, attempt))
         };
         Ok(&self.attempt.get_or_try_init(begin).await?.1)
     }
@@ -105,10 +105,10 @@ impl Job {
 
     /// Every server knows of a wrong guess before the guesser does.
     pub(in crate::repository) async fn settle_attempt(&self) {
-        let Some((guesser, attempt)) = self.attempt.get() else { return };
+        let Some((stored_guesses, attempt)) = self.attempt.get() else { return };
         let (misses, window) = (attempt.misses(), self.site.config.limits.wrong_passphrase_window);
         if !misses.is_empty()
-            && let Err(error) = guesser.add(&self.repository.store, &misses, window).await
+            && let Err(error) = stored_guesses.add(&self.repository.store, &misses, window).await
         {
             tracing::error!("a wrong passphrase counts on this server only: {error}");
         }

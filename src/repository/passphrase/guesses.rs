@@ -34,15 +34,15 @@ impl Guesses {
     }
 }
 
-pub(in crate::repository) struct Guesser(Vec<u8>);
+pub(in crate::repository) struct StoredGuesses(Vec<u8>);
 
-impl Guesser {
+impl StoredGuesses {
     pub fn new(source: Source, username: &Text) -> Self {
         Self([source.to_string().as_bytes(), b" ", username.as_bytes()].concat())
     }
 
     /// How much longer each wrong guess counts.
-    pub async fn standing(&self, store: &Store) -> Result<Vec<(Duration, Scope)>, StoreError> {
+    pub async fn remaining(&self, store: &Store) -> Result<Vec<(Duration, Scope)>, StoreError> {
         let guesses = store.document::<Guesses>(&self.0).await?.unwrap_or_default();
         let now = Timestamp::now();
         let live = guesses.all().filter(|(end, _)| *end > now);

@@ -20,7 +20,7 @@ use crate::store::{Revision, Stored};
 /// An entry holds no chain, so even the largest key and names take under 32 KiB.
 const CAPACITY: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
 
-pub(in crate::repository) struct UnlockedKeys {
+pub(in crate::repository) struct KeyCache {
     /// Under a key that is made at start and never leaves memory.
     hash: Hmac<Sha256>,
     entries: Mutex<LruCache<CredentialId, Entry>>,
@@ -34,7 +34,7 @@ struct Entry {
     ends: Instant,
 }
 
-impl UnlockedKeys {
+impl KeyCache {
     pub fn new() -> Result<Self, PkiError> {
         let mut key = zeroize::Zeroizing::new([0; 64]);
         openssl::rand::rand_priv_bytes(&mut *key)?;

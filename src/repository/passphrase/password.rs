@@ -5,17 +5,18 @@ use std::sync::LazyLock;
 use tokio::sync::oneshot;
 
 use super::throttle::Target;
-use crate::base::fair::{Supply, Turns};
+use crate::base::fair::{Capacity, FairSemaphore};
 use crate::base::pam::PamError;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::repository::Refusal;
-use crate::repository::step::Job;
+use crate::repository::step::StepContext;
 
 /// Further checks wait their turn, within their own deadlines.
-static RUNNING: LazyLock<Turns> = LazyLock::new(|| Turns::new(Supply { common: 32, reserve: 32 }));
+static RUNNING: LazyLock<FairSemaphore> =
+    LazyLock::new(|| FairSemaphore::new(Capacity { common: 32, reserve: 32 }));
 
-impl Job {
+impl StepContext {
     pub(in crate::repository) async fn check_password(
         &self,
         user: &Text,

@@ -13,16 +13,16 @@ use tokio::sync::OnceCell;
 use tokio::time::Instant;
 
 use super::commands::{change_passphrase, destroy, get, info, put, retrieve, store, trust_roots};
-use super::passphrase::guesses::Guesser;
+use super::passphrase::guesses::StoredGuesses;
 use super::passphrase::throttle::Attempt;
 use super::{Refusal, Repository, Site};
 use crate::base::clock::Timestamp;
 use crate::base::fair::Source;
-use crate::net::admission::Seat;
+use crate::net::admission::ConnectionPermit;
 use crate::policy::Caller;
 use crate::protocol::{Command, CredentialId};
 use crate::store::Stored;
-use record::Trail;
+use record::AuditFields;
 
 /// Who is asking, from where. It lasts for all the steps of one request.
 #[derive(Clone, Debug)]
@@ -33,7 +33,7 @@ pub struct Call {
     pub caller: Caller,
     pub began: Instant,
     /// A step keeps its connection's place, even if the client has left.
-    seat: Option<Arc<Seat>>,
+    permit: Option<Arc<ConnectionPermit>>,
     pub(in crate::repository) recorded: Arc<AtomicBool>,
 }
 
@@ -41,12 +41,12 @@ impl Call {
     pub fn new(source: IpAddr, caller: Caller) -> Self {
         // Distinct across restarts and servers. Nothing relies on its being secret.
         let id = RandomState::new().hash_one(source);
-        Self { id, source, caller, began: Instant::now(), seat: None, recorded: Arc::default() }
+        Self { id, source, caller, began: Instant::now(), permit: None, recorded: Arc::default() }
     }
 
     /// For a request that has come over a connection, and has yet to prove anything.
-    pub fn on_seat(source: IpAddr, seat: &Arc<Seat>) -> Self {
-        Self { seat: Some(Arc::clone(seat)), ..Self::new(source, Caller::anonymous()) }
+    pub fn with_permit(source: IpAddr, permit: &Arc<ConnectionPermit>) -> Self {
+        Self { permit: Some(Arc::clone(permit)), ..Self::new(source, Caller::anonymous()) }
     }
 
     /// Whether a step has put the request's outcome in the audit trail.
@@ -61,7 +61,7 @@ impl Call {
 
     /// Counts memory whose size a caller chose, for as long as the request lasts.
     pub(super) fn hold(&self, bytes: usize) -> Result<(), Refusal> {
-        Ok(self.seat.as_ref().map_or(Ok(()), |seat| seat.hold(bytes))?)
+        Ok(self.permit.as_ref().map_or(Ok(()), |permit| permit.hold(bytes))?)
     }
 }
 
@@ -74,7 +74,7 @@ pub trait Step: Send + Sized + 'static {
         None
     }
 
-    fn run(self, job: &mut Job) -> impl Future<Output = Result<Self::Output, Refusal>>;
+    fn run(self, context: &mut StepContext) -> impl Future<Output = Result<Self::Output, Refusal>>;
 }
 
 pub trait CommandActor: Actor {
@@ -102,16 +102,16 @@ macro_rules! command_actor {
         }
 
         impl<S: crate::repository::Step<Actor = Self>>
-            actix::Handler<crate::repository::step::Order<S>> for $actor
+            actix::Handler<crate::repository::step::StepMessage<S>> for $actor
         {
             type Result = actix::ResponseFuture<Result<S::Output, crate::repository::Refusal>>;
 
             fn handle(
                 &mut self,
-                order: crate::repository::step::Order<S>,
+                message: crate::repository::step::StepMessage<S>,
                 _: &mut Self::Context,
             ) -> Self::Result {
-                Box::pin(order.source().run(order.carry_out(std::sync::Arc::clone(&self.0))))
+                Box::pin(message.source().run(message.carry_out(std::sync::Arc::clone(&self.0))))
             }
         }
     };
@@ -149,59 +149,59 @@ impl Commands {
 
     pub async fn send<S: Step>(&self, call: &Call, step: S) -> Result<S::Output, Refusal>
     where
-        S::Actor: Handler<Order<S>>,
-        <S::Actor as Actor>::Context: ToEnvelope<S::Actor, Order<S>>,
+        S::Actor: Handler<StepMessage<S>>,
+        <S::Actor as Actor>::Context: ToEnvelope<S::Actor, StepMessage<S>>,
     {
-        let order = Order { call: call.clone(), step };
-        S::Actor::address(self).send(order).await.map_err(Refusal::internal)?
+        let message = StepMessage { call: call.clone(), step };
+        S::Actor::address(self).send(message).await.map_err(Refusal::internal)?
     }
 }
 
-pub struct Order<S> {
+pub struct StepMessage<S> {
     call: Call,
     step: S,
 }
 
-impl<S: Step> Message for Order<S> {
+impl<S: Step> Message for StepMessage<S> {
     type Result = Result<S::Output, Refusal>;
 }
 
-impl<S: Step> Order<S> {
+impl<S: Step> StepMessage<S> {
     pub(super) fn source(&self) -> Source {
         Source::of(self.call.source)
     }
 
     pub(super) async fn carry_out(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
         let site = repository.site();
-        let mut job = Job::new(repository, site, self.call);
-        job.trail.credential = self.step.credential().cloned();
-        let outcome = match job.confirm_caller().await {
-            Ok(()) => self.step.run(&mut job).await,
+        let mut context = StepContext::new(repository, site, self.call);
+        context.audit_fields.credential = self.step.credential().cloned();
+        let outcome = match context.confirm_caller().await {
+            Ok(()) => self.step.run(&mut context).await,
             Err(refusal) => Err(refusal),
         };
-        job.settle_attempt().await;
-        job.record(S::Actor::COMMAND, outcome).await
+        context.settle_attempt().await;
+        context.record(S::Actor::COMMAND, outcome).await
     }
 }
 
 /// Everything that a running step can reach.
-pub struct Job {
+pub struct StepContext {
     pub(in crate::repository) repository: Arc<Repository>,
     pub(in crate::repository) site: Site,
     pub(in crate::repository) call: Call,
     pub(in crate::repository) now: Timestamp,
-    pub(in crate::repository) trail: Trail,
-    pub(in crate::repository) attempt: OnceCell<(Guesser, Attempt)>,
+    pub(in crate::repository) audit_fields: AuditFields,
+    pub(in crate::repository) attempt: OnceCell<(StoredGuesses, Attempt)>,
 }
 
-impl Job {
+impl StepContext {
     pub(super) fn new(repository: Arc<Repository>, site: Site, call: Call) -> Self {
         Self {
             repository,
             site,
             call,
             now: Timestamp::now(),
-            trail: Trail::default(),
+            audit_fields: AuditFields::default(),
             attempt: OnceCell::new(),
         }
     }

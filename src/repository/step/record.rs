@@ -2,8 +2,8 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Call, Job};
-use crate::audit::{Depth, Entry};
+use super::{Call, StepContext};
+use crate::audit::{Durability, Entry};
 use crate::base::text::Text;
 use crate::policy::Rule;
 use crate::protocol::{Command, CredentialId};
@@ -11,7 +11,7 @@ use crate::repository::Refusal;
 
 /// What a step has to say for the record, whether it succeeds or not.
 #[derive(Default)]
-pub struct Trail {
+pub struct AuditFields {
     pub credential: Option<CredentialId>,
     /// Set once the caller is given what it came for; earlier steps leave it unset.
     pub granted_by: Option<Rule>,
@@ -28,7 +28,7 @@ impl Call {
     }
 }
 
-impl Job {
+impl StepContext {
     /// Whatever the step would hand out is held back unless its line is written.
     pub(super) async fn record<T>(
         &self,
@@ -38,29 +38,31 @@ impl Job {
         let audit = &self.repository.audit;
         let count = |entry: &Entry| self.repository.metrics.count(entry, self.call.began.elapsed());
         let entry = || Entry {
-            credential: self.trail.credential.clone(),
+            credential: self.audit_fields.credential.clone(),
             ..self.call.entry(command.name())
         };
-        let outcome = match (outcome, self.trail.granted_by) {
+        let outcome = match (outcome, self.audit_fields.granted_by) {
             (Ok(output), None) => return Ok(output),
             (Ok(output), Some(rule)) => {
                 let entry = Entry {
                     rule: Some(rule.to_string()),
-                    serial: self.trail.serial.clone(),
+                    serial: self.audit_fields.serial.clone(),
                     ..entry()
                 };
                 let counted = entry.clone();
                 let recorded = match command {
-                    Command::Get | Command::Retrieve => audit.append(entry, Depth::Durable).await,
+                    Command::Get | Command::Retrieve => {
+                        audit.append(entry, Durability::Durable).await
+                    }
                     Command::Info | Command::GetTrustRoots => {
-                        audit.append(entry, Depth::Written).await
+                        audit.append(entry, Durability::Written).await
                     }
                     // The change is made, and its owner must hear so.
                     Command::Put
                     | Command::Store
                     | Command::Destroy
                     | Command::ChangePassphrase => {
-                        audit.note(entry, Depth::Durable).await;
+                        audit.note(entry, Durability::Durable).await;
                         Ok(())
                     }
                 };
@@ -76,7 +78,7 @@ impl Job {
                     None => Entry { rule: refusal.ground(), ..entry().refused(&refusal) },
                 };
                 count(&entry);
-                audit.note(entry, Depth::Written).await;
+                audit.note(entry, Durability::Written).await;
                 Err(refusal)
             }
         };
@@ -87,21 +89,26 @@ impl Job {
 
     fn log(&self, command: Command, refusal: Option<&Refusal>) {
         let Call { id, source, caller, .. } = &self.call;
-        let credential =
-            self.trail.credential.as_ref().map(|id| format!(" for {id}")).unwrap_or_default();
+        let credential = self
+            .audit_fields
+            .credential
+            .as_ref()
+            .map(|id| format!(" for {id}"))
+            .unwrap_or_default();
         let what = format_args!(
             "request {id:016x} from {source}: {} by \"{}\"{credential}",
             command.name(),
             caller.principal()
         );
-        match (refusal, refusal.and_then(Refusal::fault_of_ours), self.trail.granted_by) {
+        match (refusal, refusal.and_then(Refusal::fault_of_ours), self.audit_fields.granted_by) {
             (_, Some(cause), _) => tracing::error!("{what} failed: {}", Text::from(cause)),
             (Some(refusal), None, _) => tracing::warn!(
                 "{what} refused: {}",
                 Text::from(refusal.to_string().replace('\n', "; "))
             ),
             (None, None, Some(rule)) => {
-                let serial = self.trail.serial.as_ref().map(|serial| format!(", serial {serial}"));
+                let serial =
+                    self.audit_fields.serial.as_ref().map(|serial| format!(", serial {serial}"));
                 tracing::info!("{what} granted by {rule}{}", serial.unwrap_or_default());
             }
             (None, None, None) => {}

@@ -3,7 +3,7 @@
 use super::file::BackupFile;
 use crate::base::clock::Timestamp;
 use crate::base::files::FileError;
-use crate::store::backend::{Home, Page, Replacement, Snapshot};
+use crate::store::backend::{DatabaseLocation, Page, Replacement, Snapshot};
 use crate::store::rows::{self, CLAIM_KEY, Row};
 use crate::store::{Census, SealKey, StorageDirectory, Store, StoreError};
 
@@ -26,13 +26,13 @@ impl StorageDirectory {
         let sealed_with = sealed_with.unwrap_or(&key);
         let checked = tolerate(backup.verify(sealed_with).await?, discard)?;
 
-        let home = self.home().await?;
-        let key_ids = home.key_ids().await?;
+        let location = self.location().await?;
+        let key_ids = location.key_ids().await?;
         let key = self.settle_key(&key_ids)?;
-        if !discard.present_store && !is_vacant(&*home, &key_ids, &key).await? {
+        if !discard.present_store && !is_vacant(&*location, &key_ids, &key).await? {
             return Err(StoreError::Occupied(self.path().into()));
         }
-        let mut replacement = home.replace(key.id()).await?;
+        let mut replacement = location.replace(key.id()).await?;
         // The reader checks the file again, so one that has changed meanwhile is not installed.
         let mut rows = backup.read(sealed_with)?;
         let census = reseal(&mut rows, sealed_with, &key, &mut *replacement).await?;
@@ -45,14 +45,14 @@ impl StorageDirectory {
     /// The new key is on the disk before any row depends on it, and takes the
     /// old one's place once the database has. [`Self::settle_key`] finishes that after a kill.
     pub async fn rotate_key(&self, discard: Discard) -> Result<Census, StoreError> {
-        let home = self.home().await?;
-        let old = self.open_in(&*home).await?;
-        if home.key_ids().await?.iter().filter(|id| SealKey::is_id(id)).count() > 1 {
+        let location = self.location().await?;
+        let old = self.open_in(&*location).await?;
+        if location.key_ids().await?.iter().filter(|id| SealKey::is_id(id)).count() > 1 {
             let cause = "it holds a database of another key too; move that away first";
             return Err(FileError::invalid(self.path(), cause).into());
         }
         let key = self.create_next_key()?;
-        let census = match refill(&*home, old, &key, discard).await {
+        let census = match refill(&*location, old, &key, discard).await {
             Ok((census, replacement)) => replacement.install().await.map(|()| census)?,
             Err(error) => return self.remove_next_key().and(Err(error)),
         };
@@ -62,13 +62,13 @@ impl StorageDirectory {
 }
 
 async fn refill(
-    home: &dyn Home,
+    location: &dyn DatabaseLocation,
     old: Store,
     key: &SealKey,
     discard: Discard,
 ) -> Result<(Census, Box<dyn Replacement>), StoreError> {
     // In this order, so that no write can come after the snapshot.
-    let mut replacement = home.replace(key.id()).await?;
+    let mut replacement = location.replace(key.id()).await?;
     let mut rows = old.backend.snapshot().await?;
     let census = reseal(&mut *rows, &old.seal, key, &mut *replacement).await?;
     Ok((tolerate(census, discard)?, replacement))
@@ -111,10 +111,14 @@ fn tolerate(census: Census, discard: Discard) -> Result<Census, StoreError> {
 }
 
 /// A server's first start leaves a database with nothing in it but the claim.
-async fn is_vacant(home: &dyn Home, key_ids: &[String], key: &SealKey) -> Result<bool, StoreError> {
+async fn is_vacant(
+    location: &dyn DatabaseLocation,
+    key_ids: &[String],
+    key: &SealKey,
+) -> Result<bool, StoreError> {
     Ok(match key_ids {
         [] => true,
-        [id] if id == key.id() => match home.open(id).await {
+        [id] if id == key.id() => match location.open(id).await {
             Err(StoreError::DamagedFile(_) | StoreError::LostWrites(_)) => false,
             opened => opened?.scan(Vec::new(), CLAIM_KEY.into(), 1).await?.is_empty(),
         },

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use nix::unistd::{geteuid, syncfs};
 
 use super::entry::{self, Entry};
-use super::marker::{Digest, Sighting, Version, in_usual_order};
+use super::marker::{Digest, FileState, Version, in_usual_order};
 use super::report::{ExportReport, Finding};
 use super::{BATCH, COMMIT_ATTEMPTS, contended, data, stem};
 use crate::base::files::{self, AtPath, FileError};
@@ -131,7 +131,7 @@ impl Store {
                 let Some(mut marker) = self.marker(id).await? else { continue };
                 marker.take(directory, stem);
                 let stem = stem.as_bytes().into();
-                marker.add(Sighting { directory, stem, stamp, version, in_conflict: false });
+                marker.add(FileState { directory, stem, stamp, version, in_conflict: false });
                 changes.push(self.marker_change(id, &marker)?);
             }
             if self.backend.commit(changes).await? {

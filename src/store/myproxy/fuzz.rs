@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::marker::{Digest, Marker, Sighting, Version};
+use super::marker::{Digest, FileState, Marker, Version};
 use super::{data, stem};
 use crate::base::clock::Timestamp;
 use crate::base::fuzz_harness::{Parser, accepted, parts, seeds};
@@ -63,7 +63,7 @@ fn markers() -> Vec<Vec<u8>> {
     let (mut marker, digest) = (Marker::default(), Digest::of(b""));
     let version = Version::of(&as_record(DATA.as_bytes()).unwrap()).unwrap();
     let stem = b"u-job".into();
-    marker.add(Sighting { directory: digest, stem, stamp: digest, version, in_conflict: false });
+    marker.add(FileState { directory: digest, stem, stamp: digest, version, in_conflict: false });
     vec![postcard::to_stdvec(&marker).unwrap()]
 }
 

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::entry::{self, Entry};
-use super::marker::{Digest, Marker, Sighting, Version};
+use super::marker::{Digest, FileState, Marker, Version};
 use super::report::{Finding, ImportReport, Unreadable, cautions};
 use super::survey::{self, Survey};
 use super::{BATCH, COMMIT_ATTEMPTS, contended};
@@ -32,7 +32,7 @@ struct Found {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Verdict {
+enum ImportDecision {
     New,
     /// Only the files have changed since they and the store last agreed.
     Newer,
@@ -141,15 +141,15 @@ impl Store {
             }
             for (Found { stem, record, .. }, verdict) in batch.iter().zip(verdicts) {
                 match verdict {
-                    Verdict::New => report.imported += 1,
-                    Verdict::Newer => report.replaced.push(record.id.clone()),
-                    Verdict::Known => report.unchanged += 1,
-                    Verdict::Conflict => {
+                    ImportDecision::New => report.imported += 1,
+                    ImportDecision::Newer => report.replaced.push(record.id.clone()),
+                    ImportDecision::Known => report.unchanged += 1,
+                    ImportDecision::Conflict => {
                         report.conflicts.push(Finding::new(&record.id, CONFLICT));
                         report.unsettled.push(stem.clone());
                     }
                 }
-                if matches!(verdict, Verdict::New | Verdict::Newer) {
+                if matches!(verdict, ImportDecision::New | ImportDecision::Newer) {
                     report.cautions.extend(cautions(record));
                 }
             }
@@ -163,24 +163,24 @@ impl Store {
         directory: Digest,
         found: &Found,
         changes: &mut Vec<Change>,
-    ) -> Result<Verdict, StoreError> {
+    ) -> Result<ImportDecision, StoreError> {
         let id = &found.record.id;
         // A damaged row may stand for a newer credential, or for a destroyed one.
         let (stored, mut marker) = match (self.credential(id).await, self.marker(id).await?) {
-            (Err(StoreError::Damaged(_)), _) | (_, None) => return Ok(Verdict::Conflict),
+            (Err(StoreError::Damaged(_)), _) | (_, None) => return Ok(ImportDecision::Conflict),
             (stored, Some(marker)) => (stored?, marker),
         };
         let before = marker.take(directory, &found.stem);
         let verdict = judge(found, stored.as_ref().map(|held| &held.record), &marker, before)?;
-        marker.add(Sighting {
+        marker.add(FileState {
             directory,
             stem: found.stem.as_bytes().into(),
             stamp: found.stamp,
             version: found.version,
-            in_conflict: verdict == Verdict::Conflict,
+            in_conflict: verdict == ImportDecision::Conflict,
         });
         changes.push(self.marker_change(id, &marker)?);
-        if matches!(verdict, Verdict::New | Verdict::Newer) {
+        if matches!(verdict, ImportDecision::New | ImportDecision::Newer) {
             let value = found.record.encode().map_err(StoreError::unavailable)?;
             let expected = stored.as_ref().map(|held| &held.revision);
             changes.push(self.change(&row_name(id), expected, Some(value.expose()))?);
@@ -220,25 +220,25 @@ fn judge(
     found: &Found,
     stored: Option<&Record>,
     marker: &Marker,
-    before: Option<Sighting>,
-) -> Result<Verdict, StoreError> {
+    before: Option<FileState>,
+) -> Result<ImportDecision, StoreError> {
     let held = stored.map(Version::of).transpose()?;
     let was_here = |seen: &Version| seen.certificate == found.version.certificate;
     Ok(match (stored, before) {
-        _ if held == Some(found.version) => Verdict::Known,
+        _ if held == Some(found.version) => ImportDecision::Known,
         (_, Some(before)) if before.version == found.version => match before.in_conflict {
-            true => Verdict::Conflict,
-            false => Verdict::Known,
+            true => ImportDecision::Conflict,
+            false => ImportDecision::Known,
         },
-        (_, None) if marker.versions.contains(&found.version) => Verdict::Known,
+        (_, None) if marker.versions.contains(&found.version) => ImportDecision::Known,
         // Another lock or passphrase does not make a destroyed credential a new one.
-        (None, _) if marker.versions.iter().any(was_here) => Verdict::Conflict,
-        (None, _) => Verdict::New,
+        (None, _) if marker.versions.iter().any(was_here) => ImportDecision::Conflict,
+        (None, _) => ImportDecision::New,
         (Some(stored), Some(before))
             if held == Some(before.version) && found.record.uploaded >= stored.uploaded =>
         {
-            Verdict::Newer
+            ImportDecision::Newer
         }
-        (Some(_), _) => Verdict::Conflict,
+        (Some(_), _) => ImportDecision::Conflict,
     })
 }

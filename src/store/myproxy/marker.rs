@@ -71,7 +71,7 @@ pub(super) fn in_usual_order(credential: &Credential) -> Result<Credential, Stor
 
 /// A credential's files in one directory, as they were when last read or written.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Sighting {
+pub(super) struct FileState {
     pub directory: Digest,
     pub stem: Vec<u8>,
     pub stamp: Digest,
@@ -84,26 +84,26 @@ pub(super) struct Sighting {
 pub(super) struct Marker {
     pub versions: Vec<Version>,
     /// The latest is last.
-    pub sightings: Vec<Sighting>,
+    pub file_states: Vec<FileState>,
     #[serde(skip)]
     revision: Option<Revision>,
 }
 
 impl Marker {
     /// Removes and returns what is known of these files.
-    pub fn take(&mut self, directory: Digest, stem: &Text) -> Option<Sighting> {
-        let is_it = |seen: &Sighting| seen.directory == directory && seen.stem == stem.as_bytes();
-        self.sightings.iter().position(is_it).map(|index| self.sightings.remove(index))
+    pub fn take(&mut self, directory: Digest, stem: &Text) -> Option<FileState> {
+        let is_it = |seen: &FileState| seen.directory == directory && seen.stem == stem.as_bytes();
+        self.file_states.iter().position(is_it).map(|index| self.file_states.remove(index))
     }
 
-    pub fn add(&mut self, sighting: Sighting) {
-        if !self.versions.contains(&sighting.version) {
-            self.versions.push(sighting.version);
+    pub fn add(&mut self, file_state: FileState) {
+        if !self.versions.contains(&file_state.version) {
+            self.versions.push(file_state.version);
         }
-        if self.sightings.len() >= MAX_SIGHTINGS {
-            self.sightings.remove(0);
+        if self.file_states.len() >= MAX_SIGHTINGS {
+            self.file_states.remove(0);
         }
-        self.sightings.push(sighting);
+        self.file_states.push(file_state);
     }
 
     fn decode(row: &Row) -> Option<Self> {
@@ -122,13 +122,14 @@ impl Store {
     pub(super) async fn each_sighting(
         &self,
         directory: Digest,
-        mut visit: impl FnMut(&CredentialId, Sighting),
+        mut request: impl FnMut(&CredentialId, FileState),
     ) -> Result<(), StoreError> {
         let visit_row = |row: Row| {
             if let (Some(marker), Some(name)) = (Marker::decode(&row), row.name) {
                 let id = CredentialId::new(name.group, Some(name.member.into()));
-                let here = marker.sightings.into_iter().filter(|seen| seen.directory == directory);
-                here.for_each(|sighting| visit(&id, sighting));
+                let here =
+                    marker.file_states.into_iter().filter(|seen| seen.directory == directory);
+                here.for_each(|file_state| request(&id, file_state));
             }
         };
         self.scan(vec![Table::Markers as u8], visit_row).await

@@ -43,7 +43,7 @@ mod tests {
         let version = Version::of(&store.credential(&id).await.unwrap().unwrap().record).unwrap();
 
         let marker = store.marker(&id).await.unwrap().unwrap();
-        let [seen] = &marker.sightings[..] else { panic!("not one sighting") };
+        let [seen] = &marker.file_states[..] else { panic!("not one sighting") };
         assert!(marker.versions == [version] && seen.version == version);
         assert!(seen.stem == b"imported" && !seen.in_conflict);
         let survey = store.survey(seen.directory).await.unwrap().unwrap();

@@ -3,12 +3,12 @@
 //! Each read goes to the database, so a write holds on every server at once.
 
 mod connection;
-mod home;
+mod location;
 mod pool;
 mod statements;
 mod tls;
 
-pub(super) use home::PostgresHome;
+pub(super) use location::PostgresLocation;
 
 use std::time::Duration;
 

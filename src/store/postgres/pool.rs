@@ -10,14 +10,14 @@ use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use super::connection::{Connection, silence};
-use crate::base::fair::{Supply, Turn, Turns};
+use crate::base::fair::{Capacity, FairSemaphore, SlotPermit};
 use crate::config::Database;
 use crate::store::StoreError;
 
 /// For each server. PostgreSQL's default of 100 has room for eight servers and their admins.
-const CONNECTIONS: Supply = Supply { common: 10, reserve: 0 };
+const CONNECTIONS: Capacity = Capacity { common: 10, reserve: 0 };
 /// Writes that wait for a standby or a lock must leave connections for reads.
-const WRITERS: Supply = Supply { common: 6, reserve: 0 };
+const WRITERS: Capacity = Capacity { common: 6, reserve: 0 };
 /// For a free connection.
 const WAIT_TIME: Duration = Duration::from_secs(5);
 
@@ -32,8 +32,8 @@ pub struct Pool(Arc<Shared>);
 
 struct Shared {
     database: Arc<Database>,
-    connections: Turns,
-    writers: Turns,
+    connections: FairSemaphore,
+    writers: FairSemaphore,
     idle: Mutex<Vec<Arc<Connection>>>,
     /// Which host was last the primary. It is tried first.
     primary: AtomicUsize,
@@ -43,7 +43,7 @@ struct Shared {
 pub struct Lease {
     pool: Pool,
     connection: Arc<Connection>,
-    turns: Vec<Turn>,
+    turns: Vec<SlotPermit>,
     pub is_new: bool,
 }
 
@@ -52,8 +52,8 @@ impl Pool {
     pub fn new(database: &Database) -> Self {
         Self(Arc::new(Shared {
             database: database.clone().into(),
-            connections: Turns::new(CONNECTIONS),
-            writers: Turns::new(WRITERS),
+            connections: FairSemaphore::new(CONNECTIONS),
+            writers: FairSemaphore::new(WRITERS),
             idle: Mutex::default(),
             primary: AtomicUsize::new(0),
         }))

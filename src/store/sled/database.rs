@@ -12,7 +12,7 @@ use std::sync::{OnceLock, Weak};
 
 use parking_lot::Mutex;
 
-use super::tally::{TALLY_KEY, Tally, Witness};
+use super::tally::{CommitCountFile, TALLY_KEY, Tally};
 use crate::base::files::{self, AtPath, FileError};
 use crate::store::StoreError;
 use crate::store::backend::{Change, Revision, RowKey};
@@ -32,14 +32,14 @@ const RESERVE: u64 = 16 << 20;
 /// Several of sled's segments.
 const PROBE_BYTES: usize = 2 << 20;
 
-pub(super) struct Open {
+pub(super) struct OpenDatabase {
     database: sled::Db,
     path: PathBuf,
     /// The file that sled writes.
     log: File,
     /// The files to which sled has written pages of over 128 KiB.
     synced_blobs: Mutex<HashSet<OsString>>,
-    pub witness: Witness,
+    pub count_file: CommitCountFile,
     /// Makes comparing and writing one step. Flushes wait outside it, so they overlap.
     /// It holds the snapshots that are being read.
     pub writer: Mutex<Vec<Weak<Mutex<Cursor>>>>,
@@ -47,7 +47,7 @@ pub(super) struct Open {
     pub failure: OnceLock<String>,
 }
 
-impl Open {
+impl OpenDatabase {
     /// No other process may be using `path`.
     pub fn new(path: &Path) -> Result<Self, StoreError> {
         clear_unfinished_start(path)?;
@@ -66,13 +66,13 @@ impl Open {
             path: path.into(),
             log: File::open(path.join("db")).at(path)?,
             synced_blobs: Mutex::default(),
-            witness: Witness::open(path)?,
+            count_file: CommitCountFile::open(path)?,
             writer: Mutex::default(),
             failure: OnceLock::new(),
         };
-        match open.witness.commits() {
+        match open.count_file.commits() {
             None => open.take_stock()?,
-            Some(noted) if open.tally()?.commits < noted => return Err(open.witness.loss()),
+            Some(noted) if open.tally()?.commits < noted => return Err(open.count_file.loss()),
             Some(_) => {}
         }
         Ok(open)
@@ -112,7 +112,7 @@ impl Open {
     pub fn tally(&self) -> Result<Tally, StoreError> {
         self.get(TALLY_KEY)?
             .and_then(|bytes| Tally::decode(&bytes))
-            .ok_or_else(|| self.witness.loss())
+            .ok_or_else(|| self.count_file.loss())
     }
 
     /// Takes the rows that are there for the right ones.
@@ -190,7 +190,7 @@ impl Open {
 
     /// sled ends with `sync_file_range`, which leaves out the file's size and the drive's cache.
     fn flush(&self, tally: Tally) -> sled::Result<()> {
-        self.flush_all().map(|()| self.witness.note(tally.commits))
+        self.flush_all().map(|()| self.count_file.note(tally.commits))
     }
 
     fn flush_all(&self) -> sled::Result<()> {

@@ -18,8 +18,8 @@ use async_trait::async_trait;
 
 use super::Sled;
 use crate::base::files::{self, AtPath, FileError};
-use crate::store::backend::{Backend, Change, Home, Page, Replacement};
-use crate::store::socket::Lent;
+use crate::store::backend::{Backend, Change, DatabaseLocation, Page, Replacement};
+use crate::store::socket::RemoteBackend;
 use crate::store::{SealKey, StoreError};
 
 pub(in crate::store) const DATABASES: &str = "procura.db";
@@ -28,14 +28,14 @@ const READY: &str = ".ready";
 const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
-pub(in crate::store) struct SledHome {
+pub(in crate::store) struct SledLocation {
     storage: PathBuf,
     databases: PathBuf,
     /// On the storage directory, since a lock inside a database would be replaced with it.
     lock: Arc<File>,
 }
 
-impl SledHome {
+impl SledLocation {
     /// Keeps other processes out until this, and all that it opened, is dropped.
     pub async fn lock(storage: &Path) -> Result<Self, StoreError> {
         let lock = File::open(storage).at(storage)?;
@@ -45,10 +45,10 @@ impl SledHome {
             Err(TryLockError::Error(error)) => Ok(Err(error).at(storage)?),
         })
         .await?;
-        let home =
+        let location =
             Self { storage: storage.into(), databases: storage.join(DATABASES), lock: lock.into() };
-        home.settle()?;
-        Ok(home)
+        location.settle()?;
+        Ok(location)
     }
 
     /// Whether a replacement was cut short where only [`Self::lock`] can go on.
@@ -94,7 +94,7 @@ impl SledHome {
 }
 
 #[async_trait]
-impl Home for SledHome {
+impl DatabaseLocation for SledLocation {
     async fn key_ids(&self) -> Result<Vec<String>, StoreError> {
         let mut names = names(&self.databases)?;
         names.retain(|name| name != INCOMING);
@@ -114,22 +114,22 @@ impl Home for SledHome {
         files::create_private_directory(&incoming)?;
         files::list(&incoming)?.iter().try_for_each(|path| remove(path))?;
         let database = self.open_named(INCOMING).await?;
-        let place = Place(self.clone());
+        let place = ScratchDirectory(self.clone());
         Ok(Box::new(Incoming { database, place, key_id: key_id.into(), rows: 0 }))
     }
 }
 
 struct Incoming {
     database: Sled,
-    place: Place,
+    place: ScratchDirectory,
     key_id: String,
     rows: usize,
 }
 
 /// Gives the space back if the replacement is abandoned.
-struct Place(SledHome);
+struct ScratchDirectory(SledLocation);
 
-impl Drop for Place {
+impl Drop for ScratchDirectory {
     fn drop(&mut self) {
         let _ = self.0.settle();
     }
@@ -148,15 +148,15 @@ impl Replacement for Incoming {
 
     async fn install(self: Box<Self>) -> Result<(), StoreError> {
         let Self { database, place, key_id, rows } = *self;
-        let (home, incoming) = (&place.0, place.0.databases.join(INCOMING));
+        let (location, incoming) = (&place.0, place.0.databases.join(INCOMING));
         drop(database);
         // The only other copy is about to go, so see that this one opens and is whole.
-        if count(home.open_named(INCOMING).await?).await? != rows {
+        if count(location.open_named(INCOMING).await?).await? != rows {
             return Err(StoreError::DamagedFile(incoming));
         }
         sync_tree(&incoming)?;
-        home.rename(INCOMING, &format!("{key_id}{READY}"))?;
-        Ok(home.settle()?)
+        location.rename(INCOMING, &format!("{key_id}{READY}"))?;
+        Ok(location.settle()?)
     }
 }
 
@@ -181,7 +181,8 @@ async fn patiently<T>(
             Err(StoreError::InUse(_)) => {}
             settled => return settled,
         }
-        if Instant::now() > deadline || matches!(Lent::connect(storage).await, Ok(Some(_))) {
+        if Instant::now() > deadline || matches!(RemoteBackend::connect(storage).await, Ok(Some(_)))
+        {
             return Err(StoreError::InUse(storage.into()));
         }
         tokio::time::sleep(Duration::from_millis(50)).await;

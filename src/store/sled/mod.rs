@@ -18,7 +18,7 @@ use super::StoreError;
 use super::backend::{Backend, Change, Page, RowKey, Snapshot};
 use super::snapshot::Cursor;
 use crate::base::fair;
-use database::Open;
+use database::OpenDatabase;
 use tally::Tally;
 
 /// Between tries to get over a failed write.
@@ -29,7 +29,7 @@ pub struct Sled(Arc<Shared>);
 
 struct Shared {
     /// Or why it could not be opened again.
-    open: RwLock<Result<Open, String>>,
+    open: RwLock<Result<OpenDatabase, String>>,
     path: PathBuf,
     next_retry: Mutex<Instant>,
     _directory_lock: Option<Arc<File>>,
@@ -38,7 +38,7 @@ struct Shared {
 impl Sled {
     pub fn open(path: &Path, directory_lock: Option<Arc<File>>) -> Result<Self, StoreError> {
         Ok(Self(Arc::new(Shared {
-            open: Ok(Open::new(path)?).into(),
+            open: Ok(OpenDatabase::new(path)?).into(),
             path: path.into(),
             next_retry: Instant::now().into(),
             _directory_lock: directory_lock,
@@ -48,7 +48,7 @@ impl Sled {
     /// Even a read may wait for the disk.
     async fn off_thread<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&Open) -> Result<T, StoreError> + Send + 'static,
+        work: impl FnOnce(&OpenDatabase) -> Result<T, StoreError> + Send + 'static,
     ) -> Result<T, StoreError> {
         let shared = Arc::clone(&self.0);
         let work = move || {
@@ -73,11 +73,11 @@ impl Shared {
         if Instant::now() < *next_retry || is_sound() {
             return;
         }
-        if self.open.read().as_ref().map_or(true, Open::has_room) {
+        if self.open.read().as_ref().map_or(true, OpenDatabase::has_room) {
             let mut open = self.open.write();
             // The old one must let go of its lock first.
             *open = Err(String::new());
-            *open = Open::new(&self.path).map_err(|error| error.to_string());
+            *open = OpenDatabase::new(&self.path).map_err(|error| error.to_string());
             match &*open {
                 Ok(_) => tracing::info!("writes to {} resume", self.path.display()),
                 Err(cause) => tracing::error!("cannot open the database again: {cause}"),
@@ -115,7 +115,7 @@ impl Backend for Sled {
     async fn snapshot(&self) -> Result<Box<dyn Snapshot>, StoreError> {
         let cursor = Arc::default();
         let watched = Arc::downgrade(&cursor);
-        let begin = |open: &Open| {
+        let begin = |open: &OpenDatabase| {
             let mut snapshots = open.writer.lock();
             snapshots.retain(|cursor| cursor.strong_count() > 0);
             snapshots.push(watched);
@@ -138,7 +138,7 @@ struct SledSnapshot {
 impl Snapshot for SledSnapshot {
     async fn next_page(&mut self) -> Result<Page, StoreError> {
         let cursor = Arc::clone(&self.cursor);
-        let read = move |open: &Open| {
+        let read = move |open: &OpenDatabase| {
             let watched = open.writer.lock();
             if !watched.iter().any(|each| each.as_ptr() == Arc::as_ptr(&cursor)) {
                 return Err(StoreError::unavailable("the database was opened again; try again"));
@@ -151,7 +151,7 @@ impl Snapshot for SledSnapshot {
         if let Some(unread) = &mut self.unread {
             page.iter().for_each(|(key, sealed)| unread.toggle(key, sealed));
             if page.is_empty() && unread.rows != 0 {
-                return self.sled.off_thread(|open| Err(open.witness.loss())).await;
+                return self.sled.off_thread(|open| Err(open.count_file.loss())).await;
             }
         }
         Ok(page)

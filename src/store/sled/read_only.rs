@@ -7,12 +7,12 @@ use std::sync::Arc;
 use tempfile::TempDir;
 
 use super::Sled;
-use super::location::{DATABASES, SledHome};
+use super::location::{DATABASES, SledLocation};
 use crate::base::files::{self, AtPath, FileError};
 use crate::config::Database;
-use crate::store::backend::Home;
-use crate::store::postgres::PostgresHome;
-use crate::store::socket::Lent;
+use crate::store::backend::DatabaseLocation;
+use crate::store::postgres::PostgresLocation;
+use crate::store::socket::RemoteBackend;
 use crate::store::{SealKey, ServerPaths, StorageDirectory, Store, StoreError};
 
 /// A store to read from. What is written to it may be lost.
@@ -23,7 +23,7 @@ pub struct View {
 
 impl StorageDirectory {
     pub async fn paths_of_server(path: &Path) -> Result<Option<ServerPaths>, StoreError> {
-        Ok(Lent::connect(path).await?.map(|(_, paths)| paths))
+        Ok(RemoteBackend::connect(path).await?.map(|(_, paths)| paths))
     }
 
     /// Whether the next start would find a key that opens the store.
@@ -35,11 +35,12 @@ impl StorageDirectory {
     }
 
     async fn view_postgresql(&self, database: &Database) -> Result<Store, StoreError> {
-        let (key, home) = (SealKey::load(self.key_file())?, PostgresHome::connect(database).await?);
-        if home.key_ids().await? != [key.id()] {
+        let (key, location) =
+            (SealKey::load(self.key_file())?, PostgresLocation::connect(database).await?);
+        if location.key_ids().await? != [key.id()] {
             return Err(StoreError::WrongKey);
         }
-        Store::new(home.open(key.id()).await?, key).await
+        Store::new(location.open(key.id()).await?, key).await
     }
 
     /// The seal key and the sled database that it opens.
@@ -47,7 +48,7 @@ impl StorageDirectory {
         let key = SealKey::load(self.key_file())?;
         let place = |key: &SealKey| self.path().join(DATABASES).join(key.id());
         let database = place(&key);
-        if SledHome::is_unsettled(self.path())?
+        if SledLocation::is_unsettled(self.path())?
             || self.next_key().is_some_and(|next| place(&next).exists())
         {
             Err(StoreError::Interrupted(self.path().into()))

@@ -43,12 +43,12 @@ impl Tally {
 }
 
 /// A file with a number of commits that were durable. It may lag, so it is never synced.
-pub(super) struct Witness {
+pub(super) struct CommitCountFile {
     file: File,
     path: PathBuf,
 }
 
-impl Witness {
+impl CommitCountFile {
     pub fn open(database: &Path) -> Result<Self, FileError> {
         let (path, mut options) = (database.join("commits"), OpenOptions::new());
         let file = options.read(true).write(true).create(true).mode(0o600).open(&path).at(&path)?;

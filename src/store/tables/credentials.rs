@@ -39,12 +39,12 @@ impl Store {
     pub async fn each_credential(
         &self,
         username: Option<&Text>,
-        mut visit: impl FnMut(Result<Stored, StoreError>),
+        mut request: impl FnMut(Result<Stored, StoreError>),
     ) -> Result<(), StoreError> {
         let table = Table::Credentials as u8;
         let prefix = username
             .map_or(vec![table], |username| self.seal.group_prefix(table, username.as_bytes()));
-        self.scan(prefix, |row| visit(decode(row))).await
+        self.scan(prefix, |row| request(decode(row))).await
     }
 
     /// Replaces a credential with what `decide` makes of it; `None` is absence.

@@ -93,10 +93,10 @@ impl Store {
     /// In no useful order. A damaged one is passed on as an error, and the rest follow.
     pub async fn each_document<D: Document>(
         &self,
-        mut visit: impl FnMut(Result<D, StoreError>),
+        mut request: impl FnMut(Result<D, StoreError>),
     ) -> Result<(), StoreError> {
         let prefix = self.seal.group_prefix(Table::Documents as u8, D::KIND.as_bytes());
-        self.scan(prefix, |row| decode(&row).transpose().into_iter().for_each(&mut visit)).await
+        self.scan(prefix, |row| decode(&row).transpose().into_iter().for_each(&mut request)).await
     }
 
     /// Removes what has expired. Any number of servers may do so at once.

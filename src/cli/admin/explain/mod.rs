@@ -19,7 +19,7 @@ use crate::policy::{Caller, Service};
 use crate::protocol::{Command, CredentialId};
 use crate::repository::Refusal;
 use crate::repository::explain::{Case, explain};
-use report::Account;
+use report::Report;
 
 /// Apart from 1, which means that there is no answer, and 2, which is a usage error.
 const REFUSED: u8 = 3;
@@ -126,7 +126,7 @@ impl Explain {
         let uncertified = self.service.unwrap_or_else(Caller::anonymous);
         let caller = caller.map_or(Ok(uncertified), |party| party.as_caller(&trust));
         let account = match caller {
-            Err(fault) => Account::of_untrusted(&fault),
+            Err(fault) => Report::of_untrusted(&fault),
             Ok(caller) => {
                 let caller = if self.limited { caller.with_limited_proxy() } else { caller };
                 let prover = prover.map(|party| party.as_caller(&trust)).transpose();
@@ -145,7 +145,7 @@ impl Explain {
                 match explanation.verdict {
                     Err(Refusal::Internal(cause)) => return Err(cause.into()),
                     Err(Refusal::Store(cause)) => return Err(cause.into()),
-                    _ => Account::of(&case, explanation),
+                    _ => Report::of(&case, explanation),
                 }
             }
         };

@@ -14,7 +14,7 @@ use crate::store::Ban;
 
 /// These field names are what `--json` prints.
 #[derive(Default, Serialize)]
-pub struct Account {
+pub struct Report {
     pub allowed: bool,
     caller: Option<String>,
     credential: Option<Credential>,
@@ -47,7 +47,7 @@ struct Asked {
     matched: Option<Text>,
 }
 
-impl Account {
+impl Report {
     pub fn of_untrusted(fault: &Untrusted) -> Self {
         Self {
             decided_by: "verification of the caller's certificate".into(),
@@ -82,12 +82,12 @@ impl Account {
             ..Self::default()
         };
         match verdict {
-            Ok(leave) => Self {
+            Ok(permission) => Self {
                 allowed: true,
-                decided_by: leave.rule.to_string(),
-                proof: owed(leave.proof),
-                issues: leave.issue.as_ref().map(|issue| issue.kind),
-                lifetime: leave.issue.map(|issue| issue.lifetime.as_secs()),
+                decided_by: permission.rule.to_string(),
+                proof: owed(permission.proof),
+                issues: permission.issue.as_ref().map(|issue| issue.kind),
+                lifetime: permission.issue.map(|issue| issue.lifetime.as_secs()),
                 ..facts
             },
             Err(refusal) => Self {
@@ -143,9 +143,9 @@ impl Asked {
             None => writeln!(out, "{rule}: no match")?,
         }
         for source in patterns {
-            match Pattern::new(source).map(|pattern| pattern.doubt()) {
+            match Pattern::new(source).map(|pattern| pattern.warning()) {
                 Ok(None) => writeln!(out, "     \"{source}\"")?,
-                Ok(Some(doubt)) => writeln!(out, "     \"{source}\" {doubt}")?,
+                Ok(Some(warning)) => writeln!(out, "     \"{source}\" {warning}")?,
                 Err(error) => writeln!(out, "     \"{source}\": {error}")?,
             }
         }

@@ -8,17 +8,17 @@ use serde::{Deserialize, Serialize};
 use super::stored::MAX_POLICY_BYTES;
 use super::{ImaRules, LOGGED_PCRS, UefiRules};
 use crate::base::clock::Timestamp;
-use crate::doors::attested::Policy;
-use crate::doors::attested::verifier::appraisal::{FIRMWARE_PCRS, Proven};
+use crate::doors::attested::NodePolicy;
+use crate::doors::attested::verifier::appraisal::{FIRMWARE_PCRS, VerifiedQuote};
 use crate::store::Document;
 use crate::tpm::{Digest, ima};
 
-pub const LESSON_TIME: Duration = Duration::from_secs(3600);
+pub const LEARNING_TIME: Duration = Duration::from_secs(3600);
 
 /// Filed under the node's id, until the operator collects it.
 #[derive(Serialize, Deserialize)]
 pub struct Draft {
-    pub policy: Policy,
+    pub policy: NodePolicy,
     /// Of the allow-list so far, roughly.
     bytes: usize,
     /// `None` while more of the IMA log is to come. An error is why nothing could be learned.
@@ -37,14 +37,14 @@ impl Document for Draft {
 impl Draft {
     pub fn new() -> Self {
         Self {
-            policy: Policy::default(),
+            policy: NodePolicy::default(),
             bytes: 0,
             ending: None,
-            expires: Timestamp::now() + LESSON_TIME,
+            expires: Timestamp::now() + LEARNING_TIME,
         }
     }
 
-    pub fn absorb(&mut self, proven: &Proven<'_>) {
+    pub fn absorb(&mut self, proven: &VerifiedQuote<'_>) {
         for entry in &proven.ima_entries {
             let ImaRules { allow_violations, allowed, .. } =
                 self.policy.ima.get_or_insert_default();
@@ -68,7 +68,7 @@ impl Draft {
 
     /// A PCR that the UEFI log accounts for gets a rule on its events, which can say what has
     /// changed. Any other gets its value, unless nothing uses it.
-    fn absorb_boot(&mut self, proven: &Proven<'_>) {
+    fn absorb_boot(&mut self, proven: &VerifiedQuote<'_>) {
         let is_sound = FIRMWARE_PCRS.into_iter().all(|number| proven.check_replay(number).is_ok());
         let log = proven.uefi.as_ref().filter(|_| is_sound);
         let secure_boot = log.is_some_and(|(log, _)| log.shows_secure_boot());

@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::node::Demands;
+use super::node::RequiredEvidence;
 use super::values::without_repeats;
-use super::verifier::appraisal::{FIRMWARE_PCRS, Proven};
+use super::verifier::appraisal::{FIRMWARE_PCRS, VerifiedQuote};
 use crate::base::text::Text;
 use crate::tpm::{Digest, PCR_COUNT, ima};
 
@@ -21,7 +21,7 @@ const MAX_EXCLUDED: usize = 256;
 /// A policy file. A field that is not known might be a rule, so it is an error.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Policy {
+pub struct NodePolicy {
     /// Each must have one of its values.
     #[serde(deserialize_with = "without_repeats")]
     pub pcrs: BTreeMap<u8, BTreeSet<Digest>>,
@@ -52,7 +52,7 @@ pub(super) struct ImaRules {
     pub allowed: BTreeMap<String, Vec<String>>,
 }
 
-impl Policy {
+impl NodePolicy {
     pub fn parse(json: &[u8]) -> Result<Self, String> {
         serde_json::from_slice(json).map_err(|error| Text::from(error.to_string()).to_string())
     }
@@ -141,16 +141,16 @@ impl Policy {
         .filter_map(|(applies, omission)| applies.then_some(omission))
     }
 
-    pub(super) fn demands(&self) -> Demands {
+    pub(super) fn demands(&self) -> RequiredEvidence {
         let replayed = self.uefi.iter().flat_map(UefiRules::replayed_pcrs);
         let pcrs =
             self.pcrs.keys().copied().chain(replayed).chain(self.ima.as_ref().map(|_| ima::PCR));
         let pcrs = pcrs.collect::<BTreeSet<_>>().into_iter().collect();
-        Demands { pcrs, uefi_log: self.uefi.is_some(), ima_log: self.ima.is_some() }
+        RequiredEvidence { pcrs, uefi_log: self.uefi.is_some(), ima_log: self.ima.is_some() }
     }
 
     /// An error names the first PCR, event or file that breaks a rule.
-    pub(super) fn judge(&self, proven: &Proven<'_>) -> Result<(), String> {
+    pub(super) fn judge(&self, proven: &VerifiedQuote<'_>) -> Result<(), String> {
         for (&number, values) in &self.pcrs {
             let value = proven.pcr(number)?;
             if !values.contains(&value) {
@@ -170,7 +170,7 @@ impl UefiRules {
             .chain(self.allowed.keys().copied().filter(|number| !FIRMWARE_PCRS.contains(number)))
     }
 
-    fn judge(&self, proven: &Proven<'_>) -> Result<(), String> {
+    fn judge(&self, proven: &VerifiedQuote<'_>) -> Result<(), String> {
         for number in self.replayed_pcrs() {
             let (mut events, allowed) =
                 (proven.check_replay(number)?.peekable(), self.allowed.get(&number));

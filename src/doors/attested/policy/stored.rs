@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::cache;
-use crate::doors::attested::{Fault, Policy};
+use crate::doors::attested::{AttestationError, NodePolicy};
 use crate::store::{Document, Store, StoreError};
 use crate::tpm::Digest;
 
@@ -23,8 +23,8 @@ impl Document for Stored {
 }
 
 impl Stored {
-    pub fn new(policy: &Policy) -> Result<(Digest, Self), Fault> {
-        let unfit = |cause| Fault::Malformed(format!("the policy is refused: {cause}"));
+    pub fn new(policy: &NodePolicy) -> Result<(Digest, Self), AttestationError> {
+        let unfit = |cause| AttestationError::Malformed(format!("the policy is refused: {cause}"));
         policy.check().map_err(unfit)?;
         let json = serde_json::to_string(policy).map_err(|error| unfit(error.to_string()))?;
         if json.len() > MAX_POLICY_BYTES {
@@ -41,16 +41,16 @@ impl Stored {
         store.update_document(hash, keep).await
     }
 
-    pub async fn read(store: &Store, hash: Digest) -> Result<(Policy, usize), StoreError> {
+    pub async fn read(store: &Store, hash: Digest) -> Result<(NodePolicy, usize), StoreError> {
         let damaged = move || StoreError::Damaged(format!("the attestation policy {hash}"));
         let Self(json) = store.document(hash.0).await?.ok_or_else(damaged)?;
-        let parse = move || Some((Policy::parse(json.as_bytes()).ok()?, json.len()));
+        let parse = move || Some((NodePolicy::parse(json.as_bytes()).ok()?, json.len()));
         crate::base::fair::off_thread(parse).await.ok().flatten().ok_or_else(damaged)
     }
 }
 
 pub struct Cache {
-    parsed: cache::Cache<Digest, Arc<Policy>>,
+    parsed: cache::Cache<Digest, Arc<NodePolicy>>,
     /// After a start, a fleet that shares a large policy asks for it all at once.
     loading: tokio::sync::Mutex<()>,
 }
@@ -62,7 +62,7 @@ impl Default for Cache {
 }
 
 impl Cache {
-    pub async fn get(&self, store: &Store, hash: Digest) -> Result<Arc<Policy>, StoreError> {
+    pub async fn get(&self, store: &Store, hash: Digest) -> Result<Arc<NodePolicy>, StoreError> {
         if let Some(policy) = self.parsed.get(&hash) {
             return Ok(policy);
         }

@@ -18,7 +18,7 @@ use crate::base::clock::Timestamp;
 use crate::base::fair::Source;
 use crate::doors::attested::node::Node;
 use crate::doors::attested::values::random;
-use crate::doors::attested::{Fault, Identity, NodeId, Nodes};
+use crate::doors::attested::{AttestationError, NodeId, Nodes, TpmIdentity};
 use crate::pki::Chain;
 use crate::repository::Call;
 use crate::store::Document;
@@ -37,7 +37,7 @@ pub(super) const TAKEN: &str = "this id is registered to another TPM";
 struct Pending {
     /// Of the id and the `auth_tag`. A wrong tag finds nothing, and so harms nothing.
     answer: Digest,
-    identity: Identity,
+    identity: TpmIdentity,
     expires: Timestamp,
 }
 
@@ -55,23 +55,26 @@ fn answer_and_slot(id: &NodeId, auth_tag: &str) -> (Digest, [u8; 2]) {
 }
 
 /// How many registrations each source has begun in the present minute.
-pub struct Arrivals(Mutex<LruCache<Source, (i64, u32)>>);
+pub struct RegistrationRate(Mutex<LruCache<Source, (i64, u32)>>);
 
-impl Default for Arrivals {
+impl Default for RegistrationRate {
     fn default() -> Self {
         Self(Mutex::new(LruCache::new(SOURCES_COUNTED)))
     }
 }
 
-impl Arrivals {
-    pub fn count(&self, source: IpAddr, Timestamp(now): Timestamp) -> Result<(), Fault> {
+impl RegistrationRate {
+    pub fn count(&self, source: IpAddr, Timestamp(now): Timestamp) -> Result<(), AttestationError> {
         let mut sources = self.0.lock();
         let (minute, count) = sources.get_or_insert_mut(Source::of(source), Default::default);
         (*minute, *count) =
             (now / 60, if *minute == now / 60 { count.saturating_add(1) } else { 1 });
         if *count > REGISTRATIONS_A_MINUTE {
             let cause = "too many registrations come from this address";
-            return Err(Fault::TooSoon { cause, seconds: (60 - now % 60).unsigned_abs() });
+            return Err(AttestationError::TooSoon {
+                cause,
+                seconds: (60 - now % 60).unsigned_abs(),
+            });
         }
         Ok(())
     }
@@ -83,11 +86,11 @@ impl Nodes {
         &self,
         call: &Call,
         id: &NodeId,
-        identity: Identity,
+        identity: TpmIdentity,
         client: Option<&Chain>,
-    ) -> Result<Vec<u8>, Fault> {
+    ) -> Result<Vec<u8>, AttestationError> {
         let config = self.config()?;
-        self.arrivals.count(call.source, Timestamp::now())?;
+        self.registration_rate.count(call.source, Timestamp::now())?;
         let certificates = identity.check(id)?;
         let is_taken = match self.store().document::<Node>(id).await? {
             Some(node) => node.ek != identity.ek_tpm,
@@ -104,7 +107,7 @@ impl Nodes {
         };
         if is_taken {
             self.record(id, call.entry("TPM_REGISTER").refused(TAKEN)).await;
-            return Err(Fault::Refused(TAKEN.into()));
+            return Err(AttestationError::Refused(TAKEN.into()));
         }
 
         let secret = random()?;
@@ -123,14 +126,14 @@ impl Nodes {
         id: &NodeId,
         auth_tag: &str,
         client: Option<&Chain>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), AttestationError> {
         let config = self.config()?;
         let (answer, slot) = answer_and_slot(id, auth_tag);
         let take = |pending: &mut Option<Pending>| {
             let cause = "the auth_tag answers no registration; it may have expired";
             pending
                 .take_if(|pending| pending.answer == answer)
-                .ok_or(Fault::Malformed(cause.into()))
+                .ok_or(AttestationError::Malformed(cause.into()))
         };
         let Pending { identity, .. } = self.store().update_document(slot, take).await?;
 
@@ -149,20 +152,20 @@ impl Nodes {
             return Ok(());
         }
         let applicant = Applicant::new(id.clone(), identity, client.map(Chain::to_pem), trust);
-        self.seat(applicant, call.source, entry).await
+        self.listed(applicant, call.source, entry).await
     }
 
     /// Gives the id to a TPM that is trusted and bound. Only the same TPM can change its key.
     pub(super) async fn admit(
         &self,
         id: &NodeId,
-        identity: &Identity,
+        identity: &TpmIdentity,
         trust: &Trust,
         entry: Entry,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), AttestationError> {
         let fresh = Node::new(id, identity, trust)?;
         let admit = |node: &mut Option<Node>| match node {
-            Some(node) if node.ek != fresh.ek => Err(Fault::Refused(TAKEN.into())),
+            Some(node) if node.ek != fresh.ek => Err(AttestationError::Refused(TAKEN.into())),
             Some(node) => Ok(node.register_again(&fresh)),
             None => {
                 *node = Some(fresh.clone());
@@ -175,7 +178,7 @@ impl Nodes {
                 let details = trust.roots().flat_map(|(name, root)| root.details(name));
                 self.record(id, entry.with_detail(details.collect::<Vec<_>>().join(" "))).await;
             }
-            Err(Fault::Refused(cause)) => self.record(id, entry.refused(cause)).await,
+            Err(AttestationError::Refused(cause)) => self.record(id, entry.refused(cause)).await,
             Ok(false) => {}
             Err(_) => return admitted.map(drop),
         }

@@ -13,14 +13,14 @@ use crate::audit::Entry;
 use crate::base::clock::Timestamp;
 use crate::base::fair::Source;
 use crate::doors::attested::values::Millis;
-use crate::doors::attested::{Fault, Identity, NodeId, Nodes};
+use crate::doors::attested::{AttestationError, NodeId, Nodes, TpmIdentity};
 use crate::store::{Document, Store, StoreError};
 use crate::tpm::{Digest, Public};
 
-pub const SEATS: usize = 256;
-pub const SEATS_FOR_A_SOURCE: usize = 16;
+pub const MAX_APPLICANTS: usize = 256;
+pub const MAX_APPLICANTS_PER_SOURCE: usize = 16;
 /// Registering again renews it.
-const STAY: Duration = Duration::from_secs(3600);
+const APPLICANT_LIFETIME: Duration = Duration::from_secs(3600);
 /// Of a client's chain, which TLS would let be far longer.
 const MAX_CLIENT_PEM: usize = 16 << 10;
 
@@ -28,7 +28,7 @@ const MAX_CLIENT_PEM: usize = 16 << 10;
 #[derive(Serialize, Deserialize)]
 pub struct Applicant {
     pub id: NodeId,
-    pub identity: Identity,
+    pub identity: TpmIdentity,
     /// The chain, in PEM, of the connection that activated it.
     pub client: Option<String>,
     pub trust: Trust,
@@ -36,7 +36,7 @@ pub struct Applicant {
 }
 
 impl Applicant {
-    pub fn new(id: NodeId, identity: Identity, client: Option<String>, trust: Trust) -> Self {
+    pub fn new(id: NodeId, identity: TpmIdentity, client: Option<String>, trust: Trust) -> Self {
         let client = client.filter(|pem| pem.len() <= MAX_CLIENT_PEM);
         Self { id, identity, client, trust, registered: Timestamp::now() }
     }
@@ -50,7 +50,7 @@ impl Document for Applicant {
     const KIND: &'static str = "tpm applicant";
 
     fn expires(&self) -> Timestamp {
-        self.registered + STAY
+        self.registered + APPLICANT_LIFETIME
     }
 }
 
@@ -59,7 +59,7 @@ fn key(id: &NodeId, ek: &Public) -> Digest {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Seat {
+pub struct ListedApplicant {
     pub key: Digest,
     pub id: NodeId,
     pub source: IpAddr,
@@ -71,36 +71,37 @@ pub struct Seat {
 
 /// One document, so that its limits hold across servers. The oldest seat is first.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Room(pub Vec<Seat>);
+pub struct ApplicantList(pub Vec<ListedApplicant>);
 
-impl Document for Room {
+impl Document for ApplicantList {
     const KIND: &'static str = "tpm applicants";
 }
 
-impl Room {
+impl ApplicantList {
     pub async fn read(store: &Store) -> Result<Self, StoreError> {
-        let mut room = store.document::<Self>("").await?.unwrap_or_default();
-        room.0.retain(|seat| seat.expires > Timestamp::now());
-        Ok(room)
+        let mut list = store.document::<Self>("").await?.unwrap_or_default();
+        list.0.retain(|listed| listed.expires > Timestamp::now());
+        Ok(list)
     }
 
     /// The applicants of the seats that `edit` takes away are removed too.
     pub async fn edit<T>(
         store: &Store,
-        mut edit: impl FnMut(&mut Self) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        mut edit: impl FnMut(&mut Self) -> Result<T, AttestationError>,
+    ) -> Result<T, AttestationError> {
         let edit_live = |stored: &mut Option<Self>| {
-            let mut room = stored.take().unwrap_or_default();
-            room.0.retain(|seat| seat.expires > Timestamp::now());
-            let mut gone: Vec<_> = room.0.iter().map(|seat| seat.key).collect();
-            let output = edit(&mut room)?;
-            gone.retain(|key| room.0.iter().all(|seat| seat.key != *key));
-            *stored = Some(room).filter(|room| !room.0.is_empty());
-            Ok::<_, Fault>((output, gone))
+            let mut list = stored.take().unwrap_or_default();
+            list.0.retain(|listed| listed.expires > Timestamp::now());
+            let mut gone: Vec<_> = list.0.iter().map(|listed| listed.key).collect();
+            let output = edit(&mut list)?;
+            gone.retain(|key| list.0.iter().all(|listed| listed.key != *key));
+            *stored = Some(list).filter(|list| !list.0.is_empty());
+            Ok::<_, AttestationError>((output, gone))
         };
         let (output, gone) = store.update_document("", edit_live).await?;
         for Digest(key) in gone {
-            let remove = |applicant: &mut Option<Applicant>| Ok::<_, Fault>(applicant.take());
+            let remove =
+                |applicant: &mut Option<Applicant>| Ok::<_, AttestationError>(applicant.take());
             store.update_document(key, remove).await?;
         }
         Ok(output)
@@ -108,22 +109,24 @@ impl Room {
 
     /// Where there is no room, the oldest that has been refused gives way, and never one that
     /// still awaits the webhook.
-    pub fn take(&mut self, mut new: Seat) -> Result<(), Fault> {
-        if let Some(place) = self.0.iter().position(|seat| seat.key == new.key) {
+    pub fn take(&mut self, mut new: ListedApplicant) -> Result<(), AttestationError> {
+        if let Some(place) = self.0.iter().position(|listed| listed.key == new.key) {
             let old = self.0.remove(place);
             if old.ask_at.is_some() && new.ask_at.is_some() {
                 (new.ask_at, new.attempts) = (old.ask_at, old.attempts);
             }
         }
-        let is_neighbour = |seat: &Seat| Source::of(seat.source) == Source::of(new.source);
-        let has_its_share =
-            self.0.iter().filter(|seat| is_neighbour(seat)).count() >= SEATS_FOR_A_SOURCE;
-        if has_its_share || self.0.len() >= SEATS {
-            let gives_way =
-                |seat: &Seat| seat.ask_at.is_none() && (!has_its_share || is_neighbour(seat));
+        let is_neighbour =
+            |listed: &ListedApplicant| Source::of(listed.source) == Source::of(new.source);
+        let has_its_share = self.0.iter().filter(|listed| is_neighbour(listed)).count()
+            >= MAX_APPLICANTS_PER_SOURCE;
+        if has_its_share || self.0.len() >= MAX_APPLICANTS {
+            let gives_way = |listed: &ListedApplicant| {
+                listed.ask_at.is_none() && (!has_its_share || is_neighbour(listed))
+            };
             let cause = "too many registrations await a decision";
             let place = self.0.iter().position(gives_way);
-            self.0.remove(place.ok_or(Fault::TooSoon { cause, seconds: 30 })?);
+            self.0.remove(place.ok_or(AttestationError::TooSoon { cause, seconds: 30 })?);
         }
         self.0.push(new);
         Ok(())
@@ -131,13 +134,13 @@ impl Room {
 }
 
 impl Nodes {
-    pub(super) async fn seat(
+    pub(super) async fn listed(
         &self,
         applicant: Applicant,
         source: IpAddr,
         entry: Entry,
-    ) -> Result<(), Fault> {
-        let seat = Seat {
+    ) -> Result<(), AttestationError> {
+        let listed = ListedApplicant {
             key: applicant.key(),
             id: applicant.id.clone(),
             source,
@@ -145,21 +148,21 @@ impl Nodes {
             ask_at: self.config()?.attestation.webhook.as_ref().map(|_| Millis::now()),
             attempts: 0,
         };
-        Room::edit(self.store(), |room| room.take(seat.clone())).await?;
-        let is_new = self.store().document::<Applicant>(seat.key.0).await?.is_none();
-        self.store().put_document(seat.key.0, &applicant).await?;
+        ApplicantList::edit(self.store(), |list| list.take(listed.clone())).await?;
+        let is_new = self.store().document::<Applicant>(listed.key.0).await?.is_none();
+        self.store().put_document(listed.key.0, &applicant).await?;
         if let Some(shortfall) = applicant.trust.shortfall().filter(|_| is_new) {
-            let pending = if seat.ask_at.is_some() { "left to the webhook: " } else { "" };
-            self.record(&seat.id, entry.refused(format!("{pending}{shortfall}"))).await;
+            let pending = if listed.ask_at.is_some() { "left to the webhook: " } else { "" };
+            self.record(&listed.id, entry.refused(format!("{pending}{shortfall}"))).await;
         }
         self.applicant_came.notify_one();
         Ok(())
     }
 
-    pub(super) async fn dismiss(&self, id: &NodeId, ek: &Public) -> Result<(), Fault> {
+    pub(super) async fn dismiss(&self, id: &NodeId, ek: &Public) -> Result<(), AttestationError> {
         let key = key(id, ek);
-        Room::edit(self.store(), |room| {
-            room.0.retain(|seat| seat.key != key);
+        ApplicantList::edit(self.store(), |list| {
+            list.0.retain(|listed| listed.key != key);
             Ok(())
         })
         .await
@@ -169,9 +172,10 @@ impl Nodes {
         &self,
         id: &NodeId,
         ek: &Public,
-    ) -> Result<bool, Fault> {
-        let (Room(seats), own) = (Room::read(self.store()).await?, key(id, ek));
-        let mut claims = seats.iter().filter(|seat| seat.id == *id).peekable();
-        Ok(claims.peek().is_some() && claims.all(|seat| seat.key != own))
+    ) -> Result<bool, AttestationError> {
+        let (ApplicantList(applicants), own) =
+            (ApplicantList::read(self.store()).await?, key(id, ek));
+        let mut claims = applicants.iter().filter(|listed| listed.id == *id).peekable();
+        Ok(claims.peek().is_some() && claims.all(|listed| listed.key != own))
     }
 }

@@ -3,14 +3,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::doors::attested::{Bytes, Fault, NodeId};
+use crate::doors::attested::{AttestationError, Bytes, NodeId};
 use crate::pki::Chain;
 use crate::tpm::{Attest, Digest, Public};
 
 /// The body of a registration, under Keylime's names. Nothing in it is secret, so anybody
 /// could send it: only activation shows that the sender has the TPM.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Identity {
+pub struct TpmIdentity {
     pub ek_tpm: Public,
     pub aik_tpm: Public,
     pub ekcert: Option<String>,
@@ -30,8 +30,8 @@ pub struct Certificates {
     pub idevid: Option<Chain>,
 }
 
-impl Identity {
-    pub fn check(&self, id: &NodeId) -> Result<Certificates, Fault> {
+impl TpmIdentity {
+    pub fn check(&self, id: &NodeId) -> Result<Certificates, AttestationError> {
         self.ek_tpm.check_endorses()?;
         self.aik_tpm.check_attests("attestation key")?;
         let certificates = Certificates {
@@ -46,16 +46,18 @@ impl Identity {
         match &self.iak_tpm {
             Some(iak) => self.check_certified_by(iak, id)?,
             None if self.idevid_tpm.is_some() => {
-                return Err(Fault::Malformed("an IDevID counts only with its IAK".into()));
+                return Err(AttestationError::Malformed(
+                    "an IDevID counts only with its IAK".into(),
+                ));
             }
             None => {}
         }
         Ok(certificates)
     }
 
-    fn check_certified_by(&self, iak: &Public, id: &NodeId) -> Result<(), Fault> {
+    fn check_certified_by(&self, iak: &Public, id: &NodeId) -> Result<(), AttestationError> {
         let unbound = |cause: &dyn ToString| {
-            Fault::Malformed(format!(
+            AttestationError::Malformed(format!(
                 "the IAK does not certify the attestation key: {}",
                 cause.to_string()
             ))
@@ -114,14 +116,17 @@ fn certificate_for(
     field: &str,
     text: Option<&str>,
     key: Option<&Public>,
-) -> Result<Option<Chain>, Fault> {
+) -> Result<Option<Chain>, AttestationError> {
     // Older agents send `emulator` where they have none.
     let Some(text) = text.filter(|text| !["", "emulator"].contains(text)) else {
         return Ok(None);
     };
-    let chain = chain(text).map_err(|cause| Fault::Malformed(format!("{field}: {cause}")))?;
+    let chain =
+        chain(text).map_err(|cause| AttestationError::Malformed(format!("{field}: {cause}")))?;
     match key.is_some_and(|key| certifies(&chain, key)) {
         true => Ok(Some(chain)),
-        false => Err(Fault::Malformed(format!("{field} is not for the key that came with it"))),
+        false => Err(AttestationError::Malformed(format!(
+            "{field} is not for the key that came with it"
+        ))),
     }
 }

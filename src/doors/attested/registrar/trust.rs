@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::identity::Certificates;
 use crate::base::clock::Timestamp;
-use crate::base::fair::{self, Turns};
+use crate::base::fair::{self, FairSemaphore};
 use crate::base::files::{self, Stamp};
 use crate::config::Attestation;
 use crate::doors::attested::NodeId;
@@ -149,17 +149,17 @@ fn doubt(anchors: Option<&DeviceTrust>, chain: &Chain) -> Option<String> {
 pub struct Anchors {
     kept: Mutex<Option<Loaded>>,
     /// A change is loaded once, however many ask.
-    loading: Turns,
+    loading: FairSemaphore,
 }
 
 impl Default for Anchors {
     fn default() -> Self {
-        Self { kept: Mutex::default(), loading: Turns::one_at_a_time() }
+        Self { kept: Mutex::default(), loading: FairSemaphore::one_at_a_time() }
     }
 }
 
 #[derive(Clone)]
-pub(super) struct Loaded {
+pub struct Loaded {
     pub stamp: Stamp,
     /// A directory that cannot be read trusts nobody.
     pub trust: Option<Arc<DeviceTrust>>,

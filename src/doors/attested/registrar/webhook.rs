@@ -8,13 +8,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::applicants::{Applicant, Room, Seat};
+use super::applicants::{Applicant, ApplicantList, ListedApplicant};
 use super::identity::{certifies, chain};
 use super::trust::{Root, Trust, judge_endorsement};
 use crate::audit::Entry;
 use crate::base::text::Text;
 use crate::doors::attested::values::Millis;
-use crate::doors::attested::{Fault, Nodes};
+use crate::doors::attested::{AttestationError, Nodes};
 use crate::pki::{Chain, DeviceTrust};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -28,15 +28,15 @@ pub trait Post: AsyncFn(&Url, Value) -> Result<Vec<u8>, String> {}
 impl<F: AsyncFn(&Url, Value) -> Result<Vec<u8>, String>> Post for F {}
 
 #[derive(Deserialize)]
-pub struct Answer {
+pub struct WebhookAnswer {
     node_id: String,
     #[serde(default)]
     decisions: Vec<String>,
-    ek: Option<Supplied>,
+    ek: Option<SuppliedCertificates>,
 }
 
 #[derive(Deserialize)]
-struct Supplied {
+struct SuppliedCertificates {
     #[serde(alias = "ekcert")]
     ek_cert: Option<String>,
     #[serde(default)]
@@ -66,22 +66,22 @@ impl Nodes {
         }
     }
 
-    async fn judge_again(&self, anchors: Option<&DeviceTrust>) -> Result<(), Fault> {
-        for seat in Room::read(self.store()).await?.0 {
-            if let Some(applicant) = self.store().document::<Applicant>(seat.key.0).await?
+    async fn judge_again(&self, anchors: Option<&DeviceTrust>) -> Result<(), AttestationError> {
+        for listed in ApplicantList::read(self.store()).await?.0 {
+            if let Some(applicant) = self.store().document::<Applicant>(listed.key.0).await?
                 && let Ok(certificates) = applicant.identity.check(&applicant.id)
             {
                 let client = applicant.client.as_deref().and_then(|pem| chain(pem).ok());
                 let ek = &applicant.identity.ek_tpm;
                 let trust =
                     Trust::decide(anchors, &applicant.id, ek, &certificates, client.as_ref());
-                self.conclude(&seat, &applicant, trust).await?;
+                self.conclude(&listed, &applicant, trust).await?;
             }
         }
         // What the webhook said before may be enough now.
         let again = self.config()?.attestation.webhook.as_ref().map(|_| Millis::now());
-        Room::edit(self.store(), |room| {
-            room.0.iter_mut().for_each(|seat| seat.ask_at = again);
+        ApplicantList::edit(self.store(), |list| {
+            list.0.iter_mut().for_each(|listed| listed.ask_at = again);
             Ok(())
         })
         .await
@@ -91,51 +91,56 @@ impl Nodes {
         &self,
         webhook: Option<&Url>,
         post: &impl Post,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), AttestationError> {
         let Some(webhook) = webhook else { return Ok(()) };
         // Putting the time off keeps other servers from asking too.
-        let claim = |room: &mut Room| {
+        let claim = |list: &mut ApplicantList| {
             let now = Millis::now();
-            let due = room.0.iter_mut().filter(|seat| seat.ask_at.is_some_and(|at| at <= now));
-            let claim = |seat: &mut Seat| {
-                seat.ask_at = Some(now + 2 * ANSWER_TIME);
-                seat.clone()
+            let due = list.0.iter_mut().filter(|listed| listed.ask_at.is_some_and(|at| at <= now));
+            let claim = |listed: &mut ListedApplicant| {
+                listed.ask_at = Some(now + 2 * ANSWER_TIME);
+                listed.clone()
             };
             Ok(due.take(ASKED_AT_ONCE).map(claim).collect::<Vec<_>>())
         };
-        let due = Room::edit(self.store(), claim).await?;
-        join_all(due.iter().map(|seat| self.ask_about(seat, webhook, post)))
+        let due = ApplicantList::edit(self.store(), claim).await?;
+        join_all(due.iter().map(|listed| self.ask_about(listed, webhook, post)))
             .await
             .into_iter()
             .collect()
     }
 
-    async fn ask_about(&self, seat: &Seat, webhook: &Url, post: &impl Post) -> Result<(), Fault> {
-        let pause = LONGEST_PAUSE.min(Duration::from_secs(1 << seat.attempts.min(16)));
+    async fn ask_about(
+        &self,
+        listed: &ListedApplicant,
+        webhook: &Url,
+        post: &impl Post,
+    ) -> Result<(), AttestationError> {
+        let pause = LONGEST_PAUSE.min(Duration::from_secs(1 << listed.attempts.min(16)));
         let mut is_answered = false;
         // A seat is taken just before its applicant is stored.
-        if let Some(applicant) = self.store().document::<Applicant>(seat.key.0).await? {
+        if let Some(applicant) = self.store().document::<Applicant>(listed.key.0).await? {
             let answer =
                 tokio::time::timeout(ANSWER_TIME, post(webhook, question(&applicant))).await;
             let answer = answer.unwrap_or_else(|_| Err("it did not answer in time".into()));
             let anchors = self.anchors.current(&self.config()?.attestation).await;
             match answer
-                .and_then(|body| Answer::parse(&body)?.apply(&applicant, anchors.as_deref()))
+                .and_then(|body| WebhookAnswer::parse(&body)?.apply(&applicant, anchors.as_deref()))
             {
                 Ok(trust) => {
-                    self.conclude(seat, &applicant, trust).await?;
+                    self.conclude(listed, &applicant, trust).await?;
                     is_answered = true;
                 }
                 Err(cause) => tracing::warn!(
                     "tpm_webhook will be asked about {} again in {} s: {}",
-                    seat.id,
+                    listed.id,
                     pause.as_secs(),
                     Text::from(cause)
                 ),
             }
         }
-        Room::edit(self.store(), |room| {
-            for each in room.0.iter_mut().filter(|each| each.key == seat.key) {
+        ApplicantList::edit(self.store(), |list| {
+            for each in list.0.iter_mut().filter(|each| each.key == listed.key) {
                 each.ask_at = (!is_answered).then(|| Millis::now() + pause);
                 each.attempts = each.attempts.saturating_add(1);
             }
@@ -146,15 +151,15 @@ impl Nodes {
 
     async fn conclude(
         &self,
-        seat: &Seat,
+        listed: &ListedApplicant,
         applicant: &Applicant,
         trust: Trust,
-    ) -> Result<(), Fault> {
-        let entry = Entry { source: Some(seat.source), ..Entry::granted("", "TPM_REGISTER") };
+    ) -> Result<(), AttestationError> {
+        let entry = Entry { source: Some(listed.source), ..Entry::granted("", "TPM_REGISTER") };
         if trust.shortfall().is_none() {
             return match self.admit(&applicant.id, &applicant.identity, &trust, entry).await {
                 // Another TPM has the id, and the trail says so.
-                Err(Fault::Refused(_)) => Ok(()),
+                Err(AttestationError::Refused(_)) => Ok(()),
                 other => other,
             };
         }
@@ -164,7 +169,7 @@ impl Nodes {
             same.into_iter().for_each(|stored| stored.trust = trust.clone());
             Ok(())
         };
-        self.store().update_document(seat.key.0, note).await
+        self.store().update_document(listed.key.0, note).await
     }
 }
 
@@ -208,7 +213,7 @@ fn question(Applicant { id, identity, client, trust, .. }: &Applicant) -> Value 
     question
 }
 
-impl Answer {
+impl WebhookAnswer {
     pub fn parse(body: &[u8]) -> Result<Self, String> {
         serde_json::from_slice(body).map_err(|error| format!("its answer is malformed: {error}"))
     }
@@ -257,7 +262,7 @@ impl Answer {
     }
 
     fn supplied_chain(&self, applicant: &Applicant) -> Result<Option<Chain>, String> {
-        let Some(Supplied { ek_cert, intermediate_certs }) = &self.ek else {
+        let Some(SuppliedCertificates { ek_cert, intermediate_certs }) = &self.ek else {
             return Ok(None);
         };
         let own = applicant.identity.ekcert.as_ref().filter(|_| applicant.trust.ek.has_certificate);

@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::registrar::{as_verifier, joined, time};
 use crate::doors::attested::{
-    Authenticated, Bytes, Challenge, Credentials, Evidence, Offer, Receipt, certification_key,
+    Authenticated, Bytes, Challenge, Credentials, Evidence, EvidenceOffer, Receipt,
+    certification_key,
 };
 use crate::https::Problem;
-use crate::https::request::{Answer, Visit};
+use crate::https::request::{Answer, HttpsRequest};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::tpm::{Public, ima};
 
@@ -51,7 +52,7 @@ enum Item {
     ImaLog { entries: Option<String> },
 }
 
-impl Visit {
+impl HttpsRequest {
     /// A token comes before a certificate.
     async fn node(&self) -> Result<Authenticated, Problem> {
         let credentials = match (self.bearer_token()?, self.client_chain()) {
@@ -72,11 +73,11 @@ impl Visit {
 
 impl Capabilities {
     /// The key and the algorithms that it offers are not read: the registered key decides.
-    fn offer(self) -> Result<Offer, Problem> {
+    fn offer(self) -> Result<EvidenceOffer, Problem> {
         let find = |kind| self.evidence_supported.iter().find(|each| each.evidence_type == kind);
         find("tpm_quote").ok_or_else(|| Problem::bad_request("A tpm_quote must be offered."))?;
         let count = |log: &Supported| log.capabilities.as_ref()?.entry_count;
-        let offer = Offer {
+        let offer = EvidenceOffer {
             uefi_log: find("uefi_log").is_some(),
             ima_entries: find("ima_log").map(|log| count(log).unwrap_or(0)),
             boot_time: self.system_info.and_then(|info| info.boot_time),
@@ -111,40 +112,40 @@ impl Collected {
     }
 }
 
-pub async fn begin(mut visit: Visit) -> Answer {
+pub async fn begin(mut request: HttpsRequest) -> Answer {
     let answer = async {
-        let capabilities = visit.attributes::<Capabilities>(USUAL_MESSAGE).await;
-        let node = visit.node().await?;
+        let capabilities = request.attributes::<Capabilities>(USUAL_MESSAGE).await;
+        let node = request.node().await?;
         let offer = capabilities?.offer()?;
-        let challenge = visit.web().nodes.challenge(&node, &offer).await?;
+        let challenge = request.web().nodes.challenge(&node, &offer).await?;
         let requested = requests(&challenge, node.key());
         let fields = json!({ "stage": "awaiting_evidence", "evidence_requested": requested });
-        let (path, body) = attestation(&visit, &challenge, fields);
+        let (path, body) = attestation(&request, &challenge, fields);
         Ok(HttpResponse::Created().insert_header((header::LOCATION, path)).json(body))
     };
     as_verifier(answer.await)
 }
 
-pub async fn finish(mut visit: Visit) -> Answer {
+pub async fn finish(mut request: HttpsRequest) -> Answer {
     let answer = async {
         // Before the body, which may be large, and again once it has come.
-        visit.node().await?;
-        let index = match visit.segment("index") {
+        request.node().await?;
+        let index = match request.segment("index") {
             "latest" => None,
             number => Some(
                 number.parse().map_err(|_| Problem::not_found("There is no such attestation."))?,
             ),
         };
-        let evidence = visit.attributes::<Collected>(usize::MAX).await?.evidence()?;
-        let node = visit.node().await?;
+        let evidence = request.attributes::<Collected>(usize::MAX).await?.evidence()?;
+        let node = request.node().await?;
         let Receipt { challenge, received, pause } =
-            visit.web().nodes.appraise(&visit.call, &node, index, &evidence).await?;
+            request.web().nodes.appraise(&request.call, &node, index, &evidence).await?;
         let fields = json!({
             "stage": "evaluating_evidence",
             "evidence": echo(&challenge, node.key(), evidence),
             "evidence_received_at": time(received),
         });
-        let (_, body) = attestation(&visit, &challenge, fields);
+        let (_, body) = attestation(&request, &challenge, fields);
         let meta = json!({ "meta": { "seconds_to_next_attestation": pause.as_secs() } });
         Ok(HttpResponse::Accepted().json(joined(body, meta)))
     };
@@ -152,8 +153,8 @@ pub async fn finish(mut visit: Visit) -> Answer {
 }
 
 /// Its path, and the document.
-fn attestation(visit: &Visit, challenge: &Challenge, fields: Value) -> (String, Value) {
-    let path = format!("/v3.0/agents/{}/attestations/{}", visit.segment("id"), challenge.index);
+fn attestation(request: &HttpsRequest, challenge: &Challenge, fields: Value) -> (String, Value) {
+    let path = format!("/v3.0/agents/{}/attestations/{}", request.segment("id"), challenge.index);
     let usual = json!({
         "system_info": { "boot_time": challenge.ima.boot_time },
         "capabilities_received_at": time(challenge.issued),
@@ -165,7 +166,7 @@ fn attestation(visit: &Visit, challenge: &Challenge, fields: Value) -> (String, 
         "attributes": joined(usual, fields),
         "links": { "self": path },
     });
-    let links = json!({ "self": visit.request.path() });
+    let links = json!({ "self": request.http.path() });
     (path, json!({ "data": data, "links": links, "jsonapi": { "version": "1.1" } }))
 }
 

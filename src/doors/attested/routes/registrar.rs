@@ -8,33 +8,35 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::macros::format_description;
 
-use crate::doors::attested::{Bytes, Exchange, Fault, Millis, NodeId, SessionId};
+use crate::doors::attested::{AttestationError, Bytes, Millis, NodeId, SessionId, SessionReply};
 use crate::https::Problem;
-use crate::https::request::{Answer, Visit, parse_json};
+use crate::https::request::{Answer, HttpsRequest, parse_json};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::pki::Chain;
 
 const REGISTRAR_VERSIONS: [&str; 7] = ["2.0", "2.1", "2.2", "2.3", "2.4", "2.5", "2.6"];
 
-impl From<Fault> for Problem {
-    fn from(fault: Fault) -> Self {
+impl From<AttestationError> for Problem {
+    fn from(fault: AttestationError) -> Self {
         let later = |status, code, seconds| Self {
             retry_after: Some(seconds),
             ..Self::new(status, code, &fault)
         };
         match fault {
-            Fault::Off | Fault::NotFound(_) => Self::not_found(fault),
-            Fault::Malformed(_) => Self::bad_request(fault),
-            Fault::BadNonce => Self::new(StatusCode::BAD_REQUEST, "invalid_nonce", fault),
-            Fault::BadProof(_) => Self::unauthenticated(fault),
-            Fault::Refused(_) => Self::forbidden(fault),
-            Fault::TooSoon { seconds, .. } => {
+            AttestationError::Off | AttestationError::NotFound(_) => Self::not_found(fault),
+            AttestationError::Malformed(_) => Self::bad_request(fault),
+            AttestationError::BadNonce => {
+                Self::new(StatusCode::BAD_REQUEST, "invalid_nonce", fault)
+            }
+            AttestationError::BadProof(_) => Self::unauthenticated(fault),
+            AttestationError::Refused(_) => Self::forbidden(fault),
+            AttestationError::TooSoon { seconds, .. } => {
                 later(StatusCode::TOO_MANY_REQUESTS, "premature_attestation", seconds)
             }
-            Fault::Failed { retry_after } => {
+            AttestationError::Failed { retry_after } => {
                 later(StatusCode::SERVICE_UNAVAILABLE, "attestation_failed_retry", retry_after)
             }
-            Fault::Store(error) => error.into(),
+            AttestationError::Store(error) => error.into(),
         }
     }
 }
@@ -85,7 +87,7 @@ struct Resource<T> {
     attributes: T,
 }
 
-impl Visit {
+impl HttpsRequest {
     pub(super) fn node_id(&self) -> Result<NodeId, Problem> {
         self.segment("id").parse().map_err(Problem::bad_request)
     }
@@ -113,18 +115,21 @@ impl Visit {
     }
 }
 
-pub async fn version(_: Visit) -> Answer {
+pub async fn version(_: HttpsRequest) -> Answer {
     let all = [&REGISTRAR_VERSIONS[..], &["3.0"]].concat();
     as_registrar(Ok(
         json!({ "current_version": REGISTRAR_VERSIONS.last(), "supported_versions": all }),
     ))
 }
 
-pub async fn register(mut visit: Visit) -> Answer {
+pub async fn register(mut request: HttpsRequest) -> Answer {
     let results = async {
-        let (id, identity) = visit.for_the_registrar().await?;
-        let blob =
-            visit.web().nodes.register(&visit.call, &id, identity, visit.client_chain()).await?;
+        let (id, identity) = request.for_the_registrar().await?;
+        let blob = request
+            .web()
+            .nodes
+            .register(&request.call, &id, identity, request.client_chain())
+            .await?;
         Ok(json!({ "blob": Bytes(blob) }))
     };
     as_registrar(results.await)
@@ -135,10 +140,10 @@ struct Activation {
     auth_tag: String,
 }
 
-pub async fn activate(mut visit: Visit) -> Answer {
+pub async fn activate(mut request: HttpsRequest) -> Answer {
     let results = async {
-        let (id, Activation { auth_tag }) = visit.for_the_registrar().await?;
-        visit.web().nodes.activate(&visit.call, &id, &auth_tag, visit.client_chain()).await?;
+        let (id, Activation { auth_tag }) = request.for_the_registrar().await?;
+        request.web().nodes.activate(&request.call, &id, &auth_tag, request.client_chain()).await?;
         Ok(json!({}))
     };
     as_registrar(results.await)
@@ -164,38 +169,38 @@ struct Proof {
 }
 
 impl Session {
-    async fn read(visit: &mut Visit) -> Result<(NodeId, Option<Proof>), Problem> {
+    async fn read(request: &mut HttpsRequest) -> Result<(NodeId, Option<Proof>), Problem> {
         let Self { agent_id, authentication_supported: methods } =
-            visit.attributes(USUAL_MESSAGE).await?;
-        visit.refuse_banned_node("TPM_SESSION", &agent_id).await?;
+            request.attributes(USUAL_MESSAGE).await?;
+        request.refuse_banned_node("TPM_SESSION", &agent_id).await?;
         let method = methods.into_iter().find(|method| method.authentication_type == "tpm_pop");
         let lacking = || Problem::bad_request("The only authentication_type here is tpm_pop.");
         Ok((agent_id, method.ok_or_else(lacking)?.data))
     }
 }
 
-pub async fn open_session(mut visit: Visit) -> Answer {
+pub async fn open_session(mut request: HttpsRequest) -> Answer {
     let answer = async {
-        let (id, _) = Session::read(&mut visit).await?;
-        let exchange = visit.web().nodes.open_session(&id).await?;
+        let (id, _) = Session::read(&mut request).await?;
+        let exchange = request.web().nodes.open_session(&id).await?;
         let method = method(&exchange);
         Ok(session(&id, &exchange, json!({ "authentication_requested": [method] })))
     };
     as_verifier(answer.await)
 }
 
-pub async fn prove(mut visit: Visit) -> Answer {
+pub async fn prove(mut request: HttpsRequest) -> Answer {
     let answer = async {
-        let session_id = SessionId::parse(visit.segment("session"));
+        let session_id = SessionId::parse(request.segment("session"));
         let session_id =
             session_id.ok_or_else(|| Problem::not_found("There is no such session."))?;
-        let (id, proof) = Session::read(&mut visit).await?;
+        let (id, proof) = Session::read(&mut request).await?;
         let Proof { message, signature } =
             proof.ok_or_else(|| Problem::bad_request("tpm_pop needs data."))?;
-        let proved = visit.web().nodes.prove(session_id, &id, &message.0, &signature.0).await;
-        if let Err(Fault::BadProof(cause)) = &proved {
-            visit
-                .record(visit.call.entry("TPM_SESSION").unauthenticated(format!("{id}: {cause}")))
+        let proved = request.web().nodes.prove(session_id, &id, &message.0, &signature.0).await;
+        if let Err(AttestationError::BadProof(cause)) = &proved {
+            request
+                .record(request.call.entry("TPM_SESSION").unauthenticated(format!("{id}: {cause}")))
                 .await;
         }
         let exchange = proved?;
@@ -214,7 +219,7 @@ pub async fn prove(mut visit: Visit) -> Answer {
     as_verifier(answer.await)
 }
 
-fn method(exchange: &Exchange) -> Value {
+fn method(exchange: &SessionReply) -> Value {
     json!({
         "authentication_class": "pop",
         "authentication_type": "tpm_pop",
@@ -222,7 +227,7 @@ fn method(exchange: &Exchange) -> Value {
     })
 }
 
-fn session(id: &NodeId, exchange: &Exchange, fields: Value) -> HttpResponse {
+fn session(id: &NodeId, exchange: &SessionReply, fields: Value) -> HttpResponse {
     let usual = json!({
         "agent_id": id,
         "created_at": time(exchange.created),

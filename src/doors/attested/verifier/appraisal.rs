@@ -2,7 +2,7 @@
 //!
 //! What is left is what the TPM vouches for, and a policy or a draft takes it from there.
 
-use crate::doors::attested::node::{Challenge, Progress};
+use crate::doors::attested::node::{Challenge, ImaProgress};
 use crate::tpm::{Attest, Boot, Digest, Pcrs, Public, ima, uefi};
 
 /// The PCRs that only firmware extends, so that its log must account for them in full.
@@ -18,18 +18,18 @@ pub struct Evidence {
     pub ima_log: Option<String>,
 }
 
-pub struct Proven<'a> {
+pub struct VerifiedQuote<'a> {
     pub boot: Boot,
     pub pcrs: Pcrs,
-    /// It counts for a PCR only after [`Proven::check_replay`].
+    /// It counts for a PCR only after [`VerifiedQuote::check_replay`].
     pub uefi: Option<(uefi::Log<'a>, Pcrs)>,
     pub ima_entries: Vec<ima::Entry<'a>>,
-    pub ima: Progress,
+    pub ima: ImaProgress,
     /// False if the IMA log has not yet been followed as far as the quote.
     pub is_whole: bool,
 }
 
-impl<'a> Proven<'a> {
+impl<'a> VerifiedQuote<'a> {
     /// `quote` is `evidence`'s, and has the challenge's nonce. An error is why the attestation fails.
     pub fn new(
         quote: Attest<'_>,
@@ -89,7 +89,7 @@ impl<'a> Proven<'a> {
     fn follow_ima(&mut self, log: &'a str) -> Result<(), String> {
         let quoted = self.pcr(ima::PCR)?;
         if self.ima.entries > 0 && self.ima.boot != Some(self.boot) {
-            (self.ima, self.is_whole) = (Progress::default(), false);
+            (self.ima, self.is_whole) = (ImaProgress::default(), false);
             return Ok(());
         }
         if quoted == Digest::default() {

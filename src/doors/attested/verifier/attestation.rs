@@ -4,14 +4,14 @@
 
 use std::time::Duration;
 
-use super::appraisal::Proven;
+use super::appraisal::VerifiedQuote;
 use super::session::Authenticated;
 use crate::config::Attestation;
-use crate::doors::attested::node::{Demands, Node, Progress, Standing, Verdict};
+use crate::doors::attested::node::{Appraisal, ImaProgress, Node, NodeStatus, RequiredEvidence};
 use crate::doors::attested::policy::LOGGED_PCRS;
 use crate::doors::attested::policy::draft::Draft;
 use crate::doors::attested::values::{Millis, random};
-use crate::doors::attested::{Bytes, Challenge, Evidence, Fault, NodeId, Nodes};
+use crate::doors::attested::{AttestationError, Bytes, Challenge, Evidence, NodeId, Nodes};
 use crate::repository::Call;
 use crate::tpm::{Attest, Public};
 
@@ -20,7 +20,7 @@ const NONCE_BYTES: usize = 16;
 
 /// What a host says that it can supply.
 #[derive(Default)]
-pub struct Offer {
+pub struct EvidenceOffer {
     pub boot_time: Option<String>,
     pub uefi_log: bool,
     /// How many entries it has, if it has an IMA log.
@@ -41,29 +41,41 @@ impl Authenticated {
 }
 
 impl Node {
-    fn check_not_failed(&self, config: &Attestation) -> Result<(), Fault> {
-        match self.standing(Millis::now()) {
+    fn check_not_failed(&self, config: &Attestation) -> Result<(), AttestationError> {
+        match self.status(Millis::now()) {
             _ if self.is_learning() => Ok(()),
-            Standing::NotEnrolled => Err(Fault::Refused("the node is not enrolled".into())),
-            Standing::Failed(_) => Err(Fault::Failed { retry_after: config.interval.as_secs() }),
+            NodeStatus::NotEnrolled => {
+                Err(AttestationError::Refused("the node is not enrolled".into()))
+            }
+            NodeStatus::Failed(_) => {
+                Err(AttestationError::Failed { retry_after: config.interval.as_secs() })
+            }
             _ => Ok(()),
         }
     }
 
-    fn demands(&self, offer: &Offer) -> Result<(Demands, Progress), Fault> {
-        let (demands, progress) = match (&self.lesson, &self.enrolment) {
-            (Some(lesson), _) if self.is_learning() => {
+    fn demands(
+        &self,
+        offer: &EvidenceOffer,
+    ) -> Result<(RequiredEvidence, ImaProgress), AttestationError> {
+        let (demands, progress) = match (&self.learning, &self.enrolment) {
+            (Some(learning), _) if self.is_learning() => {
                 let ima_log = offer.ima_entries.is_some_and(|count| count > 0);
                 (
-                    Demands { pcrs: LOGGED_PCRS.collect(), uefi_log: offer.uefi_log, ima_log },
-                    &lesson.ima,
+                    RequiredEvidence {
+                        pcrs: LOGGED_PCRS.collect(),
+                        uefi_log: offer.uefi_log,
+                        ima_log,
+                    },
+                    &learning.ima,
                 )
             }
             (_, Some(enrolment)) => (enrolment.demands.clone(), &enrolment.ima),
-            (_, None) => return Err(Fault::Refused("the node is not enrolled".into())),
+            (_, None) => return Err(AttestationError::Refused("the node is not enrolled".into())),
         };
-        let lacking =
-            |log| Fault::Malformed(format!("the policy needs {log}, and none is offered"));
+        let lacking = |log| {
+            AttestationError::Malformed(format!("the policy needs {log}, and none is offered"))
+        };
         if demands.uefi_log && !offer.uefi_log {
             return Err(lacking("a uefi_log"));
         }
@@ -73,18 +85,23 @@ impl Node {
         let goes_on = progress.boot == self.boot
             && progress.boot_time == offer.boot_time
             && offer.ima_entries >= Some(progress.entries);
-        let afresh = || Progress { boot_time: offer.boot_time.clone(), ..Progress::default() };
+        let afresh =
+            || ImaProgress { boot_time: offer.boot_time.clone(), ..ImaProgress::default() };
         Ok((demands, if goes_on { progress.clone() } else { afresh() }))
     }
 }
 
-fn gone() -> Fault {
-    Fault::BadProof("the node has been removed".into())
+fn gone() -> AttestationError {
+    AttestationError::BadProof("the node has been removed".into())
 }
 
 impl Nodes {
     /// A new nonce voids the one before it.
-    pub async fn challenge(&self, from: &Authenticated, offer: &Offer) -> Result<Challenge, Fault> {
+    pub async fn challenge(
+        &self,
+        from: &Authenticated,
+        offer: &EvidenceOffer,
+    ) -> Result<Challenge, AttestationError> {
         let (config, nonce) = (self.config()?, random()?);
         let config = &config.attestation;
         let anchors = self.anchors.current(config).await;
@@ -94,13 +111,16 @@ impl Nodes {
             // A pause further off than an interval was set under another config, or another clock.
             if now < node.not_before && node.not_before <= now + config.interval {
                 let cause = "the attestation comes before its time";
-                return Err(Fault::TooSoon { cause, seconds: node.not_before.seconds_after(now) });
+                return Err(AttestationError::TooSoon {
+                    cause,
+                    seconds: node.not_before.seconds_after(now),
+                });
             }
             let demanded = match node.trust.lapse(anchors.as_deref()) {
-                Some(cause) => Err(Fault::Refused(cause)),
+                Some(cause) => Err(AttestationError::Refused(cause)),
                 None => node.demands(offer),
             };
-            node.obstacle = demanded.as_ref().err().map(Fault::to_string);
+            node.obstacle = demanded.as_ref().err().map(AttestationError::to_string);
             let (demands, ima) = match demanded {
                 Ok(demanded) => demanded,
                 // The obstacle must be stored, which an outer error would prevent.
@@ -113,7 +133,7 @@ impl Nodes {
                 expires: now + config.nonce_lifetime,
                 demands,
                 ima,
-                is_for_a_lesson: node.is_learning(),
+                is_for_learning: node.is_learning(),
             };
             node.attestations += 1;
             Ok(Ok(node.challenge.insert(challenge).clone()))
@@ -128,7 +148,7 @@ impl Nodes {
         Authenticated { node, token_hash }: &Authenticated,
         index: Option<u64>,
         evidence: &Evidence,
-    ) -> Result<Receipt, Fault> {
+    ) -> Result<Receipt, AttestationError> {
         let (config, received) = (self.config()?, Millis::now());
         let config = &config.attestation;
         node.check_not_failed(config)?;
@@ -138,35 +158,36 @@ impl Nodes {
                 && received < challenge.expires
                 && index.is_none_or(|index| index == challenge.index)
         };
-        let challenge = node.challenge.as_ref().filter(is_answered).ok_or(Fault::BadNonce)?;
+        let challenge =
+            node.challenge.as_ref().filter(is_answered).ok_or(AttestationError::BadNonce)?;
         if challenge.demands.uefi_log && evidence.uefi_log.is_none()
             || challenge.demands.ima_log && evidence.ima_log.is_none()
         {
-            return Err(Fault::Malformed("a log that was asked for is missing".into()));
+            return Err(AttestationError::Malformed("a log that was asked for is missing".into()));
         }
 
-        let mut outcome = Proven::new(quote, evidence, &node.ak, challenge);
-        if !challenge.is_for_a_lesson {
-            let enrolment = node.enrolment.as_ref().ok_or(Fault::BadNonce)?;
+        let mut outcome = VerifiedQuote::new(quote, evidence, &node.ak, challenge);
+        if !challenge.is_for_learning {
+            let enrolment = node.enrolment.as_ref().ok_or(AttestationError::BadNonce)?;
             let policy = self.policies.get(self.store(), enrolment.policy).await?;
             outcome = outcome.and_then(|proven| policy.judge(&proven).map(|()| proven));
         }
         let is_decided = outcome.as_ref().map_or(true, |proven| proven.is_whole);
         let pause =
-            if is_decided && !challenge.is_for_a_lesson { config.interval } else { Duration::ZERO };
+            if is_decided && !challenge.is_for_learning { config.interval } else { Duration::ZERO };
 
         let settle = |current: &mut Option<Node>| {
             let node = current.as_mut().ok_or_else(gone)?;
             // Enrolling voids the nonce too, so the policy that judged is still the node's.
-            node.challenge.take_if(|open| open == challenge).ok_or(Fault::BadNonce)?;
+            node.challenge.take_if(|open| open == challenge).ok_or(AttestationError::BadNonce)?;
             node.not_before = received + pause;
             if let Ok(proven) = &outcome {
                 node.boot = Some(proven.boot);
                 if let Some(hash) = *token_hash {
                     node.sessions.extend(hash, received + config.token_lifetime(), proven.boot);
                 }
-                let progress = match challenge.is_for_a_lesson {
-                    true => node.lesson.as_mut().map(|lesson| &mut lesson.ima),
+                let progress = match challenge.is_for_learning {
+                    true => node.learning.as_mut().map(|learning| &mut learning.ima),
                     false => node.enrolment.as_mut().map(|enrolment| &mut enrolment.ima),
                 };
                 progress.into_iter().for_each(|progress| *progress = proven.ima.clone());
@@ -174,19 +195,19 @@ impl Nodes {
             if !is_decided {
                 return Ok(false);
             }
-            if challenge.is_for_a_lesson {
-                node.lesson = None;
+            if challenge.is_for_learning {
+                node.learning = None;
                 return Ok(false);
             }
             let failure = outcome.as_ref().err().cloned();
-            let goes_on = |old: &Verdict| old.boot == node.boot && received < old.fresh_until;
+            let goes_on = |old: &Appraisal| old.boot == node.boot && received < old.fresh_until;
             let is_news = failure.is_some() || !node.verdict.as_ref().is_some_and(goes_on);
             let (as_of, fresh_until) = (challenge.issued, challenge.issued + config.freshness());
-            node.verdict = Some(Verdict { as_of, fresh_until, boot: node.boot, failure });
-            Ok::<_, Fault>(is_news)
+            node.verdict = Some(Appraisal { as_of, fresh_until, boot: node.boot, failure });
+            Ok::<_, AttestationError>(is_news)
         };
         // First, so that no portion of a log is counted without being in the draft.
-        if challenge.is_for_a_lesson {
+        if challenge.is_for_learning {
             self.learn(&node.id, challenge, &outcome).await?;
         }
         if self.store().update_document(&node.id, settle).await? {
@@ -204,8 +225,8 @@ impl Nodes {
         &self,
         id: &NodeId,
         challenge: &Challenge,
-        outcome: &Result<Proven<'_>, String>,
-    ) -> Result<(), Fault> {
+        outcome: &Result<VerifiedQuote<'_>, String>,
+    ) -> Result<(), AttestationError> {
         let absorb = |draft: &mut Option<Draft>| {
             let so_far = draft.take().filter(|_| challenge.ima.entries > 0);
             let draft = draft.insert(so_far.unwrap_or_else(Draft::new));

@@ -12,10 +12,10 @@ use uuid::Uuid;
 use zeroize::Zeroizing;
 
 use crate::base::secret::Token;
-use crate::doors::attested::node::{Node, Standing};
+use crate::doors::attested::node::{Node, NodeStatus};
 use crate::doors::attested::registrar::trust::judge_client;
 use crate::doors::attested::values::{Millis, random};
-use crate::doors::attested::{Bytes, Fault, NodeId, Nodes};
+use crate::doors::attested::{AttestationError, Bytes, NodeId, Nodes};
 use crate::pki::Chain;
 use crate::policy::{Caller, Service};
 use crate::store::StoreError;
@@ -63,9 +63,9 @@ struct Session {
 }
 
 impl Sessions {
-    fn add(&mut self, new: Session, now: Millis) -> Result<(), Fault> {
+    fn add(&mut self, new: Session, now: Millis) -> Result<(), AttestationError> {
         if new.id.created() <= self.spent_until || self.open.iter().any(|old| old.id == new.id) {
-            return Err(Fault::BadProof("the challenge has been used".into()));
+            return Err(AttestationError::BadProof("the challenge has been used".into()));
         }
         self.open.push(new);
         self.open.sort_by_key(|session| session.expires);
@@ -89,7 +89,7 @@ impl Sessions {
 }
 
 /// A challenge, and how it was met.
-pub struct Exchange {
+pub struct SessionReply {
     pub id: SessionId,
     pub challenge: Bytes,
     pub created: Millis,
@@ -124,19 +124,23 @@ pub fn parse_token(text: &str) -> Option<(SessionId, Token, NodeId)> {
 
 impl Nodes {
     /// Any id gets a challenge, registered or not.
-    pub async fn open_session(&self, id: &NodeId) -> Result<Exchange, Fault> {
+    pub async fn open_session(&self, id: &NodeId) -> Result<SessionReply, AttestationError> {
         let bits = random()?.expose().first_chunk().copied().unwrap_or_default();
         let session = uuid::Builder::from_unix_timestamp_millis(Millis::now().0, &bits).into_uuid();
         self.exchange(SessionId(session), self.store().document(id).await?.as_ref())
     }
 
-    fn exchange(&self, id: SessionId, node: Option<&Node>) -> Result<Exchange, Fault> {
+    fn exchange(
+        &self,
+        id: SessionId,
+        node: Option<&Node>,
+    ) -> Result<SessionReply, AttestationError> {
         let (created, lifetime) = (id.created(), self.config()?.attestation.nonce_lifetime);
         // Otherwise the reply would tell a challenge ahead of its time.
         if created > Millis::now() + CLOCK_SKEW {
-            return Err(Fault::NotFound("there is no such session".into()));
+            return Err(AttestationError::NotFound("there is no such session".into()));
         }
-        Ok(Exchange {
+        Ok(SessionReply {
             id,
             challenge: id.challenge(node)?,
             created,
@@ -152,7 +156,7 @@ impl Nodes {
         id: &NodeId,
         message: &[u8],
         signature: &[u8],
-    ) -> Result<Exchange, Fault> {
+    ) -> Result<SessionReply, AttestationError> {
         let (config, now) = (self.config()?, Millis::now());
         let node = self.store().document::<Node>(id).await?;
         let exchange = self.exchange(session, node.as_ref())?;
@@ -161,9 +165,9 @@ impl Nodes {
             return Ok(exchange);
         };
         let signed = Attest::parse(message).and_then(|attest| attest.verify(signature, &node.ak));
-        let signed = signed.map_err(|error| Fault::BadProof(error.to_string()))?;
+        let signed = signed.map_err(|error| AttestationError::BadProof(error.to_string()))?;
         if signed.nonce() != exchange.challenge.0 || !signed.certifies(&node.ak) {
-            return Err(Fault::BadProof(
+            return Err(AttestationError::BadProof(
                 "the proof is for another challenge or another key".into(),
             ));
         }
@@ -171,7 +175,8 @@ impl Nodes {
         let (token, expires) = (random()?, now + config.attestation.token_lifetime());
         let add = |current: &mut Option<Node>| {
             let current = current.as_mut().filter(|current| current.secret == node.secret);
-            let current = current.ok_or_else(|| Fault::BadProof("the node has changed".into()))?;
+            let current =
+                current.ok_or_else(|| AttestationError::BadProof("the node has changed".into()))?;
             // What was proved of an earlier boot must not serve whatever runs now.
             let (boot, token_hash) = (signed.boot(), Digest(token.hash()));
             current.boot = Some(boot);
@@ -179,19 +184,19 @@ impl Nodes {
         };
         self.store().update_document(id, add).await?;
         let text = format!("{}.{}{}", session.0, *token.text(), hex::encode_upper(id));
-        Ok(Exchange { token: Some((text.into(), expires)), ..exchange })
+        Ok(SessionReply { token: Some((text.into(), expires)), ..exchange })
     }
 
     pub async fn authenticate(
         &self,
         id: &NodeId,
         credentials: Credentials<'_>,
-    ) -> Result<Authenticated, Fault> {
+    ) -> Result<Authenticated, AttestationError> {
         let config = self.config()?;
         match credentials {
             Credentials::Token(token) => Some(self.bearer(token).await?)
                 .filter(|bearer| bearer.node.id == *id)
-                .ok_or_else(|| Fault::Refused("the token is another node's".into())),
+                .ok_or_else(|| AttestationError::Refused("the token is another node's".into())),
             Credentials::Certificate(chain) => {
                 let shown = judge_client(
                     self.anchors.current(&config.attestation).await.as_deref(),
@@ -200,22 +205,24 @@ impl Nodes {
                 );
                 if !shown.is_bound {
                     let cause = shown.doubt.unwrap_or_else(|| "it does not name this node".into());
-                    return Err(Fault::BadProof(format!(
+                    return Err(AttestationError::BadProof(format!(
                         "the client certificate is refused: {cause}"
                     )));
                 }
                 let uses_one =
                     |node: &Node| node.trust.mtls.as_ref().is_some_and(|root| root.is_bound);
                 let node = self.store().document(id).await?.filter(uses_one).ok_or_else(|| {
-                    Fault::Refused("the node is not registered with a client certificate".into())
+                    AttestationError::Refused(
+                        "the node is not registered with a client certificate".into(),
+                    )
                 })?;
                 Ok(Authenticated { node, token_hash: None })
             }
         }
     }
 
-    async fn bearer(&self, token: &str) -> Result<Authenticated, Fault> {
-        let unknown = || Fault::BadProof("the token is unknown, or has expired".into());
+    async fn bearer(&self, token: &str) -> Result<Authenticated, AttestationError> {
+        let unknown = || AttestationError::BadProof("the token is unknown, or has expired".into());
         let (session, token, id) = parse_token(token).ok_or_else(unknown)?;
         let node = self.store().document::<Node>(&id).await?.ok_or_else(unknown)?;
         let (token_hash, now) = (Digest(token.hash()), Millis::now());
@@ -227,23 +234,28 @@ impl Nodes {
     }
 
     /// Whose token this is, and why it may not be used for a credential now, if it may not.
-    pub async fn caller(&self, token: &str) -> Result<(Caller, Option<&'static str>), Fault> {
-        let config = self.config().map_err(|off| Fault::BadProof(off.to_string()))?;
+    pub async fn caller(
+        &self,
+        token: &str,
+    ) -> Result<(Caller, Option<&'static str>), AttestationError> {
+        let config = self.config().map_err(|off| AttestationError::BadProof(off.to_string()))?;
         let Authenticated { node, token_hash } = self.bearer(token).await?;
         let anchors = self.anchors.current(&config.attestation).await;
-        let objection = match node.standing(Millis::now()) {
+        let objection = match node.status(Millis::now()) {
             _ if node.trust.lapse(anchors.as_deref()).is_some() => {
                 Some("The node's TPM is no longer trusted.")
             }
             // Whatever ran in that boot may have kept the token, and sent no quote.
-            Standing::Good if node.sessions.boot_of(token_hash) != node.boot => {
+            NodeStatus::Good if node.sessions.boot_of(token_hash) != node.boot => {
                 Some("The token is from another boot than the node's good quote.")
             }
-            Standing::Good => None,
-            Standing::NotEnrolled => Some("The node is not enrolled."),
-            Standing::Unproven => Some("The node has not yet proved its state with a good quote."),
-            Standing::Stale => Some("The node's last good quote is too old."),
-            Standing::Failed(_) => Some("The node's last attestation failed."),
+            NodeStatus::Good => None,
+            NodeStatus::NotEnrolled => Some("The node is not enrolled."),
+            NodeStatus::Unproven => {
+                Some("The node has not yet proved its state with a good quote.")
+            }
+            NodeStatus::Stale => Some("The node's last good quote is too old."),
+            NodeStatus::Failed(_) => Some("The node's last attestation failed."),
         };
         Ok((Caller::service(Service::Tpm, node.id.as_str()), objection))
     }

@@ -6,9 +6,9 @@ use uuid::Uuid;
 use zeroize::Zeroizing;
 
 use crate::admin::Operator;
-use crate::audit::Depth;
+use crate::audit::Durability;
 use crate::base::clock::Timestamp;
-use crate::doors::enrolled::host::{Host, Known, Standing};
+use crate::doors::enrolled::host::{Host, HostRecord, HostStatus};
 use crate::doors::enrolled::register::tokens::Token;
 use crate::doors::enrolled::register::{binding, registrar};
 use crate::doors::enrolled::signed::activity::{Activity, Progress};
@@ -20,7 +20,7 @@ use crate::store::Store;
 const DOWNGRADE_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[derive(Clone, Copy)]
-pub enum Act {
+pub enum HostAction {
     Approve,
     Revoke,
     /// Ends the registration and its key, so that the host must register again.
@@ -53,32 +53,34 @@ impl Fleet<'_> {
         Ok(())
     }
 
-    pub async fn apply(&self, id: Uuid, act: Act) -> Result<(), HostError> {
+    pub async fn apply(&self, id: Uuid, act: HostAction) -> Result<(), HostError> {
         let now = Timestamp::now();
         let apply = |host: &mut Host| {
             let mut dropped_key = None;
             match act {
-                Act::Approve if host.is_approved || host.is_revoked => {
+                HostAction::Approve if host.is_approved || host.is_revoked => {
                     return Err(HostError::Conflict("the host is not waiting for approval"));
                 }
-                Act::Approve => host.is_approved = true,
-                Act::Revoke => host.is_revoked = true,
-                Act::Expire => (host.expires, host.keys) = (now.min(host.expires), Vec::new()),
-                Act::ResetKey => dropped_key = host.public_key.take(),
-                Act::SetManaged(true) => host.managed_from = Timestamp::default(),
-                Act::SetManaged(false) => host.managed_from = now + DOWNGRADE_TIME,
-                Act::AllowOrders(allowed) => host.allows_orders = Some(allowed),
+                HostAction::Approve => host.is_approved = true,
+                HostAction::Revoke => host.is_revoked = true,
+                HostAction::Expire => {
+                    (host.expires, host.keys) = (now.min(host.expires), Vec::new())
+                }
+                HostAction::ResetKey => dropped_key = host.public_key.take(),
+                HostAction::SetManaged(true) => host.managed_from = Timestamp::default(),
+                HostAction::SetManaged(false) => host.managed_from = now + DOWNGRADE_TIME,
+                HostAction::AllowOrders(allowed) => host.allows_orders = Some(allowed),
             }
             Ok(dropped_key)
         };
         let dropped_key = Host::edit(self.store, id, apply).await?;
         let (command, detail) = match act {
-            Act::Approve => ("AGENT_APPROVE", id.to_string()),
-            Act::Revoke => ("AGENT_REVOKE", id.to_string()),
-            Act::Expire => ("AGENT_EXPIRE", id.to_string()),
-            Act::ResetKey => ("AGENT_RESET_KEY", id.to_string()),
-            Act::SetManaged(value) => ("AGENT_MANAGED", format!("{id} {value}")),
-            Act::AllowOrders(value) => ("AGENT_ALLOW_ORDERS", format!("{id} {value}")),
+            HostAction::Approve => ("AGENT_APPROVE", id.to_string()),
+            HostAction::Revoke => ("AGENT_REVOKE", id.to_string()),
+            HostAction::Expire => ("AGENT_EXPIRE", id.to_string()),
+            HostAction::ResetKey => ("AGENT_RESET_KEY", id.to_string()),
+            HostAction::SetManaged(value) => ("AGENT_MANAGED", format!("{id} {value}")),
+            HostAction::AllowOrders(value) => ("AGENT_ALLOW_ORDERS", format!("{id} {value}")),
         };
         self.did(command, detail).await;
         Ok(binding::release(self.store, id, dropped_key.as_ref()).await?)
@@ -118,7 +120,7 @@ impl Fleet<'_> {
 
     async fn queue(&self, id: Uuid, kind: OrderKind, time: Duration) -> Result<Order, HostError> {
         let (known, now) = (self.known(id).await?, Timestamp::now());
-        if known.standing != Standing::Active || !known.host.is_managed(now) {
+        if known.standing != HostStatus::Active || !known.host.is_managed(now) {
             return Err(HostError::Refused("only an active, managed host takes orders"));
         }
         if !known.allows_orders() {
@@ -148,12 +150,12 @@ impl Fleet<'_> {
         let password = self.store.document::<Password>(id).await?;
         let password = password.ok_or(HostError::NoSuch("password"))?;
         let entry = self.operator.entry("REVEAL_PASSWORD").with_detail(id);
-        self.operator.audit.append(entry, Depth::Durable).await?;
+        self.operator.audit.append(entry, Durability::Durable).await?;
         Ok(password.text)
     }
 
-    pub(super) async fn known(&self, id: Uuid) -> Result<Known, HostError> {
-        Known::find(self.store, id).await?.ok_or(HostError::NoSuch("host"))
+    pub(super) async fn known(&self, id: Uuid) -> Result<HostRecord, HostError> {
+        HostRecord::find(self.store, id).await?.ok_or(HostError::NoSuch("host"))
     }
 
     async fn did(&self, command: &str, detail: impl ToString) {

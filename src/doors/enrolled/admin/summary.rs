@@ -7,7 +7,7 @@ use serde::Serialize;
 use uuid::Uuid;
 
 use crate::base::clock::Timestamp;
-use crate::doors::enrolled::host::{Host, Known, Standing};
+use crate::doors::enrolled::host::{Host, HostRecord, HostStatus};
 use crate::doors::enrolled::messages::register::About;
 use crate::doors::enrolled::messages::signature::PublicKey;
 use crate::doors::enrolled::register::tokens::{Token, TokenFacts};
@@ -18,10 +18,10 @@ use crate::policy::Service;
 use crate::store::{Document, StoreError};
 
 #[derive(Serialize)]
-pub struct Summary {
+pub struct HostSummary {
     pub id: Uuid,
     pub tag: Option<String>,
-    pub status: Standing,
+    pub status: HostStatus,
     #[serde(flatten)]
     pub about: About,
     pub token: Option<String>,
@@ -37,16 +37,16 @@ pub struct Summary {
 }
 
 #[derive(Serialize)]
-pub struct Details {
+pub struct HostDetails {
     #[serde(flatten)]
-    pub summary: Summary,
+    pub summary: HostSummary,
     pub has_password: bool,
     #[serde(flatten)]
     pub reports: BTreeMap<&'static str, Vec<Report>>,
 }
 
-impl Summary {
-    fn new(known: Known, activity: Option<Activity>) -> Self {
+impl HostSummary {
+    fn new(known: HostRecord, activity: Option<Activity>) -> Self {
         let (now, Activity { last_seen, order, .. }) =
             (Timestamp::now(), activity.unwrap_or_default());
         Self {
@@ -68,7 +68,7 @@ impl Summary {
     }
 }
 
-impl Details {
+impl HostDetails {
     /// For people. Some of it is the host's own text, and has yet to be escaped.
     pub fn fields(&self) -> impl Iterator<Item = (&'static str, String)> {
         let host = &self.summary;
@@ -105,7 +105,7 @@ impl Fleet<'_> {
     }
 
     /// By tag, and then by name.
-    pub async fn hosts(&self) -> Result<Vec<Summary>, HostError> {
+    pub async fn hosts(&self) -> Result<Vec<HostSummary>, HostError> {
         let hosts: Vec<_> = self.all(|host: Host| host).await?;
         let tokens: HashMap<_, _> =
             self.all(|Token { facts, .. }| (facts.id.clone(), facts)).await?;
@@ -116,22 +116,22 @@ impl Fleet<'_> {
             let token = host.token.as_ref().and_then(|id| tokens.get(id)).cloned();
             let has_lost_its_proxy = host.via.is_some_and(|proxy| revoked.contains(&proxy));
             let activity = activities.remove(&host.id);
-            Summary::new(Known::new(host, token, has_lost_its_proxy), activity)
+            HostSummary::new(HostRecord::new(host, token, has_lost_its_proxy), activity)
         };
         let mut hosts: Vec<_> = hosts.into_iter().map(summarise).collect();
         hosts.sort_by_cached_key(|host| (host.tag.clone(), host.about.deviceid.clone(), host.id));
         Ok(hosts)
     }
 
-    pub async fn details(&self, id: Uuid) -> Result<Details, HostError> {
-        let summary = Summary::new(self.known(id).await?, self.store.document(id).await?);
+    pub async fn details(&self, id: Uuid) -> Result<HostDetails, HostError> {
+        let summary = HostSummary::new(self.known(id).await?, self.store.document(id).await?);
         let mut reports = BTreeMap::new();
         for kind in ReportKind::ALL {
             let Reports(entries) = self.store.document(kind.key(id)).await?.unwrap_or_default();
             reports.insert(kind.name(), entries);
         }
         let has_password = self.store.document::<Password>(id).await?.is_some();
-        Ok(Details { summary, has_password, reports })
+        Ok(HostDetails { summary, has_password, reports })
     }
 
     /// One damaged record does not hide the others.

@@ -57,7 +57,7 @@ impl Attempt {
         contact: &Contact,
         make: impl Fn(usize) -> Self,
     ) -> Result<Self, StoreError> {
-        Bucket::edit(store, contact, |attempts| {
+        AttemptList::edit(store, contact, |attempts| {
             let last = attempts.extract_if(.., |each| each.is_from(contact)).next();
             let attempt = make(last.map_or(0, |last| last.turn + usize::from(last.is_answered)));
             attempts.push(attempt.clone());
@@ -76,7 +76,7 @@ impl Attempt {
 
     /// Each attempt is handed out once.
     pub async fn take(store: &Store, contact: &Contact) -> Result<Option<Self>, StoreError> {
-        Bucket::edit(store, contact, |attempts| {
+        AttemptList::edit(store, contact, |attempts| {
             let open = |each: &mut Self| each.is_from(contact) && !each.is_answered;
             let attempt = attempts.extract_if(.., open).next()?;
             if attempt.has_other_token {
@@ -90,9 +90,9 @@ impl Attempt {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Bucket(Vec<Attempt>);
+struct AttemptList(Vec<Attempt>);
 
-impl Document for Bucket {
+impl Document for AttemptList {
     const KIND: &'static str = "enrolment attempts";
 
     fn expires(&self) -> Timestamp {
@@ -100,7 +100,7 @@ impl Document for Bucket {
     }
 }
 
-impl Bucket {
+impl AttemptList {
     async fn edit<T>(
         store: &Store,
         contact: &Contact,

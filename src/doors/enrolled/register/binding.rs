@@ -5,16 +5,16 @@ use uuid::Uuid;
 
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
-use crate::doors::enrolled::host::{Host, Known};
+use crate::doors::enrolled::host::{Host, HostRecord};
 use crate::doors::enrolled::messages::signature::PublicKey;
-use crate::doors::enrolled::{Contact, HostError, Key, Outcome, Registrar, Reply, Status};
+use crate::doors::enrolled::{Contact, HostError, Key, RegisterResult, Registrar, Reply, Status};
 use crate::store::{Document, Store, StoreError};
 
 /// Filed under a public key, so that no two hosts share one.
 #[derive(PartialEq, Serialize, Deserialize)]
-struct Holder(Uuid);
+struct KeyOwner(Uuid);
 
-impl Document for Holder {
+impl Document for KeyOwner {
     const KIND: &'static str = "host key";
 }
 
@@ -56,10 +56,10 @@ impl Registrar<'_> {
 
     pub(super) async fn bind(
         &self,
-        known: Known,
+        known: HostRecord,
         new: PublicKey,
         signature: Option<[u8; 64]>,
-    ) -> Result<Outcome, HostError> {
+    ) -> Result<RegisterResult, HostError> {
         let Host { id, public_key: old, expires, .. } = &known.host;
         let reply = Reply::new(Status::Registered, expires.since(Timestamp::now()));
         let consents = |old: &PublicKey| {
@@ -73,8 +73,8 @@ impl Registrar<'_> {
                 return Err(HostError::Refused("only the old key's signature changes a key"));
             }
         };
-        let reserve = |holder: &mut Option<Holder>| match holder.get_or_insert(Holder(*id)) {
-            Holder(holder) if holder == id => Ok(()),
+        let reserve = |holder: &mut Option<KeyOwner>| match holder.get_or_insert(KeyOwner(*id)) {
+            KeyOwner(holder) if holder == id => Ok(()),
             _ => Err(HostError::Refused("another host has this key")),
         };
         self.store.update_document(new.text(), reserve).await?;
@@ -89,7 +89,7 @@ impl Registrar<'_> {
             return Err(HostError::Refused("the host's key changed meanwhile"));
         }
         release(self.store, *id, old.as_ref()).await?;
-        Ok(Outcome {
+        Ok(RegisterResult {
             reply,
             event: Some((known.caller(), format!("{what} the key {}", new.text()))),
         })
@@ -98,8 +98,8 @@ impl Registrar<'_> {
 
 pub async fn release(store: &Store, id: Uuid, key: Option<&PublicKey>) -> Result<(), StoreError> {
     let Some(key) = key else { return Ok(()) };
-    let release = |holder: &mut Option<Holder>| {
-        holder.take_if(|holder| *holder == Holder(id));
+    let release = |holder: &mut Option<KeyOwner>| {
+        holder.take_if(|holder| *holder == KeyOwner(id));
         Ok(())
     };
     store.update_document(key.text(), release).await

@@ -9,7 +9,7 @@ use super::attempts::{ANSWER_TIME, Applicant, Attempt};
 use super::tokens::Token;
 use crate::base::clock::Timestamp;
 use crate::config::Hosts;
-use crate::doors::enrolled::host::{Host, Known, Standing};
+use crate::doors::enrolled::host::{Host, HostRecord, HostStatus};
 use crate::doors::enrolled::messages::register::Hello;
 use crate::doors::enrolled::signed::reports;
 use crate::doors::enrolled::{Contact, HostError, Key, Message, Reply, Status};
@@ -27,13 +27,13 @@ pub struct Registrar<'a> {
     pub config: &'a Hosts,
 }
 
-pub struct Outcome {
+pub struct RegisterResult {
     pub reply: Reply,
     /// What has changed and for whom, if anything has.
     pub event: Option<(Caller, String)>,
 }
 
-impl From<Reply> for Outcome {
+impl From<Reply> for RegisterResult {
     fn from(reply: Reply) -> Self {
         Self { reply, event: None }
     }
@@ -41,15 +41,16 @@ impl From<Reply> for Outcome {
 
 /// The hosts with a simple registration, and when each ends.
 #[derive(Default, Serialize, Deserialize)]
-struct Roll(Vec<(Uuid, Timestamp)>);
+struct SimpleRegistrations(Vec<(Uuid, Timestamp)>);
 
-impl Document for Roll {
+impl Document for SimpleRegistrations {
     const KIND: &'static str = "simple hosts";
 }
 
 pub async fn strike_from_roll(store: &Store, id: Uuid) -> Result<(), HostError> {
-    let strike = |roll: &mut Option<Roll>| {
-        roll.iter_mut().for_each(|Roll(hosts)| hosts.retain(|(host, _)| *host != id));
+    let strike = |roll: &mut Option<SimpleRegistrations>| {
+        roll.iter_mut()
+            .for_each(|SimpleRegistrations(hosts)| hosts.retain(|(host, _)| *host != id));
         Ok(())
     };
     store.update_document("", strike).await
@@ -68,11 +69,15 @@ impl Applicant {
 
 impl Registrar<'_> {
     /// If the contact names a key, the message must have come out of [`Registrar::open`].
-    pub async fn handle(&self, contact: &Contact, message: Message) -> Result<Outcome, HostError> {
-        let known = Known::find(self.store, contact.agent).await?;
-        if let Some(Known { standing, host, ban, .. }) = &known
+    pub async fn handle(
+        &self,
+        contact: &Contact,
+        message: Message,
+    ) -> Result<RegisterResult, HostError> {
+        let known = HostRecord::find(self.store, contact.agent).await?;
+        if let Some(HostRecord { standing, host, ban, .. }) = &known
             && let Some(refusal) = match standing {
-                Standing::Revoked => Some(HostError::Revoked),
+                HostStatus::Revoked => Some(HostError::Revoked),
                 _ => ban.clone().map(HostError::Banned),
             }
         {
@@ -96,8 +101,8 @@ impl Registrar<'_> {
         &self,
         contact: &Contact,
         hello: Hello,
-        known: Option<Known>,
-    ) -> Result<Outcome, HostError> {
+        known: Option<HostRecord>,
+    ) -> Result<RegisterResult, HostError> {
         let applicant = Applicant {
             agent: contact.agent,
             source: contact.source,
@@ -107,8 +112,8 @@ impl Registrar<'_> {
         };
         let choices = match known {
             Some(known) if !applicant.owns(&known.host) => return Err(TAKEN),
-            Some(Known { standing: Standing::Waiting, .. }) => return Ok(waiting().into()),
-            Some(Known { host, .. }) => {
+            Some(HostRecord { standing: HostStatus::Waiting, .. }) => return Ok(waiting().into()),
+            Some(HostRecord { host, .. }) => {
                 let via = host.via.filter(|proxy| contact.proxies.contains(proxy));
                 Vec::from_iter(host.token.map(|token| (token, via)))
             }
@@ -147,7 +152,8 @@ impl Registrar<'_> {
         let own = Token::candidates(self.store, tag, hello.token_id.as_deref()).await?;
         let mut choices: Vec<_> = own.into_iter().map(|token| (token.facts.id, None)).collect();
         for &id in contact.proxies.iter().rev().filter(|_| hello.token_id.is_none()) {
-            let proxy = Known::find(self.store, id).await?.filter(Known::is_trusted_proxy);
+            let proxy =
+                HostRecord::find(self.store, id).await?.filter(HostRecord::is_trusted_proxy);
             if let Some(token) = proxy.and_then(|proxy| proxy.token) {
                 // An agent that names another tag is asked for that tag's tokens first.
                 let is_first = tag.is_none_or(|tag| tag == token.terms.tag);
@@ -162,9 +168,9 @@ impl Registrar<'_> {
         &self,
         contact: &Contact,
         answer: Option<Uuid>,
-        known: Option<Known>,
-    ) -> Result<Outcome, HostError> {
-        if let Some(Known { host, token: Some(token), .. }) = &known
+        known: Option<HostRecord>,
+    ) -> Result<RegisterResult, HostError> {
+        if let Some(HostRecord { host, token: Some(token), .. }) = &known
             && let Some(answer) = answer.filter(|answer| host.held_answer == Some(*answer))
         {
             let token = Token::load(self.store, &token.id).await?;
@@ -201,7 +207,7 @@ impl Registrar<'_> {
         token: &Token,
         answer: Uuid,
         is_new: bool,
-    ) -> Result<Outcome, HostError> {
+    ) -> Result<RegisterResult, HostError> {
         let Applicant { agent, source, .. } = applicant;
         if is_new {
             if let Some(proxy) = via {
@@ -243,7 +249,7 @@ impl Registrar<'_> {
         answer: Uuid,
         is_new: bool,
         check: impl Fn(&mut Option<Host>) -> Result<(), HostError>,
-    ) -> Result<Outcome, HostError> {
+    ) -> Result<RegisterResult, HostError> {
         let (key, lifetime) = (Key::random()?, self.config.registration_lifetime);
         let deliver = |host: &mut Option<Host>| {
             check(host)?;
@@ -256,14 +262,14 @@ impl Registrar<'_> {
             Ok::<_, HostError>(host.clone())
         };
         let host = self.store.update_document(agent, deliver).await?;
-        let known = Known::new(host, Some(token.facts.clone()), false);
+        let known = HostRecord::new(host, Some(token.facts.clone()), false);
         let event = |what: &str| {
             let via = known.host.via.map(|proxy| format!(", through {proxy}")).unwrap_or_default();
             Some((known.caller(), format!("{what}, with the token {}{via}", token.facts.id)))
         };
         if !known.host.is_approved {
             let event = event("waits for approval").filter(|_| is_new);
-            return Ok(Outcome { reply: waiting(), event });
+            return Ok(RegisterResult { reply: waiting(), event });
         }
         let (ours, theirs) = token.secret.decrypt(answer)?;
         let reply = Reply {
@@ -271,20 +277,20 @@ impl Registrar<'_> {
             crypto: Some(token.secret.wrap(&key)?),
             ..Reply::new(Status::Registered, lifetime)
         };
-        Ok(Outcome { reply, event: event(if is_new { "enrolled" } else { "registered" }) })
+        Ok(RegisterResult { reply, event: event(if is_new { "enrolled" } else { "registered" }) })
     }
 
     async fn register_simply(
         &self,
         Applicant { agent, source, about, .. }: Applicant,
         otherwise: HostError,
-    ) -> Result<Outcome, HostError> {
+    ) -> Result<RegisterResult, HostError> {
         if !self.config.simple_registration {
             return Err(otherwise);
         }
         let (now, lifetime) = (Timestamp::now(), self.config.registration_lifetime);
-        let count = |roll: &mut Option<Roll>| {
-            let Roll(hosts) = roll.get_or_insert_default();
+        let count = |roll: &mut Option<SimpleRegistrations>| {
+            let SimpleRegistrations(hosts) = roll.get_or_insert_default();
             hosts.retain(|(id, expires)| *id != agent && *expires > now);
             hosts.push((agent, now + lifetime));
             let full = HostError::Refused("there are too many simple registrations");
@@ -300,11 +306,11 @@ impl Registrar<'_> {
         };
         self.store.update_document(agent, enter).await?;
         let event = Some((Caller::anonymous(), format!("{agent} registered with no token")));
-        Ok(Outcome { reply: Reply::new(Status::Registered, lifetime), event })
+        Ok(RegisterResult { reply: Reply::new(Status::Registered, lifetime), event })
     }
 
     pub(super) async fn trusted_proxy(&self, id: Uuid) -> Result<(), HostError> {
-        let proxy = Known::find(self.store, id).await?.filter(Known::is_trusted_proxy);
+        let proxy = HostRecord::find(self.store, id).await?.filter(HostRecord::is_trusted_proxy);
         proxy.map(drop).ok_or(HostError::Refused("the proxy is not trusted"))
     }
 }

@@ -6,9 +6,9 @@ use actix_web::HttpResponse;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::doors::enrolled::{Act, Fleet, HostError, parse_uuid};
+use crate::doors::enrolled::{Fleet, HostAction, HostError, parse_uuid};
 use crate::https::Problem;
-use crate::https::request::{Answer, Visit, parse_json};
+use crate::https::request::{Answer, HttpsRequest, parse_json};
 use crate::net::admission::USUAL_MESSAGE;
 
 #[derive(Serialize, Deserialize)]
@@ -17,16 +17,16 @@ struct Flag {
     managed: bool,
 }
 
-pub async fn set_managed(mut visit: Visit) -> Answer {
-    let body = visit.body(USUAL_MESSAGE).await;
-    let admin = visit.admin().await?;
+pub async fn set_managed(mut request: HttpsRequest) -> Answer {
+    let body = request.body(USUAL_MESSAGE).await;
+    let admin = request.admin().await?;
     let flag: Flag = parse_json(body?.expose())?;
-    let fleet = Fleet { store: visit.store(), operator: &admin.operator };
-    fleet.apply(visit.host_in_path()?, Act::SetManaged(flag.managed)).await?;
+    let fleet = Fleet { store: request.store(), operator: &admin.operator };
+    fleet.apply(request.host_in_path()?, HostAction::SetManaged(flag.managed)).await?;
     Ok(HttpResponse::Ok().json(flag))
 }
 
-impl Visit {
+impl HttpsRequest {
     pub fn host_in_path(&self) -> Result<Uuid, Problem> {
         Ok(parse_uuid(self.segment("id")).ok_or(HostError::NoSuch("host"))?)
     }

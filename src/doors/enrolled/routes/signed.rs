@@ -10,22 +10,22 @@ use uuid::Uuid;
 use crate::audit::Entry;
 use crate::base::clock::Timestamp;
 use crate::doors::enrolled::{
-    Admitted, DEVICE_HEADER, Envelope, Gate, HostError, Order, Purpose, ReportKind,
+    Admitted, DEVICE_HEADER, Envelope, HostError, Order, Purpose, ReportKind, RequestVerifier,
     SIGNATURE_HEADER, Submission, parse_uuid,
 };
 use crate::https::Problem;
-use crate::https::request::{Answer, Visit};
+use crate::https::request::{Answer, HttpsRequest};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::repository::Refusal;
 
-pub async fn heartbeat(mut visit: Visit) -> Answer {
-    let body = visit.body(USUAL_MESSAGE).await?;
-    let from = visit.admit_host("HEARTBEAT", body.expose(), Purpose::Heartbeat).await?;
+pub async fn heartbeat(mut request: HttpsRequest) -> Answer {
+    let body = request.body(USUAL_MESSAGE).await?;
+    let from = request.admit_host("HEARTBEAT", body.expose(), Purpose::Heartbeat).await?;
     let Some(order) = from.order else {
         return Ok(done());
     };
     let what = format!("{}, as {}", order.order.name(), order.cmd_id);
-    visit.record(visit.call.entry("ORDER_SENT").with_detail(what)).await;
+    request.record(request.call.entry("ORDER_SENT").with_detail(what)).await;
     let exec = json!({
         "cmd_id": order.cmd_id,
         "script": order.order,
@@ -35,45 +35,45 @@ pub async fn heartbeat(mut visit: Visit) -> Answer {
     Ok(HttpResponse::Ok().json(json!({ "status": "ok", "exec": [exec] })))
 }
 
-pub async fn facts(visit: Visit) -> Answer {
-    report(visit, ReportKind::Facts).await
+pub async fn facts(request: HttpsRequest) -> Answer {
+    report(request, ReportKind::Facts).await
 }
 
-pub async fn logins(visit: Visit) -> Answer {
-    report(visit, ReportKind::Logins).await
+pub async fn logins(request: HttpsRequest) -> Answer {
+    report(request, ReportKind::Logins).await
 }
 
-pub async fn metrics(visit: Visit) -> Answer {
-    report(visit, ReportKind::Metrics).await
+pub async fn metrics(request: HttpsRequest) -> Answer {
+    report(request, ReportKind::Metrics).await
 }
 
-pub async fn events(visit: Visit) -> Answer {
-    report(visit, ReportKind::Events).await
+pub async fn events(request: HttpsRequest) -> Answer {
+    report(request, ReportKind::Events).await
 }
 
-async fn report(mut visit: Visit, kind: ReportKind) -> Answer {
-    let body = visit.body(USUAL_MESSAGE).await?;
-    let from = visit.admit_host("REPORT", body.expose(), Purpose::Report).await?;
-    let added = visit.gate().keep_report(&from, kind, body.expose()).await;
-    let added = visit.unless_refused("REPORT", added).await?;
+async fn report(mut request: HttpsRequest, kind: ReportKind) -> Answer {
+    let body = request.body(USUAL_MESSAGE).await?;
+    let from = request.admit_host("REPORT", body.expose(), Purpose::Report).await?;
+    let added = request.gate().keep_report(&from, kind, body.expose()).await;
+    let added = request.unless_refused("REPORT", added).await?;
     Ok(HttpResponse::Ok().json(json!({ "status": "ok", "added": added })))
 }
 
-pub async fn password(mut visit: Visit) -> Answer {
-    let body = visit.body(USUAL_MESSAGE).await?;
-    let from = visit.admit_host("REPORT", body.expose(), Purpose::Guarded).await?;
-    let kept = visit.gate().keep_password(&from, body.expose()).await;
-    visit.unless_refused("REPORT", kept).await.map(|()| done())
+pub async fn password(mut request: HttpsRequest) -> Answer {
+    let body = request.body(USUAL_MESSAGE).await?;
+    let from = request.admit_host("REPORT", body.expose(), Purpose::Guarded).await?;
+    let kept = request.gate().keep_password(&from, body.expose()).await;
+    request.unless_refused("REPORT", kept).await.map(|()| done())
 }
 
-pub async fn order_result(mut visit: Visit) -> Answer {
+pub async fn order_result(mut request: HttpsRequest) -> Answer {
     const COMMAND: &str = "ORDER_RESULT";
-    let body = visit.body(USUAL_MESSAGE).await?;
-    let from = visit.admit_host(COMMAND, body.expose(), Purpose::Guarded).await?;
-    let order = visit.gate().finish_order(&from, body.expose()).await;
-    let order = visit.unless_refused(COMMAND, order).await?;
+    let body = request.body(USUAL_MESSAGE).await?;
+    let from = request.admit_host(COMMAND, body.expose(), Purpose::Guarded).await?;
+    let order = request.gate().finish_order(&from, body.expose()).await;
+    let order = request.unless_refused(COMMAND, order).await?;
     let what = format!("{}, as {}: {}", order.order.name(), order.cmd_id, order.status.name());
-    visit.record(visit.call.entry(COMMAND).with_detail(what)).await;
+    request.record(request.call.entry(COMMAND).with_detail(what)).await;
     Ok(done())
 }
 
@@ -81,11 +81,9 @@ fn done() -> HttpResponse {
     HttpResponse::Ok().json(json!({ "status": "ok" }))
 }
 
-impl Visit {
+impl HttpsRequest {
     pub fn has_signature(&self) -> bool {
-        [DEVICE_HEADER, SIGNATURE_HEADER]
-            .iter()
-            .any(|name| self.request.headers().contains_key(*name))
+        [DEVICE_HEADER, SIGNATURE_HEADER].iter().any(|name| self.http.headers().contains_key(*name))
     }
 
     /// Sets the caller. A bad signature never falls back to a token, a certificate or none.
@@ -97,7 +95,7 @@ impl Visit {
     ) -> Result<Admitted, Problem> {
         let headers = (self.header(DEVICE_HEADER)?, self.header(SIGNATURE_HEADER)?);
         let admitted = async {
-            let (uri, source) = (self.request.uri(), self.call.source);
+            let (uri, source) = (self.http.uri(), self.call.source);
             // The router also takes other spellings of a path, and nothing signs a query.
             if uri.query().is_some() || uri.path().contains('%') {
                 return Err(HostError::Unproven("the path is encoded, or has a query"));
@@ -119,8 +117,8 @@ impl Visit {
         self.unless_refused(command, self.gate().confirm(host).await).await
     }
 
-    fn gate(&self) -> Gate<'_> {
-        Gate { store: self.store(), config: &self.site.config.hosts }
+    fn gate(&self) -> RequestVerifier<'_> {
+        RequestVerifier { store: self.store(), config: &self.site.config.hosts }
     }
 
     async fn unless_refused<T>(

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::replay::Guard;
+use super::replay::ReplayGuard;
 use crate::base::clock::Timestamp;
 use crate::doors::enrolled::HostError;
 use crate::doors::enrolled::host::RETENTION;
@@ -18,7 +18,7 @@ use crate::store::{Document, Store};
 #[derive(Default, Serialize, Deserialize)]
 pub struct Activity {
     pub id: Uuid,
-    pub guard: Guard,
+    pub guard: ReplayGuard,
     pub last_seen: Option<(Timestamp, IpAddr)>,
     /// The latest. The audit trail has the others.
     pub order: Option<Order>,

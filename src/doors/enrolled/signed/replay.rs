@@ -18,9 +18,9 @@ const USUAL_MARKS: usize = 16;
 const REORDERING: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) struct Mark(Timestamp, u64);
+pub struct Fingerprint(Timestamp, u64);
 
-impl Mark {
+impl Fingerprint {
     /// Two messages that share a hash are both taken for the first, which errs on the safe side.
     pub fn of(time: Timestamp, message: &[u8]) -> Self {
         let hash = Sha256::digest(message);
@@ -29,15 +29,15 @@ impl Mark {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Guard {
+pub struct ReplayGuard {
     floor: Timestamp,
     /// Oldest first.
-    marks: Vec<Mark>,
+    marks: Vec<Fingerprint>,
 }
 
-impl Guard {
-    pub fn admit(&mut self, mark: Mark, now: Timestamp) -> Result<(), HostError> {
-        let Mark(time, _) = mark;
+impl ReplayGuard {
+    pub fn admit(&mut self, mark: Fingerprint, now: Timestamp) -> Result<(), HostError> {
+        let Fingerprint(time, _) = mark;
         let place = self.marks.binary_search(&mark).err().filter(|_| time > self.floor);
         let place = place.ok_or(HostError::Replayed)?;
         if self.marks.len() >= MAX_MARKS && self.marks.first().is_some_and(|old| old.0 >= time) {
@@ -45,7 +45,7 @@ impl Guard {
         }
         self.marks.insert(place, mark);
         let stale = time.min(now) - REORDERING;
-        while let Some(&Mark(oldest, _)) = self.marks.first()
+        while let Some(&Fingerprint(oldest, _)) = self.marks.first()
             && self.marks.len() > if oldest < stale { USUAL_MARKS } else { MAX_MARKS }
         {
             self.floor = oldest;
@@ -68,9 +68,9 @@ mod tests {
 
         #[test]
         fn nothing_gets_in_twice(requests in prop::collection::vec((1..40_i64, 0..40_u64), 2000)) {
-            let (mut guard, mut admitted) = (Guard::default(), BTreeSet::new());
+            let (mut guard, mut admitted) = (ReplayGuard::default(), BTreeSet::new());
             for (now, (time, hash)) in (0..).map(|count| count / 50).zip(requests) {
-                if guard.admit(Mark(Timestamp(time), hash), Timestamp(now)).is_ok() {
+                if guard.admit(Fingerprint(Timestamp(time), hash), Timestamp(now)).is_ok() {
                     prop_assert!(admitted.insert((time, hash)));
                 }
                 prop_assert!(guard.marks.len() <= MAX_MARKS);
@@ -81,8 +81,9 @@ mod tests {
 
     #[test]
     fn a_full_guard_refuses_until_the_next_second_and_a_steady_one_stays_small() {
-        let mut guard = Guard::default();
-        let mut admit = |time, hash| guard.admit(Mark(Timestamp(time), hash), Timestamp(time));
+        let mut guard = ReplayGuard::default();
+        let mut admit =
+            |time, hash| guard.admit(Fingerprint(Timestamp(time), hash), Timestamp(time));
         (0..MAX_MARKS as u64).for_each(|hash| admit(1, hash).unwrap());
         assert!(matches!(admit(1, u64::MAX), Err(HostError::TooFast)));
         (2..1000).for_each(|time| admit(time, 0).unwrap());

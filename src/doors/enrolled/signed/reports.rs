@@ -9,7 +9,7 @@ use super::activity::{Activity, Progress};
 use crate::base::clock::Timestamp;
 use crate::doors::enrolled::host::RETENTION;
 use crate::doors::enrolled::messages::json;
-use crate::doors::enrolled::{Admitted, Gate, HostError, Order};
+use crate::doors::enrolled::{Admitted, HostError, Order, RequestVerifier};
 use crate::store::{Document, Store};
 
 /// For each kind of report from each host. The oldest entries make way.
@@ -113,7 +113,7 @@ struct ResultBody {
     stderr: Option<String>,
 }
 
-impl Gate<'_> {
+impl RequestVerifier<'_> {
     /// Says how many entries were new.
     pub async fn keep_report(
         &self,

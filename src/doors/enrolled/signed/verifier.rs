@@ -8,10 +8,10 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use super::activity::{Activity, Progress};
-use super::replay::Mark;
+use super::replay::Fingerprint;
 use crate::base::clock::Timestamp;
 use crate::config::Hosts;
-use crate::doors::enrolled::host::{Host, Known, Standing};
+use crate::doors::enrolled::host::{Host, HostRecord, HostStatus};
 use crate::doors::enrolled::messages::json;
 use crate::doors::enrolled::messages::signature::signed_message;
 use crate::doors::enrolled::{Envelope, HostError, Order, parse_uuid};
@@ -48,7 +48,7 @@ pub struct Admitted {
     pub order: Option<Order>,
 }
 
-pub struct Gate<'a> {
+pub struct RequestVerifier<'a> {
     pub store: &'a Store,
     pub config: &'a Hosts,
 }
@@ -63,15 +63,15 @@ fn id_in(body: &[u8]) -> Result<Option<Uuid>, HostError> {
     Ok(json::parse::<Subject>(body)?.id.as_str().and_then(parse_uuid))
 }
 
-fn check_standing(known: &Known) -> Result<(), HostError> {
+fn check_status(known: &HostRecord) -> Result<(), HostError> {
     match known.standing {
-        Standing::Active => known.ban.clone().map_or(Ok(()), |ban| Err(HostError::Banned(ban))),
-        Standing::Revoked => Err(HostError::Revoked),
+        HostStatus::Active => known.ban.clone().map_or(Ok(()), |ban| Err(HostError::Banned(ban))),
+        HostStatus::Revoked => Err(HostError::Revoked),
         _ => Err(HostError::Expired),
     }
 }
 
-impl Gate<'_> {
+impl RequestVerifier<'_> {
     pub async fn admit(&self, request: &Submission<'_>) -> Result<Admitted, HostError> {
         let now = Timestamp::now();
         let Some(envelope) = &request.envelope else {
@@ -109,11 +109,11 @@ impl Gate<'_> {
         Envelope { device, time, signature }: &Envelope,
         request: &Submission<'_>,
         now: Timestamp,
-    ) -> Result<(Known, Mark), HostError> {
+    ) -> Result<(HostRecord, Fingerprint), HostError> {
         if time.since(now).max(now.since(*time)) > MAX_SKEW {
             return Err(HostError::Skewed(now));
         }
-        let known = Known::find(self.store, *device).await?;
+        let known = HostRecord::find(self.store, *device).await?;
         let known = known.ok_or(HostError::Unproven("the host is unknown"))?;
         let key = known.host.public_key.as_ref();
         let key = key.ok_or(HostError::Unproven("the host has bound no key"))?;
@@ -124,13 +124,13 @@ impl Gate<'_> {
         if id_in(request.body)? != Some(*device) {
             return Err(HostError::Unproven("the body's id is not the signer's"));
         }
-        check_standing(&known)?;
-        Ok((known, Mark::of(*time, &message)))
+        check_status(&known)?;
+        Ok((known, Fingerprint::of(*time, &message)))
     }
 
     /// For a request that has waited since it was admitted.
     pub async fn confirm(&self, admitted: &Admitted) -> Result<(), HostError> {
-        check_standing(&Known::find(self.store, admitted.id).await?.ok_or(HostError::Revoked)?)
+        check_status(&HostRecord::find(self.store, admitted.id).await?.ok_or(HostError::Revoked)?)
     }
 
     async fn admit_unsigned(
@@ -142,12 +142,12 @@ impl Gate<'_> {
             return Err(HostError::Unproven("the request is not signed"));
         }
         let id = id_in(request.body)?.ok_or(HostError::Unproven("the body has no id"))?;
-        let may_go_unsigned = |known: Known| {
-            matches!(known.standing, Standing::Active | Standing::Simple)
+        let may_go_unsigned = |known: HostRecord| {
+            matches!(known.standing, HostStatus::Active | HostStatus::Simple)
                 && !known.host.is_managed(now)
                 && known.ban.is_none()
         };
-        if !Known::find(self.store, id).await?.is_some_and(may_go_unsigned) {
+        if !HostRecord::find(self.store, id).await?.is_some_and(may_go_unsigned) {
             return Err(HostError::Unproven("the request is not signed, and its host's must be"));
         }
         let note = |activity: &mut Activity| {

@@ -36,7 +36,7 @@ const REPEAT_FACTOR: u64 = 1024;
 
 /// What a passphrase is tried on.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Target {
+pub enum Target {
     Password,
     /// By a digest of its name, which is stored.
     Credential(u64),
@@ -51,7 +51,7 @@ impl Target {
 
 /// What a wrong guess counts against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Scope {
+pub enum Scope {
     Username,
     /// The search of `check_multiple_credentials` tried it here, and found it right for another.
     Credential(u64),
@@ -87,11 +87,11 @@ pub(in crate::repository) struct Attempt {
     /// Credentials that have had all their guesses, with the seconds until they get another.
     barred: BTreeMap<u64, u64>,
     check: Option<Check>,
-    findings: Mutex<Findings>,
+    findings: Mutex<CheckResults>,
 }
 
 #[derive(Default)]
-struct Findings {
+struct CheckResults {
     misses: Vec<Target>,
     has_hit: bool,
     has_skipped: bool,

@@ -7,38 +7,38 @@ use tokio::sync::oneshot;
 use tokio::task::{JoinError, spawn_blocking};
 
 use super::queue::Place;
-use super::{DISK_THREADS, Ledger, Queue, Source, Supply};
+use super::{Capacity, DISK_THREADS, Ledger, Queue, Source};
 
 #[derive(Clone)]
-pub struct Turns(Arc<Mutex<State>>);
+pub struct FairSemaphore(Arc<Mutex<State>>);
 
 struct State {
-    supply: Supply,
+    supply: Capacity,
     taken: Ledger,
     /// Each belongs to a connection, so their number is bounded.
     waiting: Queue<oneshot::Sender<()>>,
 }
 
 /// A slot or a place in the queue, given up on drop.
-pub struct Turn {
-    turns: Turns,
+pub struct SlotPermit {
+    turns: FairSemaphore,
     source: Source,
     place: Place,
 }
 
-impl Turns {
-    pub fn new(supply: Supply) -> Self {
+impl FairSemaphore {
+    pub fn new(supply: Capacity) -> Self {
         let state = State { supply, taken: Ledger::default(), waiting: Queue::default() };
         Self(Arc::new(state.into()))
     }
 
     /// A lock that goes to each source in turn.
     pub fn one_at_a_time() -> Self {
-        Self::new(Supply { common: 1, reserve: 0 })
+        Self::new(Capacity { common: 1, reserve: 0 })
     }
 
     /// For the source that the running task works for.
-    pub async fn take(&self) -> Turn {
+    pub async fn take(&self) -> SlotPermit {
         let (source, (call, called)) = (Source::current(), oneshot::channel());
         let place = {
             let mut state = self.0.lock();
@@ -46,7 +46,7 @@ impl Turns {
             state.call_next();
             place
         };
-        let turn = Turn { turns: self.clone(), source, place };
+        let turn = SlotPermit { turns: self.clone(), source, place };
         let _ = called.await;
         turn
     }
@@ -64,7 +64,7 @@ impl State {
     }
 }
 
-impl Drop for Turn {
+impl Drop for SlotPermit {
     fn drop(&mut self) {
         let mut state = self.turns.0.lock();
         if state.waiting.remove(self.place).is_none() {
@@ -78,8 +78,8 @@ impl Drop for Turn {
 pub async fn off_thread<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, JoinError> {
-    thread_local!(static DISK: Turns = Turns::new(DISK_THREADS));
-    let turn = DISK.with(Turns::clone).take().await;
+    thread_local!(static DISK: FairSemaphore = FairSemaphore::new(DISK_THREADS));
+    let turn = DISK.with(FairSemaphore::clone).take().await;
     spawn_blocking(|| (work(), turn)).await.map(|(output, _)| output)
 }
 
@@ -92,7 +92,7 @@ mod tests {
 
     #[test]
     fn a_source_that_holds_every_common_slot_keeps_no_other_waiting() {
-        let turns = Turns::new(Supply { common: 2, reserve: 4 });
+        let turns = FairSemaphore::new(Capacity { common: 2, reserve: 4 });
         let ask = |from| Box::pin(CURRENT.scope(source(from), turns.take()));
         let mut held = vec![ask(1).now_or_never().unwrap(), ask(1).now_or_never().unwrap()];
         let (mut gives_up, mut third) = (ask(1), ask(1));

@@ -10,9 +10,9 @@ const PERIOD: Duration = Duration::from_secs(600);
 const MAX_SUBJECTS: usize = 100;
 
 /// Admits each subject once in ten minutes, and a hundred subjects in all.
-pub struct Seldom(Mutex<Option<(Instant, HashSet<u64>)>>);
+pub struct WarningLimit(Mutex<Option<(Instant, HashSet<u64>)>>);
 
-impl Seldom {
+impl WarningLimit {
     pub const fn new() -> Self {
         Self(Mutex::new(None))
     }
@@ -31,7 +31,7 @@ mod tests {
 
     #[test]
     fn each_subject_passes_once_in_a_period_and_not_too_many_do() {
-        let (seldom, now) = (Seldom::new(), Instant::now());
+        let (seldom, now) = (WarningLimit::new(), Instant::now());
         assert_eq!((0..1000).filter(|each| seldom.admits(each / 2, now)).count(), MAX_SUBJECTS);
         assert!(seldom.admits(0, now + PERIOD));
     }

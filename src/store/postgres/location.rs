@@ -18,7 +18,7 @@ use super::pool::Pool;
 use super::statements::{self, Statements, table};
 use crate::config::Database;
 use crate::store::StoreError;
-use crate::store::backend::{Backend, Home, Page, Replacement};
+use crate::store::backend::{Backend, DatabaseLocation, Page, Replacement};
 
 const VERSION: i32 = 1;
 /// "procura" in ASCII.
@@ -27,12 +27,12 @@ const INCOMING: &str = "procura_incoming";
 const BETWEEN_LOCK_ATTEMPTS: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
-pub struct PostgresHome {
+pub struct PostgresLocation {
     pool: Pool,
     connection: Arc<Connection>,
 }
 
-impl PostgresHome {
+impl PostgresLocation {
     pub async fn connect(database: &Database) -> Result<Self, StoreError> {
         let pool = Pool::new(database);
         Ok(Self { connection: pool.own_connection().await?.into(), pool })
@@ -91,7 +91,7 @@ impl PostgresHome {
 }
 
 #[async_trait]
-impl Home for PostgresHome {
+impl DatabaseLocation for PostgresLocation {
     async fn key_ids(&self) -> Result<Vec<String>, StoreError> {
         let exists = "SELECT WHERE to_regclass('procura_store') IS NOT NULL";
         if self.execute(exists, &[]).await? == 0 {
@@ -129,13 +129,13 @@ impl Home for PostgresHome {
             // Reading goes on. A write waits, and is then refused, so none is acknowledged and lost.
             self.run(&format!("LOCK TABLE {present} IN EXCLUSIVE MODE")).await?;
         }
-        Ok(Box::new(Incoming { home: self.clone(), present, key_id: key_id.into() }))
+        Ok(Box::new(Incoming { location: self.clone(), present, key_id: key_id.into() }))
     }
 }
 
 /// One transaction, which ends with the connection unless it is installed.
 struct Incoming {
-    home: PostgresHome,
+    location: PostgresLocation,
     present: Option<String>,
     key_id: String,
 }
@@ -146,18 +146,18 @@ impl Replacement for Incoming {
         let (keys, sealed): (Vec<_>, Vec<_>) = rows.into_iter().unzip();
         let insert =
             format!("INSERT INTO {INCOMING} SELECT * FROM unnest($1::bytea[], $2::bytea[])");
-        self.home.execute(&insert, &[&keys, &sealed]).await.map(drop)
+        self.location.execute(&insert, &[&keys, &sealed]).await.map(drop)
     }
 
     async fn install(self: Box<Self>) -> Result<(), StoreError> {
-        let Self { home, present, key_id } = *self;
+        let Self { location, present, key_id } = *self;
         if let Some(present) = present {
-            home.lock_out_readers(&present).await?;
-            home.run(&format!("DROP TABLE {present}")).await?;
+            location.lock_out_readers(&present).await?;
+            location.run(&format!("DROP TABLE {present}")).await?;
         }
-        home.run(&format!("ALTER TABLE {INCOMING} RENAME TO {}", table(&key_id)?)).await?;
-        home.set_key_id(&key_id).await?;
-        home.commit().await.map_err(|error| {
+        location.run(&format!("ALTER TABLE {INCOMING} RENAME TO {}", table(&key_id)?)).await?;
+        location.set_key_id(&key_id).await?;
+        location.commit().await.map_err(|error| {
             StoreError::Unavailable(format!(
                 "the change may or may not have been made, so keep a copy of each seal key: {error}"
             ))

@@ -10,8 +10,8 @@ use tokio::sync::{Mutex, Notify, OwnedMappedMutexGuard, OwnedMutexGuard, watch};
 use tokio::task::spawn_blocking;
 use tokio::time::{sleep, timeout};
 
-use super::entries::{Index, Pass};
-use super::summary::{Card, Examined};
+use super::entries::{Index, Scan};
+use super::summary::{CredentialSummary, Examined};
 use crate::base::text::Text;
 use crate::pki::TrustStore;
 use crate::repository::Repository;
@@ -29,7 +29,7 @@ const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
 
 type Locked = OwnedMappedMutexGuard<Option<Index>, Index>;
 
-pub struct Catalog {
+pub struct SharedIndex {
     repository: Arc<Repository>,
     index: Arc<Mutex<Option<Index>>>,
     last_use: parking_lot::Mutex<Instant>,
@@ -37,7 +37,7 @@ pub struct Catalog {
     steps: watch::Sender<()>,
 }
 
-impl Catalog {
+impl SharedIndex {
     pub fn new(repository: Arc<Repository>) -> Arc<Self> {
         Arc::new(Self {
             repository,
@@ -63,7 +63,7 @@ impl Catalog {
             let rows = self.store().unopened_page(username.as_ref(), None, PAGE_ROWS).await?;
             self.file(&mut index, rows).await?;
         }
-        if index.cards.len() <= SMALL {
+        if index.summaries.len() <= SMALL {
             drop(index);
             let _ = timeout(PATIENCE, self.settled()).await;
             index = self.lock().await;
@@ -74,7 +74,7 @@ impl Catalog {
     async fn settled(&self) {
         let mut steps = self.steps.subscribe();
         let is_settled = |index: Locked| {
-            index.cards.len() > SMALL || (index.pass.is_none() && index.count_unexamined() == 0)
+            index.summaries.len() > SMALL || (index.scan.is_none() && index.count_unexamined() == 0)
         };
         while !is_settled(self.lock().await) && steps.changed().await.is_ok() {}
     }
@@ -104,8 +104,8 @@ impl Catalog {
     async fn step(&self) -> Result<bool, StoreError> {
         let mut index = self.lock().await;
         self.catch_up(&mut index).await?;
-        if let Some(pass) = index.pass {
-            return self.walk(&mut index, pass).await.map(|()| true);
+        if let Some(scan) = index.scan {
+            return self.walk(&mut index, scan).await.map(|()| true);
         }
         let (handles, trust) = (index.unexamined(FEW), Arc::clone(&index.trust));
         drop(index);
@@ -115,11 +115,11 @@ impl Catalog {
         self.examine(handles, trust).await.map(|()| true)
     }
 
-    async fn walk(&self, index: &mut Index, pass: Pass) -> Result<(), StoreError> {
-        let listed = self.store().revisions(pass.after, PAGE_ROWS).await?;
-        index.compare(pass, &listed);
+    async fn walk(&self, index: &mut Index, scan: Scan) -> Result<(), StoreError> {
+        let listed = self.store().revisions(scan.after, PAGE_ROWS).await?;
+        index.compare(scan, &listed);
         if index.stale.len() > FEW {
-            let mut rows = self.store().unopened_page(None, pass.after, PAGE_ROWS).await?;
+            let mut rows = self.store().unopened_page(None, scan.after, PAGE_ROWS).await?;
             rows.retain(|row| index.stale.contains(&row.handle));
             self.file(index, rows).await?;
         }
@@ -134,7 +134,7 @@ impl Catalog {
             self.file(index, rows).await?;
             for handle in handles {
                 if index.stale.remove(handle) {
-                    index.cards.remove(handle);
+                    index.summaries.remove(handle);
                 }
             }
         }
@@ -143,9 +143,9 @@ impl Catalog {
 
     async fn file(&self, index: &mut Index, rows: Vec<Unopened>) -> Result<(), StoreError> {
         let trust = (rows.len() <= FEW).then(|| Arc::clone(&index.trust));
-        for (handle, card) in self.cards(rows, trust).await? {
+        for (handle, summary) in self.summaries(rows, trust).await? {
             index.stale.remove(&handle);
-            index.cards.insert(handle, card);
+            index.summaries.insert(handle, summary);
         }
         Ok(())
     }
@@ -156,18 +156,25 @@ impl Catalog {
         handles: Vec<Handle>,
         trust: Arc<TrustStore>,
     ) -> Result<(), StoreError> {
-        let cards = self.cards(self.fetch(&handles).await?, Some(Arc::clone(&trust))).await?;
+        let summaries =
+            self.summaries(self.fetch(&handles).await?, Some(Arc::clone(&trust))).await?;
         let mut index = self.lock().await;
         if !Arc::ptr_eq(&trust, &index.trust) {
             return Ok(());
         }
-        for (handle, card) in cards {
-            if let Some(old) = index.cards.get_mut(&handle).filter(|old| old.stamp == card.stamp) {
-                old.take_verdict(&card);
+        for (handle, summary) in summaries {
+            if let Some(old) =
+                index.summaries.get_mut(&handle).filter(|old| old.stamp == summary.stamp)
+            {
+                old.take_verdict(&summary);
             }
         }
         for handle in handles {
-            if index.cards.get(&handle).is_some_and(|card| card.examined != Examined::Lately) {
+            if index
+                .summaries
+                .get(&handle)
+                .is_some_and(|summary| summary.examined != Examined::Lately)
+            {
                 index.stale.insert(handle);
             }
         }
@@ -183,17 +190,17 @@ impl Catalog {
         Ok(rows)
     }
 
-    async fn cards(
+    async fn summaries(
         &self,
         rows: Vec<Unopened>,
         trust: Option<Arc<TrustStore>>,
-    ) -> Result<Vec<(Handle, Card)>, StoreError> {
+    ) -> Result<Vec<(Handle, CredentialSummary)>, StoreError> {
         let store = self.store().clone();
-        let card = move |row: Unopened| match row.open(&store) {
-            Ok(stored) => (row.handle, Card::of(&stored, trust.as_deref())),
-            Err(error) => (row.handle, Card::damaged(error, &row.revision())),
+        let summary = move |row: Unopened| match row.open(&store) {
+            Ok(stored) => (row.handle, CredentialSummary::of(&stored, trust.as_deref())),
+            Err(error) => (row.handle, CredentialSummary::damaged(error, &row.revision())),
         };
-        off_thread(move || rows.into_iter().map(card).collect()).await
+        off_thread(move || rows.into_iter().map(summary).collect()).await
     }
 
     async fn lock(&self) -> Locked {
