@@ -64,7 +64,8 @@ fn a_change_on_one_server_defeats_the_others_caches_at_once() {
             "SELECT count(*) FROM {table} WHERE position('{text}' IN key || sealed) > 0"
         ))
     };
-    assert_eq!(["", "telltale", "BEGIN", "127.0.0.1"].map(holding), ["3", "0", "0", "0"]);
+    // The seal, the record, its shortcut, and the wrong guesses.
+    assert_eq!(["", "telltale", "BEGIN", "127.0.0.1"].map(holding), ["4", "0", "0", "0"]);
 
     owner.ask(Request::destroy("telltale")).unwrap();
     get("a new passphrase").refused_for("no credentials exist");

@@ -23,7 +23,13 @@ impl Terminal {
         fcntl(&pty.master, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).unwrap();
         let end = || Stdio::from(pty.slave.try_clone().unwrap());
         let mut command = account.command("setsid");
-        command.args(["-c", "-w"]).args(line.split(' ')).stdin(end()).stdout(end()).stderr(end());
+        // A shell ignores Ctrl-C for whatever it starts in the background, such as these tests.
+        command
+            .args(["-c", "-w", "env", "--default-signal=INT"])
+            .args(line.split(' '))
+            .stdin(end())
+            .stdout(end())
+            .stderr(end());
         let program = command.spawn().unwrap();
         Self { keyboard: pty.master.into(), program, screen: Vec::new(), answered: 0 }
     }
