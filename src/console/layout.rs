@@ -6,8 +6,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use super::parts::text;
 use super::request::form;
-use crate::https::request::HttpsRequest;
-use crate::https::{Administrator, Problem};
+use crate::https::{Administrator, HttpsRequest, Problem};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \
                       base-uri 'none'; frame-ancestors 'none'";

@@ -18,9 +18,8 @@ use actix_web::http::Method;
 use tokio::sync::Semaphore;
 
 use crate::admin::Installation;
-use crate::https::Route;
-use crate::https::request::{Answer, HttpsRequest};
 use crate::https::routes::routes;
+use crate::https::{Answer, HttpsRequest, Route};
 use crate::repository::Repository;
 use findings::FindingsCache;
 use index::shared::SharedIndex;

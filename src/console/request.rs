@@ -8,8 +8,7 @@ use super::{Console, layout};
 use crate::admin::Admin;
 use crate::base::secret::Secret;
 use crate::base::text::rearranges_text;
-use crate::https::request::{Answer, HttpsRequest};
-use crate::https::{Administrator, Problem};
+use crate::https::{Administrator, Answer, HttpsRequest, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 
 const TOKEN_FIELD: &str = "csrf";

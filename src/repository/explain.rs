@@ -9,11 +9,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::checks::deposit::owned_by;
+use super::checks::refuse_banned;
 use super::checks::release::check_unlocked;
 use super::commands::change_passphrase::changeable_by;
 use super::commands::{get, info};
-use super::step::StepContext;
-use super::{Call, Claim, Refusal, Repository, Site, Step};
+use super::step::call::Call;
+use super::step::context::StepContext;
+use super::{Claim, Refusal, Repository, Site, Step};
 use crate::audit::Audit;
 use crate::base::secret::Secret;
 use crate::config::Config;
@@ -66,12 +68,9 @@ pub async fn explain(
     config.limits.key_pool_size = 0;
     let site = Site { config: Arc::new(config), trust: Arc::new(trust) };
     // No step is sent, so nothing is written to the trail.
-    let repository = Repository::start(store, Audit::start(storage)?, site.clone(), RSA_BITS)?;
-    let context = StepContext::new(
-        repository,
-        site,
-        Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()),
-    );
+    let repository = Repository::start(store, Audit::start(storage)?, site, RSA_BITS)?;
+    let context =
+        StepContext::new(repository, Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()));
     // Policy asks only whether the field is filled.
     let passphrase = if case.offers_password { b"?"[..].into() } else { Secret::default() };
     let claim = Claim { id: case.id.clone(), passphrase };
@@ -85,7 +84,7 @@ pub async fn explain(
     let DryRun { context, trace, record, .. } = dry_run;
     // The server looks at the credential's state only after the challenge.
     if let Some(record) = record.as_ref().filter(|_| is_challenge(&verdict)) {
-        verdict = context.check_usable(record).await.and(verdict);
+        verdict = context.releases().check_usable(record).await.and(verdict);
     }
     let verify =
         |record: &Record| context.site.trust.verify(record.credential.chain(), context.now).err();
@@ -114,7 +113,7 @@ struct DryRun<'a> {
 impl DryRun<'_> {
     async fn run(&mut self) -> Result<Permission, Refusal> {
         let (context, id) = (&mut self.context, &self.case.id);
-        context.refuse_banned(context.call.caller.proved_names()).await?;
+        refuse_banned(&context.repository.store, context.call.caller.proved_names()).await?;
         let stored = match self.case.command {
             Command::Info | Command::GetTrustRoots => None,
             _ => context.repository.store.credential(id).await?,
@@ -124,7 +123,7 @@ impl DryRun<'_> {
             Command::Get => return self.get().await,
             Command::Retrieve => return self.release(self.record.as_ref(), Wanted::Key).await,
             Command::Put | Command::Store => {
-                context.begin_deposit(id.clone(), Terms::default()).await?;
+                context.deposits().begin_deposit(id.clone(), Terms::default()).await?;
                 (Rule::AcceptedCredentials, Proof::Nothing)
             }
             Command::Info => {
@@ -132,7 +131,10 @@ impl DryRun<'_> {
                 (Rule::Ownership, Proof::Nothing)
             }
             Command::Destroy => {
-                owned_by(&context.admit_depositor(&id.username).await?, stored.as_ref())?;
+                owned_by(
+                    &context.deposits().admit_depositor(&id.username).await?,
+                    stored.as_ref(),
+                )?;
                 (Rule::Ownership, Proof::Nothing)
             }
             Command::ChangePassphrase => {
@@ -189,10 +191,10 @@ impl DryRun<'_> {
         wanted: Wanted,
     ) -> Result<Permission, Refusal> {
         let context = &self.context;
-        let record = record.ok_or_else(|| context.absence(&self.case.id, wanted))?;
-        let grant = context.grant(record, wanted, &self.claim.passphrase)?;
+        let record = record.ok_or_else(|| context.releases().absence(&self.case.id, wanted))?;
+        let grant = context.releases().grant(record, wanted, &self.claim.passphrase)?;
         let mut permission = Permission { rule: grant.rule(), proof: grant.proof(), issue: None };
-        let chain = match context.check_usable(record).await {
+        let chain = match context.releases().check_usable(record).await {
             Err(_) if permission.proof == Proof::Challenge => return Ok(permission),
             usable => usable?,
         };
@@ -211,7 +213,7 @@ impl DryRun<'_> {
     }
 
     async fn certify(&self) -> Result<Permission, Refusal> {
-        let approval = self.context.foresee_applicant(&self.claim).await?;
+        let approval = self.context.ca().foresee_applicant(&self.claim).await?;
         let lifetime = self.context.site.config.ca.lifetime(self.case.lifetime);
         let issue = Some(Issue { kind: "certificate", lifetime });
         Ok(Permission { rule: approval.rule(), proof: approval.proof(), issue })

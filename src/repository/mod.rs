@@ -15,12 +15,15 @@ mod metrics;
 mod passphrase;
 mod refusal;
 mod step;
+mod trust_root_cache;
 mod work;
 
 pub use checks::release::{Authorization, Claim};
+pub use commands::Commands;
 pub use metrics::Metrics;
 pub use refusal::Refusal;
-pub use step::{Call, Commands, Step};
+pub use step::Step;
+pub use step::call::Call;
 
 use std::io;
 use std::sync::Arc;
@@ -39,6 +42,7 @@ use crate::store::{Store, Stored};
 use key_pool::KeyPool;
 use passphrase::key_cache::KeyCache;
 use passphrase::throttle::Throttle;
+use trust_root_cache::TrustRootCache;
 use work::ComputePool;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
@@ -60,7 +64,7 @@ pub struct Repository {
     fresh_keys: KeyPool,
     key_cache: KeyCache,
     throttle: Arc<Throttle>,
-    trust_roots: commands::trust_roots::Cache,
+    trust_roots: TrustRootCache,
 }
 
 impl Repository {
@@ -76,7 +80,7 @@ impl Repository {
             key_cache: KeyCache::new().map_err(io::Error::other)?,
             throttle: Throttle::new(),
             site: RwLock::new(site),
-            trust_roots: commands::trust_roots::Cache::default(),
+            trust_roots: TrustRootCache::default(),
         }))
     }
 

@@ -194,7 +194,7 @@ fn a_panic_fails_one_request_and_its_actor_serves_on() {
         type Actor = get::GetActor;
         type Output = ();
 
-        async fn run(self, _: &mut step::StepContext) -> Result<(), Refusal> {
+        async fn run(self, _: &mut step::context::StepContext) -> Result<(), Refusal> {
             panic!("on purpose")
         }
     }

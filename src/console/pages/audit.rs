@@ -13,8 +13,7 @@ use crate::audit::{self, Line, Outcome, Query, SearchOrder};
 use crate::base::text::Text;
 use crate::console::parts::{Tone, address, badge, heading, pager, text};
 use crate::console::request::AdminRequest;
-use crate::https::Problem;
-use crate::https::request::Answer;
+use crate::https::{Answer, Problem};
 use crate::repository::Refusal;
 use crate::store::Store;
 

@@ -7,8 +7,7 @@ use crate::admin::Bans;
 use crate::console::layout::redirect;
 use crate::console::parts::{address, heading, number, relative, text};
 use crate::console::request::{AdminRequest, MAX_MESSAGE, form};
-use crate::https::Problem;
-use crate::https::request::Answer;
+use crate::https::{Answer, Problem};
 use crate::policy::{BadBanName, BanName};
 use crate::store::{Ban, Record};
 

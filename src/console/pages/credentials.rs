@@ -12,8 +12,7 @@ use crate::console::index::entries::Index;
 use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{address, heading, number, pager, relative, text};
 use crate::console::request::AdminRequest;
-use crate::https::Problem;
-use crate::https::request::Answer;
+use crate::https::{Answer, Problem};
 use crate::store::Handle;
 
 pub const PATH: &str = "/console/credentials";

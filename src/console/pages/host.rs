@@ -9,8 +9,7 @@ use crate::console::layout::redirect;
 use crate::console::parts::{number, relative, text};
 use crate::console::request::{AdminRequest, form};
 use crate::doors::enrolled::{HostAction, HostDetails, HostStatus, Order, OrderKind, Report};
-use crate::https::Problem;
-use crate::https::request::Answer;
+use crate::https::{Answer, Problem};
 
 const REPORTS_SHOWN: usize = 10;
 

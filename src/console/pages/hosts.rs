@@ -9,7 +9,7 @@ use crate::console::layout::redirect;
 use crate::console::parts::{Tone, address, badge, heading, number, pager, relative, text};
 use crate::console::request::{AdminRequest, form};
 use crate::doors::enrolled::{Fleet, HostStatus, HostSummary, TokenFacts};
-use crate::https::request::Answer;
+use crate::https::Answer;
 
 pub const PATH: &str = "/console/hosts";
 pub const PAGE_ROWS: usize = 50;

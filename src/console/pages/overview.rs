@@ -16,7 +16,7 @@ use crate::console::index::entries::Index;
 use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{DAY, Tone, badge, heading, number, relative, text};
 use crate::console::request::AdminRequest;
-use crate::https::request::Answer;
+use crate::https::Answer;
 use crate::repository::Metrics;
 
 const DAYS: usize = 28;

@@ -13,8 +13,7 @@ use crate::audit::Durability;
 use crate::base::secret::Token;
 use crate::console::layout::{self, redirect};
 use crate::console::request::AdminRequest;
-use crate::https::request::{Answer, HttpsRequest};
-use crate::https::{BY_LINK, Problem, SESSION_COOKIE};
+use crate::https::{Answer, BY_LINK, HttpsRequest, Problem, SESSION_COOKIE};
 use crate::repository::Refusal;
 
 const LINK_COOKIE: &str = "__Host-procura-link";

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep_until};
 use super::{Bearer, TicketError};
 use crate::audit::Entry;
 use crate::base::secret::{Secret, Token};
-use crate::https::request::{Answer, HttpsRequest};
+use crate::https::{Answer, HttpsRequest};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::policy::Service;
 

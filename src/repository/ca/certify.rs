@@ -3,16 +3,21 @@
 use std::path::Path;
 use std::time::Duration;
 
+use super::serial_file::take_serial;
+use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::base::{callout, files};
-use crate::config::{Issuer, MapFile};
+use crate::config::{Config, Issuer, MapFile};
 use crate::pki::{Authority, Certificate, CertificateRequest, Chain, Profile, SubjectName, pem};
-use crate::policy::{Approval, Proof};
-use crate::repository::extensions::failure;
-use crate::repository::step::StepContext;
+use crate::policy::{Approval, Proof, Rule};
+use crate::repository::checks::refuse_banned;
+use crate::repository::extensions::{self, failure, output_of};
+use crate::repository::passphrase::check::PassphraseCheck;
+use crate::repository::step::call::Call;
 use crate::repository::work::off_thread;
 use crate::repository::{Authorization, Claim, Refusal};
+use crate::store::Store;
 
 /// Leave to issue one certificate.
 pub(in crate::repository) struct Applicant {
@@ -21,10 +26,18 @@ pub(in crate::repository) struct Applicant {
     subject: Option<SubjectName>,
 }
 
-impl StepContext {
+pub(in crate::repository) struct Certifier<'a> {
+    pub store: &'a Store,
+    pub config: &'a Config,
+    pub call: &'a Call,
+    pub now: Timestamp,
+    pub passphrases: PassphraseCheck<'a>,
+}
+
+impl Certifier<'_> {
     /// What can be settled before any proof is checked.
     async fn screen_applicant(&self, claim: &Claim) -> Result<Applicant, Refusal> {
-        let (config, username) = (&self.site.config, &claim.id.username);
+        let (config, username) = (self.config, &claim.id.username);
         // Call-outs read and write lines, which these could forge.
         let name = claim.id.name.as_ref().map_or(&[][..], Text::as_bytes);
         if username.as_bytes().iter().chain(name).any(u8::is_ascii_control) {
@@ -36,17 +49,14 @@ impl StepContext {
         Ok(Applicant { approval, subject })
     }
 
-    /// How [`StepContext::admit_applicant`] would end if the proof were right.
-    pub(in crate::repository) async fn foresee_applicant(
-        &self,
-        claim: &Claim,
-    ) -> Result<Approval, Refusal> {
+    /// How [`Certifier::admit_applicant`] would end if the proof were right.
+    pub async fn foresee_applicant(&self, claim: &Claim) -> Result<Approval, Refusal> {
         let Applicant { approval, subject } = self.screen_applicant(claim).await?;
         self.settle_subject(subject, &claim.id.username).await?;
         Ok(approval)
     }
 
-    pub(in crate::repository) async fn admit_applicant(
+    pub async fn admit_applicant(
         &self,
         claim: &Claim,
     ) -> Result<Authorization<Applicant>, Refusal> {
@@ -56,7 +66,7 @@ impl StepContext {
             Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
             Proof::Nothing => {}
             Proof::Password | Proof::Passphrase | Proof::PassphraseAndPassword => {
-                self.check_password(username, &claim.passphrase).await?
+                self.passphrases.check_password(username, &claim.passphrase).await?
             }
         }
         let subject = self.settle_subject(subject, username).await?;
@@ -76,20 +86,20 @@ impl StepContext {
         Ok(subject)
     }
 
-    pub(in crate::repository) async fn certify(
-        &mut self,
+    pub async fn certify(
+        &self,
         Applicant { approval, subject }: Applicant,
         claim: &Claim,
         request: &CertificateRequest,
         lifetime: Option<Duration>,
-    ) -> Result<Chain, Refusal> {
+    ) -> Result<(Chain, Rule), Refusal> {
         // The client chose how long to wait since the first step.
         let changed = Refusal::Busy("the config has just changed");
         if self.approve(subject.as_ref(), claim)? != approval {
             return Err(changed);
         }
         self.refuse_banned_subject(subject.as_ref()).await?;
-        let ca = &self.site.config.ca;
+        let ca = &self.config.ca;
         request.check_for_authority(ca.min_key_bits).map_err(Refusal::UnfitRequest)?;
         self.ask_checker(ca.request_checker.as_deref(), &request.pem()).await?;
         let certificate = match (&ca.issuer, &subject) {
@@ -102,37 +112,29 @@ impl StepContext {
             _ => return Err(changed),
         };
         self.ask_checker(ca.issuer_checker.as_deref(), &pem_of(&certificate)).await?;
-        // The site's programs may have taken long.
-        self.confirm_caller().await?;
-        self.refuse_banned([certificate.subject().as_str()]).await?;
 
         let intermediates = ca.intermediates.iter().flat_map(Chain::iter).cloned();
         let chain = Chain::new([certificate].into_iter().chain(intermediates).map(Ok));
-        let chain = chain.map_err(Refusal::internal)?;
-        let (id, leaf) = (self.call.id, chain.leaf());
-        tracing::info!(
-            "request {id:016x}: certified \"{}\" until {}",
-            leaf.subject(),
-            leaf.not_after()
-        );
-        self.audit_fields.granted_by = Some(approval.rule());
-        self.audit_fields.serial = Some(leaf.serial().into());
-        Ok(chain)
+        Ok((chain.map_err(Refusal::internal)?, approval.rule()))
     }
 
     fn approve(&self, subject: Option<&SubjectName>, claim: &Claim) -> Result<Approval, Refusal> {
         let (name, offers_password) =
             (subject.map(SubjectName::name), !claim.passphrase.is_empty());
-        Ok(self.site.config.policy.certify(&self.call.caller, name, offers_password)?)
+        Ok(self.config.policy.certify(&self.call.caller, name, offers_password)?)
+    }
+
+    async fn refuse_banned_subject(&self, subject: Option<&SubjectName>) -> Result<(), Refusal> {
+        refuse_banned(self.store, subject.map(|subject| subject.name().as_str())).await
     }
 
     fn signs_itself(&self) -> bool {
-        matches!(self.site.config.ca.issuer, Some(Issuer::Key(_)))
+        matches!(self.config.ca.issuer, Some(Issuer::Key(_)))
     }
 
     /// An issuer program may know users that the map does not, and may have no map at all.
     async fn subject_of(&self, username: &Text) -> Result<Option<SubjectName>, Refusal> {
-        let config = &self.site.config;
+        let config = self.config;
         let line = if let Some(program) = &config.ca.map_program {
             let deadline = config.limits.callout_timeout;
             let outcome = callout::run(program, &[username.as_bytes()], b"", deadline).await?;
@@ -167,13 +169,14 @@ impl StepContext {
         request: &CertificateRequest,
         lifetime: Option<Duration>,
     ) -> Result<Certificate, Refusal> {
-        let ca = &self.site.config.ca;
+        let ca = &self.config.ca;
         let email = ca.email_domain.as_ref().map(|domain| email(username, domain)).transpose()?;
-        let extensions = self.extensions(&ca.extensions, &[username.as_bytes()]).await?;
+        let extensions =
+            extensions::load(self.config, &ca.extensions, &[username.as_bytes()]).await?;
         let profile = Profile {
             subject,
             key: request.key(),
-            serial: &*self.take_serial().await?,
+            serial: &*take_serial(self.store, ca).await?,
             lifetime: ca.lifetime(lifetime),
             extensions: extensions.as_ref(),
             email: email.as_deref(),
@@ -194,7 +197,7 @@ impl StepContext {
         lifetime: Option<Duration>,
     ) -> Result<Certificate, Refusal> {
         const UNSET: &[u8] = b"NULL";
-        let ca = &self.site.config.ca;
+        let ca = &self.config.ca;
         let wanted = lifetime.unwrap_or(ca.lifetime(None)).as_secs().to_string();
         let longest = ca.max_lifetime.unwrap_or_default().as_secs().to_string();
         let mut input = Secret::default();
@@ -219,12 +222,12 @@ impl StepContext {
         input.push(b"\n");
         input.push(request.pem().expose());
 
-        let output = self.output_of(program, &[], input.expose()).await?;
+        let output = output_of(self.config, program, &[], input.expose()).await?;
         let chain = Chain::from_pem(output.as_bytes()).map_err(|error| failure(program, error))?;
         if !chain.leaf().public_key().is_ok_and(|key| key.public_eq(request.key())) {
             return Err(failure(program, "its certificate is not for the requested key"));
         }
-        self.refuse_banned([chain.identity().as_str()]).await?;
+        refuse_banned(self.store, [chain.identity().as_str()]).await?;
         Ok(chain.leaf().clone())
     }
 
@@ -232,7 +235,7 @@ impl StepContext {
         let Some(checker) = checker else {
             return Ok(());
         };
-        let deadline = self.site.config.limits.callout_timeout;
+        let deadline = self.config.limits.callout_timeout;
         let outcome = callout::run(checker, &[], pem.expose(), deadline).await?;
         if !outcome.succeeded {
             let (id, checker) = (self.call.id, checker.display());

@@ -17,9 +17,10 @@ use openssl::bn::BigNum;
 
 use crate::base::fair::FairSemaphore;
 use crate::base::files::{self, AtPath, FileError};
+use crate::config::OnlineCa;
 use crate::repository::Refusal;
-use crate::repository::step::StepContext;
 use crate::repository::work::off_thread;
+use crate::store::Store;
 
 /// RFC 5280 allows 20 bytes, with the sign.
 const MAX_BITS: i32 = 159;
@@ -29,24 +30,21 @@ const LOCK_PAUSE: Duration = Duration::from_millis(20);
 /// Makes this process's requests queue, where the file's lock would have them poll.
 static TURNS: LazyLock<FairSemaphore> = LazyLock::new(FairSemaphore::one_at_a_time);
 
-impl StepContext {
-    pub(super) async fn take_serial(&self) -> Result<BigNum, Refusal> {
-        let ca = &self.site.config.ca;
-        let _turn = TURNS.take().await;
-        let file = match ca.serial_file.clone() {
-            Some(path) => Some(off_thread(|| SerialFile::open(path)).await??),
-            None => None,
-        };
-        let floor = file.as_ref().and_then(|file| file.next.as_deref());
-        let serial = self.repository.store.take_serial(floor, ca.serial_skip.unwrap_or(1)).await?;
-        if serial.next.num_bits() > MAX_BITS {
-            return Err(Refusal::internal("the CA's serial numbers have outgrown 20 bytes"));
-        }
-        if let Some(file) = file {
-            off_thread(move || file.write(&serial.next).at(&file.path)).await??;
-        }
-        Ok(serial.taken)
+pub(super) async fn take_serial(store: &Store, ca: &OnlineCa) -> Result<BigNum, Refusal> {
+    let _turn = TURNS.take().await;
+    let file = match ca.serial_file.clone() {
+        Some(path) => Some(off_thread(|| SerialFile::open(path)).await??),
+        None => None,
+    };
+    let floor = file.as_ref().and_then(|file| file.next.as_deref());
+    let serial = store.take_serial(floor, ca.serial_skip.unwrap_or(1)).await?;
+    if serial.next.num_bits() > MAX_BITS {
+        return Err(Refusal::internal("the CA's serial numbers have outgrown 20 bytes"));
     }
+    if let Some(file) = file {
+        off_thread(move || file.write(&serial.next).at(&file.path)).await??;
+    }
+    Ok(serial.taken)
 }
 
 /// Holds the lock that MyProxy takes, so the two can share the file.

@@ -1,16 +1,18 @@
 //! What the commands that write share: who may, what may be written, and the write.
 
+use super::read;
 use crate::base::callout;
+use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::config::MapFile;
 use crate::pki::{Chain, Credential};
-use crate::policy::{Owner, Pattern, Rule};
+use crate::policy::{Owner, Pattern};
 use crate::protocol::{self, CredentialId, Terms};
-use crate::repository::Refusal;
-use crate::repository::step::StepContext;
+use crate::repository::step::call::Call;
 use crate::repository::work::off_thread;
-use crate::store::{Record, Stored};
+use crate::repository::{Refusal, Site};
+use crate::store::{Record, Store, Stored};
 
 const MIN_PASSPHRASE: usize = 6;
 /// Keeps a reply to INFO within a few megabytes.
@@ -23,12 +25,16 @@ pub struct Deposit {
     pub(in crate::repository) terms: Terms,
 }
 
-impl StepContext {
+pub(in crate::repository) struct DepositCheck<'a> {
+    pub store: &'a Store,
+    pub site: &'a Site,
+    pub call: &'a Call,
+    pub now: Timestamp,
+}
+
+impl DepositCheck<'_> {
     /// `accepted_credentials`, and then the map of names to usernames.
-    pub(in crate::repository) async fn admit_depositor(
-        &self,
-        username: &Text,
-    ) -> Result<Owner, Refusal> {
+    pub async fn admit_depositor(&self, username: &Text) -> Result<Owner, Refusal> {
         let config = &self.site.config;
         let owner = config.policy.admit_depositor(&self.call.caller)?;
         let is_mapped = if let Some(program) = &config.accepted_credentials_mapapp {
@@ -50,19 +56,14 @@ impl StepContext {
     }
 
     /// Everything that can be refused before the client sends its credential.
-    pub(in crate::repository) async fn begin_deposit(
-        &mut self,
-        id: CredentialId,
-        terms: Terms,
-    ) -> Result<Deposit, Refusal> {
-        self.audit_fields.credential = Some(id.clone());
+    pub async fn begin_deposit(&self, id: CredentialId, terms: Terms) -> Result<Deposit, Refusal> {
         protocol::check_listable(&id, &terms)?;
         let owner = self.admit_depositor(&id.username).await?;
         for (field, pattern) in terms.patterns.fields() {
             Pattern::new(pattern).map_err(|error| Refusal::BadPattern(field, error))?;
         }
         let deposit = Deposit { owner, id, terms };
-        let current = self.read(&deposit.id).await?;
+        let current = read(self.store, self.call, &deposit.id).await?;
         deposit.check_free(current.as_ref())?;
         if current.is_none() {
             self.check_room(&deposit).await?;
@@ -75,7 +76,7 @@ impl StepContext {
         let count = |stored: Result<Stored, _>| {
             owned += usize::from(stored.is_ok_and(|stored| deposit.owner.is(&stored.record.owner)));
         };
-        self.repository.store.each_credential(Some(&deposit.id.username), count).await?;
+        self.store.each_credential(Some(&deposit.id.username), count).await?;
         if owned < MAX_CREDENTIALS_PER_OWNER {
             Ok(())
         } else {
@@ -124,27 +125,24 @@ impl StepContext {
         Ok(self.site.config.policy.check_stored_lifetime(verified.expires(), self.now)?)
     }
 
-    /// As in MyProxy, a lock ends with the credential that it was put on.
-    pub async fn finish_deposit(
-        &mut self,
-        deposit: Deposit,
-        credential: Credential,
-    ) -> Result<(), Refusal> {
+    /// The client chose how long to wait since [`DepositCheck::begin_deposit`].
+    pub async fn admit_again(&self, deposit: &Deposit) -> Result<(), Refusal> {
         // A program is asked once for each request, as in MyProxy. A file is cheap to read again.
         match self.site.config.accepted_credentials_mapapp {
             Some(_) => self.site.config.policy.admit_depositor(&self.call.caller)?,
             None => self.admit_depositor(&deposit.id.username).await?,
         };
-        self.confirm_caller().await?;
+        Ok(())
+    }
+
+    /// As in MyProxy, a lock ends with the credential that it was put on.
+    pub async fn write(&self, deposit: &Deposit, credential: Credential) -> Result<(), Refusal> {
         let owner = deposit.owner.name().as_str().into();
         let record =
             Record::new(deposit.id.clone(), owner, deposit.terms.clone(), credential, self.now);
         let write =
             |current: Option<&Stored>| deposit.check_free(current).map(|()| Some(record.clone()));
-        self.repository.store.update_credential(&deposit.id, write).await?;
-        self.repository.key_cache.forget(&deposit.id);
-        self.audit_fields.granted_by = Some(Rule::AcceptedCredentials);
-        Ok(())
+        self.store.update_credential(&deposit.id, write).await.map(drop)
     }
 }
 
@@ -160,10 +158,7 @@ impl Deposit {
     }
 }
 
-pub(in crate::repository) fn owned_by<'a>(
-    owner: &Owner,
-    current: Option<&'a Stored>,
-) -> Result<&'a Stored, Refusal> {
+pub fn owned_by<'a>(owner: &Owner, current: Option<&'a Stored>) -> Result<&'a Stored, Refusal> {
     let current = current.ok_or(Refusal::NothingToChange)?;
     if owner.is(&current.record.owner) {
         Ok(current)

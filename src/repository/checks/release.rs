@@ -1,13 +1,15 @@
 //! What GET and RETRIEVE share: deciding that a caller may use a stored
 //! credential, and checking the proof that policy asks for.
 
+use super::refuse_banned;
+use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::pki::{Signer, VerifiedChain};
-use crate::policy::{Grant, Proof, Subject, Wanted};
+use crate::policy::{Caller, Grant, Proof, Subject, Wanted};
 use crate::protocol::{CredentialId, Patterns};
-use crate::repository::Refusal;
-use crate::repository::step::StepContext;
-use crate::store::{Record, Stored};
+use crate::repository::passphrase::check::PassphraseCheck;
+use crate::repository::{Refusal, Site};
+use crate::store::{Record, Store, Stored};
 
 /// The credential that a caller asks for, and the passphrase that it offers.
 #[derive(Clone, Debug)]
@@ -23,7 +25,7 @@ pub enum Authorization<T> {
 }
 
 impl<T> Authorization<T> {
-    pub(in crate::repository) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Authorization<U> {
+    pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Authorization<U> {
         match self {
             Self::Granted(granted) => Authorization::Granted(convert(granted)),
             Self::ChallengeNeeded => Authorization::ChallengeNeeded,
@@ -39,16 +41,24 @@ pub struct Opened {
     pub chain: VerifiedChain,
 }
 
-impl StepContext {
+pub(in crate::repository) struct ReleaseCheck<'a> {
+    pub store: &'a Store,
+    pub site: &'a Site,
+    pub caller: &'a Caller,
+    pub now: Timestamp,
+    pub passphrases: PassphraseCheck<'a>,
+}
+
+impl ReleaseCheck<'_> {
     /// Outsiders get the same refusal whether or not the credential exists.
-    pub(in crate::repository) fn absence(&self, id: &CredentialId, wanted: Wanted) -> Refusal {
-        match self.site.config.policy.screen(&self.call.caller, wanted, &Patterns::default()) {
+    pub fn absence(&self, id: &CredentialId, wanted: Wanted) -> Refusal {
+        match self.site.config.policy.screen(self.caller, wanted, &Patterns::default()) {
             Ok(()) => Refusal::NoSuchCredential(id.clone()),
             Err(denial) => denial.into(),
         }
     }
 
-    pub(in crate::repository) fn grant(
+    pub fn grant(
         &self,
         record: &Record,
         wanted: Wanted,
@@ -65,7 +75,7 @@ impl StepContext {
             max_lifetime: record.terms.lifetime,
         };
         Ok(self.site.config.policy.release(
-            &self.call.caller,
+            self.caller,
             wanted,
             &subject,
             !passphrase.is_empty(),
@@ -74,7 +84,7 @@ impl StepContext {
 
     /// Policy comes first, so that only those it admits can try a passphrase,
     /// and the credential's state last, so that only they learn it.
-    pub(in crate::repository) async fn open(
+    pub async fn open(
         &self,
         stored: Stored,
         wanted: Wanted,
@@ -86,32 +96,29 @@ impl StepContext {
             Proof::Password | Proof::PassphraseAndPassword => true,
             Proof::Passphrase | Proof::Nothing => false,
         };
-        let signer = self.unlock(&stored, passphrase).await?;
+        let signer = self.passphrases.unlock(&stored, passphrase).await?;
         if needs_password {
-            self.check_password(&stored.record.id.username, passphrase).await?;
+            self.passphrases.check_password(&stored.record.id.username, passphrase).await?;
         }
         let chain = self.check_usable(&stored.record).await?;
         Ok(Authorization::Granted(Opened { stored, grant, signer, chain }))
     }
 
-    pub(in crate::repository) async fn check_usable(
-        &self,
-        record: &Record,
-    ) -> Result<VerifiedChain, Refusal> {
+    pub async fn check_usable(&self, record: &Record) -> Result<VerifiedChain, Refusal> {
         let verify = |()| {
             self.site
                 .trust
                 .verify(record.credential.chain(), self.now)
                 .map_err(Refusal::UntrustedStored)
         };
-        self.refuse_banned(record.parties())
+        refuse_banned(self.store, record.parties())
             .await
             .and_then(|()| check_unlocked(record))
             .and_then(verify)
-            .inspect_err(|_| self.repository.key_cache.forget(&record.id))
+            .inspect_err(|_| self.passphrases.key_cache.forget(&record.id))
     }
 }
 
-pub(in crate::repository) fn check_unlocked(record: &Record) -> Result<(), Refusal> {
+pub fn check_unlocked(record: &Record) -> Result<(), Refusal> {
     record.lock.clone().map_or(Ok(()), |message| Err(Refusal::Locked(message)))
 }

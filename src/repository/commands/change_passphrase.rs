@@ -7,11 +7,12 @@ use crate::policy::{Owner, Rule};
 use crate::protocol::CredentialId;
 use crate::repository::checks::deposit::owned_by;
 use crate::repository::checks::release::check_unlocked;
-use crate::repository::step::{StepContext, command_actor};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Claim, Refusal, Step};
 use crate::store::Stored;
 
-command_actor!(ChangePassphraseActor, ChangePassphrase, change_passphrase);
+command_actor!(ChangePassphraseActor, ChangePassphrase);
 
 pub struct Change {
     pub claim: Claim,
@@ -31,16 +32,19 @@ impl Step for Change {
         let owner = Owner::of(&context.call.caller)?;
         let current = context.read(&id).await?;
         let stored = changeable_by(&owner, current.as_ref())?;
-        let signer = context.unlock(stored, &passphrase).await?;
+        let signer = context.passphrases().unlock(stored, &passphrase).await?;
         if context.site.config.policy.passphrase_needs_pam() {
-            context.check_password(&id.username, &passphrase).await?;
+            context.passphrases().check_password(&id.username, &passphrase).await?;
         }
         check_unlocked(&stored.record)?;
         // A missing field must not strip a key of its protection.
         if new_passphrase.is_empty() {
             return Err(Refusal::PassphraseTooShort);
         }
-        context.check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms).await?;
+        context
+            .deposits()
+            .check_new_passphrase(&new_passphrase, &owner, &id, &stored.record.terms)
+            .await?;
 
         let credential = context
             .repository

@@ -3,11 +3,12 @@
 use crate::policy::Rule;
 use crate::protocol::CredentialId;
 use crate::repository::checks::deposit::owned_by;
-use crate::repository::step::{StepContext, command_actor};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Refusal, Step};
 use crate::store::Stored;
 
-command_actor!(DestroyActor, Destroy, destroy);
+command_actor!(DestroyActor, Destroy);
 
 pub struct Destroy(pub CredentialId);
 
@@ -21,7 +22,7 @@ impl Step for Destroy {
 
     async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         let Self(id) = self;
-        let owner = context.admit_depositor(&id.username).await?;
+        let owner = context.deposits().admit_depositor(&id.username).await?;
         context.confirm_caller().await?;
         let remove = |current: Option<&Stored>| {
             context.call.hold(owned_by(&owner, current)?.record.memory()).map(|()| None)

@@ -10,12 +10,14 @@ use crate::pki::{CertificateRequest, Chain, PkiError, VerifiedChain};
 use crate::policy::{Grant, Wanted};
 use crate::protocol::CredentialId;
 use crate::repository::ca::certify::Applicant;
+use crate::repository::checks::refuse_banned;
 use crate::repository::checks::release::Opened;
-use crate::repository::step::{StepContext, command_actor};
-use crate::repository::{Authorization, Claim, Refusal, Step};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
+use crate::repository::{Authorization, Claim, Refusal, Step, extensions};
 use crate::store::Stored;
 
-command_actor!(GetActor, Get, get);
+command_actor!(GetActor, Get);
 
 /// Under `check_multiple_credentials` each candidate may cost a key derivation.
 const MAX_CANDIDATES: usize = 32;
@@ -61,14 +63,14 @@ impl Step for Authorize {
             && !context.call.caller.is_service();
         let mut outcome = match stored {
             Some(stored) => open(context, stored, &claim).await,
-            None => Err(context.absence(&claim.id, Wanted::Proxy)),
+            None => Err(context.releases().absence(&claim.id, Wanted::Proxy)),
         };
         if context.site.config.check_multiple_credentials && claim.id.name.is_none() {
             outcome = or_a_named_one(context, &claim, outcome).await;
         }
         let source = match outcome {
             Err(refusal) if may_certify && !ends_the_search(&refusal) => {
-                context.admit_applicant(&claim).await?.map(Source::Authority)
+                context.ca().admit_applicant(&claim).await?.map(Source::Authority)
             }
             outcome => outcome?.map(|opened| Source::Stored(opened.into())),
         };
@@ -81,7 +83,7 @@ async fn open(
     stored: Stored,
     claim: &Claim,
 ) -> Result<Authorization<Opened>, Refusal> {
-    let authorization = context.open(stored, Wanted::Proxy, &claim.passphrase).await?;
+    let authorization = context.releases().open(stored, Wanted::Proxy, &claim.passphrase).await?;
     if let Authorization::Granted(opened) = &authorization {
         opened.chain.check_can_delegate().map_err(Refusal::UnusableStored)?;
     }
@@ -113,7 +115,9 @@ async fn or_a_named_one(
         }
     }
     match best {
-        Err(Refusal::WrongPassphrase | Refusal::Throttled(_)) if context.skipped_some_checks() => {
+        Err(Refusal::WrongPassphrase | Refusal::Throttled(_))
+            if context.passphrases().skipped_some_checks() =>
+        {
             Err(Refusal::WrongWhereChecked)
         }
         best => best,
@@ -129,7 +133,7 @@ pub(in crate::repository) async fn candidates(
     let keep_if_admitted = |stored: Result<Stored, _>| {
         if let Ok(Stored { record, .. }) = stored
             && record.id.name.is_some()
-            && context.grant(&record, Wanted::Proxy, &claim.passphrase).is_ok()
+            && context.releases().grant(&record, Wanted::Proxy, &claim.passphrase).is_ok()
         {
             candidates.insert(record.id);
         }
@@ -186,12 +190,14 @@ impl Step for Issue {
         let opened = match source {
             Source::Stored(opened) => *opened,
             Source::Authority(applicant) => {
-                return context.certify(applicant, &claim, &self.request, self.lifetime).await;
+                return certify(context, applicant, &claim, &self.request, self.lifetime).await;
             }
         };
         context.audit_fields.credential = Some(opened.stored.record.id.clone());
         let (mut opened, key) = (confirm(context, opened, &claim).await?, self.request.key());
-        let extensions = context.proxy_extensions(&claim.id.username, &opened.chain, key).await?;
+        let extensions =
+            extensions::for_proxy(&context.site.config, &claim.id.username, &opened.chain, key)
+                .await?;
         // A program may have taken as long as a client can.
         if context.site.config.proxy_extensions.program.is_some() {
             (context.site, context.now) = (context.repository.site(), Timestamp::now());
@@ -215,16 +221,42 @@ impl Step for Issue {
     }
 }
 
+async fn certify(
+    context: &mut StepContext,
+    applicant: Applicant,
+    claim: &Claim,
+    request: &CertificateRequest,
+    lifetime: Option<Duration>,
+) -> Result<Chain, Refusal> {
+    let (chain, rule) = context.ca().certify(applicant, claim, request, lifetime).await?;
+    let (id, leaf) = (context.call.id, chain.leaf());
+    // The site's programs may have taken long.
+    context.confirm_caller().await?;
+    refuse_banned(&context.repository.store, [leaf.subject().as_str()]).await?;
+    tracing::info!(
+        "request {id:016x}: certified \"{}\" until {}",
+        leaf.subject(),
+        leaf.not_after()
+    );
+    context.audit_fields.granted_by = Some(rule);
+    context.audit_fields.serial = Some(leaf.serial().into());
+    Ok(chain)
+}
+
 /// The client chooses how long to wait between the two steps. A lock, a
 /// revocation or a new policy in that time must still count.
 async fn confirm(context: &StepContext, opened: Opened, claim: &Claim) -> Result<Opened, Refusal> {
     let id = &opened.stored.record.id;
     let current = context.repository.store.reread(&opened.stored).await?;
-    let current = current.ok_or_else(|| context.absence(id, Wanted::Proxy))?;
+    let current = current.ok_or_else(|| context.releases().absence(id, Wanted::Proxy))?;
     if current.revision == opened.stored.revision
-        && context.grant(&current.record, Wanted::Proxy, &claim.passphrase)? == opened.grant
+        && context.releases().grant(&current.record, Wanted::Proxy, &claim.passphrase)?
+            == opened.grant
     {
-        return Ok(Opened { chain: context.check_usable(&current.record).await?, ..opened });
+        return Ok(Opened {
+            chain: context.releases().check_usable(&current.record).await?,
+            ..opened
+        });
     }
     match open(context, current, claim).await? {
         Authorization::Granted(opened) => Ok(opened),

@@ -4,11 +4,12 @@ use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::policy::{Owner, Rule, Wanted};
 use crate::protocol::{CredentialId, CredentialInfo, Patterns};
-use crate::repository::step::{StepContext, command_actor};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Refusal, Step};
 use crate::store::{Record, Stored};
 
-command_actor!(InfoActor, Info, info);
+command_actor!(InfoActor, Info);
 
 /// With a name, only that credential is listed.
 pub struct List(pub CredentialId);
@@ -63,7 +64,7 @@ async fn drawable(
     let collect = |stored: Result<Stored, _>| {
         if let Ok(Stored { mut record, .. }) = stored
             && (name.is_none() || record.id.name == name)
-            && let Ok(grant) = context.grant(&record, Wanted::Proxy, &Secret::default())
+            && let Ok(grant) = context.releases().grant(&record, Wanted::Proxy, &Secret::default())
         {
             rule = Some(grant.rule());
             record.terms.patterns = Patterns::default();

@@ -17,7 +17,7 @@ use crate::base::text::Text;
 use crate::pki::Chain;
 use crate::policy::Owner;
 use crate::protocol::{CredentialId, Patterns, Terms};
-use crate::repository::step::StepContext;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Refusal, Step};
 use crate::store::{Document, StoreError};
 
@@ -126,8 +126,10 @@ impl Step for Finish {
                 .map(Secret::from)
                 .map_err(Refusal::internal)
         };
+        context.audit_fields.credential = Some(id.clone());
         let delegation = Delegation {
             deposit: context
+                .deposits()
                 .begin_deposit(id.clone(), Terms { lifetime, description, patterns })
                 .await?,
             passphrase: decrypt(0, &passphrase)?,

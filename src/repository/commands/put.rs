@@ -1,15 +1,17 @@
 //! PUT: take a proxy by delegation. Its key is made here and never crosses the wire.
 
+use super::store;
 use crate::base::secret::Secret;
 use crate::pki::keys::key::PrivateKey;
 use crate::pki::{Chain, Signer};
 use crate::protocol::{CredentialId, Terms};
 use crate::repository::checks::deposit::Deposit;
 use crate::repository::key_pool::FreshKey;
-use crate::repository::step::{StepContext, command_actor};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Refusal, Step};
 
-command_actor!(PutActor, Put, put);
+command_actor!(PutActor, Put);
 
 pub struct Prepare {
     pub id: CredentialId,
@@ -43,8 +45,9 @@ impl Step for Prepare {
 
     async fn run(self, context: &mut StepContext) -> Result<Delegation, Refusal> {
         let Self { id, terms, passphrase } = self;
-        let deposit = context.begin_deposit(id, terms).await?;
+        let deposit = context.deposits().begin_deposit(id, terms).await?;
         context
+            .deposits()
             .check_new_passphrase(&passphrase, &deposit.owner, &deposit.id, &deposit.terms)
             .await?;
         let (repository, bits) = (&context.repository, context.repository.fresh_keys.bits);
@@ -76,9 +79,9 @@ impl Step for Complete {
     async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         let Delegation { deposit, key, passphrase, .. } = self.delegation;
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
-        context.check_upload(signer.chain())?;
+        context.deposits().check_upload(signer.chain())?;
         let credential =
             context.repository.work.compute(move || signer.pack_for_storing(&passphrase)).await?;
-        context.finish_deposit(deposit, credential.map_err(Refusal::internal)?).await
+        store::save(context, deposit, credential.map_err(Refusal::internal)?).await
     }
 }

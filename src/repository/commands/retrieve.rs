@@ -3,10 +3,11 @@
 use crate::base::secret::Secret;
 use crate::policy::Wanted;
 use crate::protocol::CredentialId;
-use crate::repository::step::{StepContext, command_actor};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Authorization, Claim, Refusal, Step};
 
-command_actor!(RetrieveActor, Retrieve, retrieve);
+command_actor!(RetrieveActor, Retrieve);
 
 pub struct Export(pub Claim);
 
@@ -21,8 +22,10 @@ impl Step for Export {
 
     async fn run(self, context: &mut StepContext) -> Result<Self::Output, Refusal> {
         let Self(Claim { id, passphrase }) = self;
-        let stored = context.read(&id).await?.ok_or_else(|| context.absence(&id, Wanted::Key))?;
-        let Authorization::Granted(opened) = context.open(stored, Wanted::Key, &passphrase).await?
+        let stored =
+            context.read(&id).await?.ok_or_else(|| context.releases().absence(&id, Wanted::Key))?;
+        let Authorization::Granted(opened) =
+            context.releases().open(stored, Wanted::Key, &passphrase).await?
         else {
             return Ok(Authorization::ChallengeNeeded);
         };
@@ -37,7 +40,7 @@ impl Step for Export {
         // Opening the key may have meant a long wait.
         context.site = context.repository.site();
         context.confirm_caller().await?;
-        context.check_usable(record).await?;
+        context.releases().check_usable(record).await?;
         let current = context.repository.store.reread(&opened.stored).await?;
         if current.is_none_or(|current| current.revision != opened.stored.revision) {
             return Err(Refusal::Busy("the credential has just changed"));

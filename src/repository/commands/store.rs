@@ -2,12 +2,14 @@
 
 use crate::base::secret::Secret;
 use crate::pki::{Credential, PkiError};
+use crate::policy::Rule;
 use crate::protocol::{CredentialId, Terms};
 use crate::repository::checks::deposit::Deposit;
-use crate::repository::step::{StepContext, command_actor};
+use crate::repository::step::command_actor;
+use crate::repository::step::context::StepContext;
 use crate::repository::{Refusal, Step};
 
-command_actor!(StoreActor, Store, store);
+command_actor!(StoreActor, Store);
 
 /// Room for the longest chain that we accept, with notes between its blocks.
 const MAX_PEM_BYTES: usize = 256 * 1024;
@@ -26,7 +28,7 @@ impl Step for Prepare {
     }
 
     async fn run(self, context: &mut StepContext) -> Result<Deposit, Refusal> {
-        context.begin_deposit(self.id, self.terms).await
+        context.deposits().begin_deposit(self.id, self.terms).await
     }
 }
 
@@ -51,12 +53,26 @@ impl Step for Complete {
             )));
         }
         let credential = Credential::from_pem(self.pem).map_err(Refusal::UnusableUpload)?;
-        context.check_upload(credential.chain())?;
+        context.deposits().check_upload(credential.chain())?;
         // No passphrase is sent, so an encrypted key is matched to its chain
         // only when it is opened, which every use of it begins with.
         let checked =
             context.repository.work.compute(move || credential.check_key().map(|()| credential));
         let credential = checked.await?.map_err(Refusal::UnusableUpload)?;
-        context.finish_deposit(self.deposit, credential).await
+        save(context, self.deposit, credential).await
     }
+}
+
+/// How PUT ends, too.
+pub(super) async fn save(
+    context: &mut StepContext,
+    deposit: Deposit,
+    credential: Credential,
+) -> Result<(), Refusal> {
+    context.deposits().admit_again(&deposit).await?;
+    context.confirm_caller().await?;
+    context.deposits().write(&deposit, credential).await?;
+    context.repository.key_cache.forget(&deposit.id);
+    context.audit_fields.granted_by = Some(Rule::AcceptedCredentials);
+    Ok(())
 }

@@ -1,6 +1,6 @@
 //! Checking passphrases and passwords, and limiting guesses at them.
 
-mod check;
+pub mod check;
 pub(super) mod guesses;
 pub(super) mod key_cache;
 mod password;

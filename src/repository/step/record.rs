@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Call, StepContext};
-use crate::audit::{Durability, Entry};
+use super::call::Call;
+use crate::audit::{Audit, Durability, Entry};
 use crate::base::text::Text;
 use crate::policy::Rule;
 use crate::protocol::{Command, CredentialId};
 use crate::repository::Refusal;
+use crate::repository::metrics::Metrics;
 
 /// What a step has to say for the record, whether it succeeds or not.
 #[derive(Default)]
@@ -18,37 +19,23 @@ pub struct AuditFields {
     pub serial: Option<String>,
 }
 
-impl Call {
-    pub fn entry(&self, command: &str) -> Entry {
-        Entry {
-            request: Some(format!("{:016x}", self.id)),
-            source: Some(self.source),
-            ..Entry::granted(self.caller.principal(), command)
-        }
-    }
-}
-
-impl StepContext {
+impl AuditFields {
     /// Whatever the step would hand out is held back unless its line is written.
     pub(super) async fn record<T>(
         &self,
+        audit: &Audit,
+        metrics: &Metrics,
+        call: &Call,
         command: Command,
         outcome: Result<T, Refusal>,
     ) -> Result<T, Refusal> {
-        let audit = &self.repository.audit;
-        let count = |entry: &Entry| self.repository.metrics.count(entry, self.call.began.elapsed());
-        let entry = || Entry {
-            credential: self.audit_fields.credential.clone(),
-            ..self.call.entry(command.name())
-        };
-        let outcome = match (outcome, self.audit_fields.granted_by) {
+        let count = |entry: &Entry| metrics.count(entry, call.began.elapsed());
+        let entry = || Entry { credential: self.credential.clone(), ..call.entry(command.name()) };
+        let outcome = match (outcome, self.granted_by) {
             (Ok(output), None) => return Ok(output),
             (Ok(output), Some(rule)) => {
-                let entry = Entry {
-                    rule: Some(rule.to_string()),
-                    serial: self.audit_fields.serial.clone(),
-                    ..entry()
-                };
+                let entry =
+                    Entry { rule: Some(rule.to_string()), serial: self.serial.clone(), ..entry() };
                 let counted = entry.clone();
                 let recorded = match command {
                     Command::Get | Command::Retrieve => {
@@ -82,33 +69,28 @@ impl StepContext {
                 Err(refusal)
             }
         };
-        self.call.recorded.store(true, Ordering::Relaxed);
-        self.log(command, outcome.as_ref().err());
+        call.recorded.store(true, Ordering::Relaxed);
+        self.log(call, command, outcome.as_ref().err());
         outcome
     }
 
-    fn log(&self, command: Command, refusal: Option<&Refusal>) {
-        let Call { id, source, caller, .. } = &self.call;
-        let credential = self
-            .audit_fields
-            .credential
-            .as_ref()
-            .map(|id| format!(" for {id}"))
-            .unwrap_or_default();
+    fn log(&self, call: &Call, command: Command, refusal: Option<&Refusal>) {
+        let Call { id, source, caller, .. } = call;
+        let credential =
+            self.credential.as_ref().map(|id| format!(" for {id}")).unwrap_or_default();
         let what = format_args!(
             "request {id:016x} from {source}: {} by \"{}\"{credential}",
             command.name(),
             caller.principal()
         );
-        match (refusal, refusal.and_then(Refusal::fault_of_ours), self.audit_fields.granted_by) {
+        match (refusal, refusal.and_then(Refusal::fault_of_ours), self.granted_by) {
             (_, Some(cause), _) => tracing::error!("{what} failed: {}", Text::from(cause)),
             (Some(refusal), None, _) => tracing::warn!(
                 "{what} refused: {}",
                 Text::from(refusal.to_string().replace('\n', "; "))
             ),
             (None, None, Some(rule)) => {
-                let serial =
-                    self.audit_fields.serial.as_ref().map(|serial| format!(", serial {serial}"));
+                let serial = self.serial.as_ref().map(|serial| format!(", serial {serial}"));
                 tracing::info!("{what} granted by {rule}{}", serial.unwrap_or_default());
             }
             (None, None, None) => {}

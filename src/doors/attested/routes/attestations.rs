@@ -10,8 +10,7 @@ use crate::doors::attested::{
     Authenticated, Bytes, Challenge, Credentials, Evidence, EvidenceOffer, Receipt,
     certification_key,
 };
-use crate::https::Problem;
-use crate::https::request::{Answer, HttpsRequest};
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::tpm::{Public, ima};
 

@@ -9,8 +9,8 @@ use time::OffsetDateTime;
 use time::macros::format_description;
 
 use crate::doors::attested::{AttestationError, Bytes, Millis, NodeId, SessionId, SessionReply};
-use crate::https::Problem;
-use crate::https::request::{Answer, HttpsRequest, parse_json};
+use crate::https::request::parse_json;
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::pki::Chain;
 

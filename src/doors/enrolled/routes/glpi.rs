@@ -8,8 +8,7 @@ use actix_web::http::{StatusCode, header};
 use crate::doors::enrolled::{
     Contact, HostError, Key, Message, Packing, RegisterResult, Registrar, Reply, Status, parse_uuid,
 };
-use crate::https::Problem;
-use crate::https::request::{Answer, HttpsRequest};
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::repository::Refusal;
 
 const REQUEST_ID: &str = "GLPI-Request-ID";

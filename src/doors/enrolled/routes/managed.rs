@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::doors::enrolled::{Fleet, HostAction, HostError, parse_uuid};
-use crate::https::Problem;
-use crate::https::request::{Answer, HttpsRequest, parse_json};
+use crate::https::request::parse_json;
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 
 #[derive(Serialize, Deserialize)]

@@ -13,8 +13,7 @@ use crate::doors::enrolled::{
     Admitted, DEVICE_HEADER, Envelope, HostError, Order, Purpose, ReportKind, RequestVerifier,
     SIGNATURE_HEADER, Submission, parse_uuid,
 };
-use crate::https::Problem;
-use crate::https::request::{Answer, HttpsRequest};
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::repository::Refusal;
 
