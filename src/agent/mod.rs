@@ -1,24 +1,25 @@
 //! `procura agent`: the daemon that keeps a host's proxy files fresh.
 //!
-//! `https`, `proxies` and `pace` know nothing of how the host proves itself. `enrolment`,
-//! `identity` and `worker` do that with a token and signatures; `attester` and `platform` with a TPM.
+//! `proxies` and `schedule` know nothing of how the host proves itself. `enrolled` does that with a
+//! token and signatures, and `attested` with a TPM.
 
 mod attested;
 mod enrolled;
 mod proxies;
 pub mod schedule;
-mod webhook;
 
 pub use attested::attester::Attester;
 pub use enrolled::enrolment::Progress;
 pub use enrolled::worker::Worker;
-pub use webhook::ask_webhook;
 
 use std::time::Duration;
 
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+
 use crate::base::files::FileError;
 use crate::base::text::Text;
-use crate::client;
+use crate::client::{self, HttpsError, Response};
 use crate::pki::PkiError;
 use crate::tpm::TpmError;
 
@@ -26,8 +27,8 @@ use crate::tpm::TpmError;
 pub enum AgentError {
     #[error("{0}")]
     Setup(String),
-    #[error("cannot reach the server: {0}")]
-    Unreachable(String),
+    #[error(transparent)]
+    Https(#[from] HttpsError),
     #[error("the server's reply makes no sense: {0}")]
     BadReply(String),
     /// An error from the API, with its stable code.
@@ -54,15 +55,30 @@ pub enum AgentError {
 }
 
 impl AgentError {
-    pub fn unreachable(cause: impl ToString) -> Self {
-        Self::Unreachable(cause.to_string())
-    }
-
-    pub fn bad_reply(cause: impl ToString) -> Self {
+    fn bad_reply(cause: impl ToString) -> Self {
         Self::BadReply(Text::from(cause.to_string()).to_string())
     }
 
     fn has_code(&self, wanted: &str) -> bool {
         matches!(self, Self::Problem { code, .. } if code == wanted)
     }
+}
+
+/// The body of a success, or else the server's error.
+fn read_reply<T: DeserializeOwned>(response: &Response) -> Result<T, AgentError> {
+    #[derive(Default, Deserialize)]
+    struct Problem {
+        error: String,
+        message: String,
+    }
+
+    if (200..300).contains(&response.status) {
+        return serde_json::from_slice(&response.body).map_err(AgentError::bad_reply);
+    }
+    let Problem { error, message } = serde_json::from_slice(&response.body).unwrap_or_default();
+    Err(match error.as_str() {
+        // The verified server says so only to a host that has proved who it is.
+        "revoked" => AgentError::Revoked,
+        _ => AgentError::Problem { status: response.status, code: error, message: message.into() },
+    })
 }

@@ -6,8 +6,8 @@ use std::{fs, io};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::AgentError;
 use super::schedule::{random_fraction, until_renewal, until_retry};
+use super::{AgentError, read_reply};
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, AtPath};
 use crate::base::secret::Secret;
@@ -119,7 +119,7 @@ async fn draw(
         "lifetime": lifetime.as_secs(),
         "csr": csr,
     });
-    let Drawn { chain } = post(body).await?.json()?;
+    let Drawn { chain } = read_reply(&post(body).await?)?;
     let signer = Chain::from_pem(chain.as_bytes()).and_then(|chain| {
         chain.check_links()?;
         Signer::new(chain, key)

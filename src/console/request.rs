@@ -1,4 +1,6 @@
-//! An admin's request: the gate before it, the token in its form, and the page that answers it.
+//! An admin's request: the check before it, the token in its form, and the page that answers it.
+
+use std::sync::Arc;
 
 use actix_web::http::{Method, StatusCode};
 use maud::{Markup, html};
@@ -8,7 +10,7 @@ use super::{Console, layout};
 use crate::admin::Admin;
 use crate::base::secret::Secret;
 use crate::base::text::rearranges_text;
-use crate::https::{Administrator, Answer, HttpsRequest, Problem};
+use crate::https::{Administrator, Answer, HttpsRequest, Problem, admit_admin};
 use crate::net::admission::USUAL_MESSAGE;
 
 const TOKEN_FIELD: &str = "csrf";
@@ -18,25 +20,32 @@ pub const MAX_MESSAGE: usize = 500;
 pub struct AdminRequest {
     pub https: HttpsRequest,
     pub admin: Administrator,
+    pub console: Arc<Console>,
     /// What was posted.
     fields: Vec<(String, String)>,
 }
 
 /// Runs `handler` for an admin, and makes a page of any problem.
 pub async fn admit(
+    console: &Arc<Console>,
     mut request: HttpsRequest,
     handler: impl AsyncFnOnce(AdminRequest) -> Answer,
 ) -> Answer {
-    // Before the gate, since the client chooses how long it takes.
+    // Before the check, since the client chooses how long it takes.
     let form = match *request.http.method() {
         Method::GET => None,
         _ => Some(request.body(USUAL_MESSAGE).await),
     };
-    let admin = match request.admin().await {
+    let admin = match admit_admin(&mut request).await {
         Ok(admin) => admin,
         Err(problem) => return Ok(layout::turn_away(&request, &problem)),
     };
-    let admin_request = AdminRequest { https: request, admin: admin.clone(), fields: Vec::new() };
+    let admin_request = AdminRequest {
+        https: request,
+        admin: admin.clone(),
+        console: Arc::clone(console),
+        fields: Vec::new(),
+    };
     let answer = async { handler(admin_request.with_form(form.transpose()?).await?).await };
     Ok(answer.await.unwrap_or_else(|problem| layout::apologise(&admin, &problem)))
 }
@@ -68,13 +77,9 @@ impl AdminRequest {
         Ok(words)
     }
 
-    pub fn console(&self) -> &Console {
-        &self.https.web().console
-    }
-
     /// The store, as `procura admin` has it.
     pub fn tools(&self) -> Admin {
-        let installation = &self.console().installation;
+        let installation = &self.console.installation;
         Admin::new(self.https.store().clone(), self.admin.operator.clone(), installation)
     }
 

@@ -12,13 +12,13 @@ use futures_util::StreamExt;
 use serde::de::DeserializeOwned;
 use tokio::time::{Instant, timeout};
 
-use super::Web;
-use super::connection::{PEER, Peer};
+use super::peer::{PEER, Peer};
 use super::problem::Problem;
 use crate::audit::{Durability, Entry};
 use crate::base::secret::Secret;
 use crate::net::admission::USUAL_MESSAGE;
-use crate::repository::{Call, Commands, Site};
+use crate::pki::Chain;
+use crate::repository::{Call, Commands, Repository, Site};
 use crate::store::Store;
 
 pub type Answer = Result<HttpResponse, Problem>;
@@ -36,9 +36,9 @@ pub struct HttpsRequest {
     pub http: HttpRequest,
     /// The config and the trust directory, as they were when the request had all come.
     pub site: Site,
-    /// Anonymous until [`HttpsRequest::identify`], or a route's own proof, says otherwise.
+    /// Anonymous until a door says otherwise.
     pub call: Call,
-    pub peer: Rc<Peer>,
+    peer: Rc<Peer>,
     payload: Payload,
 }
 
@@ -52,7 +52,7 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
         return HttpResponse::InternalServerError().finish();
     };
     let begun = peer.begin_request();
-    let site = peer.web.repository.site();
+    let site = peer.repository.site();
     let allowed = site.config.limits.request_timeout.unwrap_or(Duration::MAX);
     let call = Call::with_permit(peer.source, &peer.permit);
     let answer = match begun {
@@ -94,8 +94,13 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
 }
 
 impl HttpsRequest {
-    pub fn web(&self) -> &Web {
-        &self.peer.web
+    pub fn repository(&self) -> &Repository {
+        &self.peer.repository
+    }
+
+    /// What the client showed in the handshake. Nothing has checked who issued it.
+    pub fn client_chain(&self) -> Result<Option<&Chain>, &str> {
+        self.peer.chain.as_ref().map(Option::as_ref).map_err(String::as_str)
     }
 
     pub fn commands(&self) -> &Commands {
@@ -103,7 +108,7 @@ impl HttpsRequest {
     }
 
     pub fn store(&self) -> &Store {
-        self.web().repository.store()
+        self.repository().store()
     }
 
     /// A header that comes twice could be read one way here and another way by a proxy.
@@ -142,7 +147,7 @@ impl HttpsRequest {
         let declared = self.header("Content-Length")?.and_then(|length| length.parse().ok());
         let declared = declared.filter(|_| !self.http.headers().contains_key("Transfer-Encoding"));
         let body = peer.receive_body(declared.unwrap_or(0).min(limit), self.collect(limit)).await?;
-        self.site = self.web().repository.site();
+        self.site = self.repository().site();
         body
     }
 
@@ -173,7 +178,7 @@ impl HttpsRequest {
 
     /// For a grant that hands something out, which must wait for this and fail with it.
     pub async fn record_release(&self, entry: Entry) -> Result<(), Problem> {
-        let audit = self.web().repository.audit();
+        let audit = self.repository().audit();
         let outcome = audit.append(entry.clone(), Durability::Durable).await;
         self.count_and_log(&match &outcome {
             Ok(()) => entry,
@@ -185,11 +190,23 @@ impl HttpsRequest {
     /// For any other decision that no command's actor makes.
     pub async fn record(&self, entry: Entry) {
         self.count_and_log(&entry);
-        self.web().repository.audit().note(entry, Durability::Written).await;
+        self.repository().audit().note(entry, Durability::Written).await;
+    }
+
+    /// For a check that refuses before any proof has been looked at.
+    pub async fn or_record(
+        &self,
+        command: &str,
+        checked: Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        if let Err(problem) = &checked {
+            self.record(self.call.entry(command).unauthenticated(&problem.message)).await;
+        }
+        checked
     }
 
     fn count_and_log(&self, entry: &Entry) {
-        self.web().repository.metrics().count(entry, Instant::now() - self.call.began);
+        self.repository().metrics().count(entry, Instant::now() - self.call.began);
         tracing::info!("request {:016x}: {entry}", self.call.id);
     }
 }

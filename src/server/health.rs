@@ -5,29 +5,30 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
+use super::shared::Shared;
 use crate::base::clock::Timestamp;
 use crate::https::{Answer, HttpsRequest};
 use crate::repository::Refusal;
 
-pub async fn check(request: HttpsRequest) -> Answer {
+pub async fn check(_: &Shared, request: HttpsRequest) -> Answer {
     request.store().ping().await?;
-    request.web().repository.audit().health().map_err(Refusal::from)?;
+    request.repository().audit().health().map_err(Refusal::from)?;
     Ok(HttpResponse::Ok().json(serde_json::json!({ "status": "ok" })))
 }
 
-pub async fn metrics(request: HttpsRequest) -> Answer {
-    let (web, mut registry) = (request.web(), Registry::with_prefix("procura"));
+pub async fn metrics(shared: &Shared, request: HttpsRequest) -> Answer {
+    let mut registry = Registry::with_prefix("procura");
     let left = |end: Timestamp| end.0.saturating_sub(Timestamp::now().0);
-    web.repository.metrics().register(&mut registry);
+    shared.repository.metrics().register(&mut registry);
     registry.register(
         "connections",
         "Open connections, on both ports",
-        ConstGauge::new(web.admission.open() as i64),
+        ConstGauge::new(shared.admission.open() as i64),
     );
     registry.register(
         "host_certificate_expiry_seconds",
         "Time until the host certificate's chain expires",
-        ConstGauge::new(left(web.acceptor.read().expires)),
+        ConstGauge::new(left(shared.acceptor.read().expires)),
     );
     let crls = Family::<[(&str, String); 1], Gauge>::default();
     let trust = std::sync::Arc::clone(&request.site.trust);

@@ -1,16 +1,14 @@
-//! The actor that takes one worker's HTTPS connections through the handshake and in at the door.
+//! The actor that serves one worker's HTTPS connections, and the port's address.
 
 use std::net::SocketAddr;
 use std::rc::Rc;
 
 use actix::{Actor, Context, Handler, Message};
-use tokio::time::Instant;
 
 use super::reload::Loaded;
 use crate::base::fair::Source;
-use crate::doors::myproxy::AcceptedConnection;
 use crate::https::HttpServer;
-use crate::net::gsi::{ChannelError, Port};
+use crate::net::accepted::AcceptedConnection;
 
 pub(super) struct HttpsActor(pub Rc<HttpServer>);
 
@@ -27,22 +25,13 @@ impl Handler<AcceptedConnection> for HttpsActor {
 
     /// Each connection is its own task, so a panic ends that one and no other.
     fn handle(&mut self, accepted: AcceptedConnection, _: &mut Context<Self>) {
-        let (door, source) = (Rc::clone(&self.0), accepted.source);
+        let (server, source) = (Rc::clone(&self.0), accepted.source);
         actix::spawn(Source::of(source).run(async move {
-            if let Err(error) = serve(accepted, &door).await {
+            if let Err(error) = server.serve(accepted).await {
                 tracing::debug!("connection from {source}: {error}");
             }
         }));
     }
-}
-
-async fn serve(accepted: AcceptedConnection, door: &HttpServer) -> Result<(), ChannelError> {
-    let deadline = Instant::now() + accepted.time_allowed();
-    let AcceptedConnection { socket, source, permit, shared, .. } = accepted;
-    if let Some(stream) = shared.handshake(socket, Port::Https, &permit, deadline).await? {
-        door.serve(stream, source, permit, deadline).await;
-    }
-    Ok(())
 }
 
 /// Where a browser should go: a name that the host certificate has, if one can be found.

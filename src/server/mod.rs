@@ -1,14 +1,18 @@
 //! The running server: start-up, listeners, one actor per connection, shutdown.
 
-pub mod health;
+mod doors;
+mod health;
 mod https;
 mod listen;
+mod options;
 mod reload;
+mod shared;
 mod workers;
+
+pub use options::{Options, StartError};
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,19 +20,13 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
-use crate::admin::Installation;
-use crate::agent::ask_webhook;
-use crate::audit::{Audit, AuditError, Durability, Entry};
-use crate::base::files::FileError;
-use crate::config::Diagnostic;
-use crate::doors::attested::Nodes;
-use crate::https::{Console, Web};
+use crate::audit::{Audit, Durability, Entry};
 use crate::net::admission::Admission;
 use crate::net::gsi::Port;
-use crate::net::gsi::locations::CredentialFiles;
 use crate::repository::Repository;
-use crate::store::{AdminSocket, ServerPaths, StorageDirectory, StoreError};
+use crate::store::{AdminSocket, StorageDirectory, StoreError};
 use reload::{Loaded, Watcher};
+use shared::Shared;
 use workers::Workers;
 
 /// The principal of the audit lines that the server writes about itself.
@@ -38,76 +36,13 @@ const IDLE_GRACE: Duration = Duration::from_secs(3);
 /// At shutdown, how long requests may take to finish. Under systemd's own 90 s.
 const RUNNING_GRACE: Duration = Duration::from_secs(60);
 
-#[derive(Clone, Debug)]
-pub struct Options {
-    pub config: PathBuf,
-    pub storage: PathBuf,
-    /// `None` is every address, IPv4 and IPv6.
-    pub host: Option<String>,
-    /// Zero lets the system choose.
-    pub port: u16,
-    /// The size of the keys that PUT makes.
-    pub key_bits: u32,
-    pub trust_directory: PathBuf,
-    pub host_credential: CredentialFiles,
-}
-
-impl Options {
-    fn paths(&self, directory: &StorageDirectory, https_origin: Option<String>) -> ServerPaths {
-        ServerPaths {
-            config: self.config.clone(),
-            seal_key: directory.key_file().into(),
-            trust_directory: self.trust_directory.clone(),
-            host_certificate: self.host_credential.certificate.clone(),
-            host_key: self.host_credential.key.clone(),
-            https_origin,
-        }
-    }
-
-    fn installation(&self) -> Installation {
-        Installation {
-            config: self.config.clone(),
-            storage: self.storage.clone(),
-            trust_directory: self.trust_directory.clone(),
-            host: self.host_credential.clone(),
-            server_is_running: true,
-        }
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-pub enum StartError {
-    #[error(transparent)]
-    Config(#[from] Diagnostic),
-    #[error("cannot read the trust directory (X509_CERT_DIR): {0}")]
-    Trust(FileError),
-    #[error("cannot use the host certificate (X509_USER_CERT, X509_USER_KEY): {0}")]
-    HostCredential(FileError),
-    #[error(transparent)]
-    Store(#[from] StoreError),
-    #[error(transparent)]
-    Audit(#[from] AuditError),
-    #[error("cannot listen on {0}: {1}")]
-    Listen(String, io::Error),
-    #[error("cannot start: {0}")]
-    System(#[from] io::Error),
-}
-
-/// What every connection needs.
-#[derive(Clone)]
-pub struct Shared {
-    pub repository: Arc<Repository>,
-    pub acceptor: Arc<parking_lot::RwLock<crate::net::gsi::Acceptor>>,
-    pub admission: Arc<Admission>,
-}
-
 pub struct Server {
     shared: Arc<Shared>,
     port: u16,
     https_address: Option<SocketAddr>,
     workers: Arc<Workers>,
     accepting: JoinSet<()>,
-    /// The admin socket, the sweeper and the console's upkeep, which run for as long as the store is held.
+    /// The admin socket, the sweeper and the doors' upkeep, which run for as long as the store is held.
     chores: JoinSet<()>,
     watcher: Watcher,
     signals: [Signal; 3],
@@ -160,19 +95,8 @@ impl Server {
             acceptor: Arc::new(loaded.acceptor.clone().into()),
             admission: Admission::new(),
         });
-        let web = https_address.map(|_| {
-            let Shared { repository, acceptor, admission } = Shared::clone(&shared);
-            let console = Console::new(&repository, options.installation());
-            chores.spawn(console.upkeep());
-            let (nodes, trusted) = (Nodes::new(&repository), options.trust_directory.clone());
-            let current = Arc::clone(&repository);
-            let post = async move |url: &url::Url, body| {
-                ask_webhook(url, &trusted, current.site().trust, body).await
-            };
-            chores.spawn_local(Arc::clone(&nodes).keep_deciding(post));
-            Arc::new(Web { repository, admission, acceptor, console, nodes })
-        });
-        let workers = Arc::new(Workers::start(&shared, web).await?);
+        let routes = https_address.map(|_| doors::open(&shared, &options, &mut chores));
+        let workers = Arc::new(Workers::start(&shared, routes).await?);
         let watcher = Watcher::start(options, loaded, Arc::clone(&shared))?;
         let mut accepting = JoinSet::new();
         for (port, listeners) in [(Port::MyProxy, listeners), (Port::Https, https_listeners)] {

@@ -8,7 +8,8 @@ use std::io;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use super::{Options, Shared, StartError};
+use super::shared::Shared;
+use super::{Options, StartError};
 use crate::base::clock::Timestamp;
 use crate::base::files::{FileError, Stamp};
 use crate::config::Config;

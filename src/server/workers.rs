@@ -9,11 +9,12 @@ use actix::{Actor, Addr, Arbiter, ArbiterHandle};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::oneshot;
 
-use super::Shared;
 use super::https::HttpsActor;
+use super::shared::Shared;
 use crate::base::fair::DISK_THREADS;
-use crate::doors::myproxy::{AcceptedConnection, Connection};
-use crate::https::{HttpServer, Web};
+use crate::doors::myproxy::Connection;
+use crate::https::{HttpServer, Route};
+use crate::net::accepted::AcceptedConnection;
 use crate::net::gsi::Port;
 use crate::repository::Commands;
 
@@ -31,12 +32,17 @@ struct Worker {
 
 impl Worker {
     /// On the worker's own thread.
-    async fn start(shared: Arc<Shared>, web: Option<Arc<Web>>) -> io::Result<Self> {
+    async fn start(shared: Arc<Shared>, routes: Option<Arc<[Route]>>) -> io::Result<Self> {
         let commands = Commands::start(&shared.repository);
-        let https_actor = match web {
-            Some(web) => {
-                Some(HttpsActor(HttpServer::open(web, commands.clone()).await?.into()).start())
-            }
+        let https_actor = match routes {
+            Some(routes) => Some(
+                HttpsActor(
+                    HttpServer::open(routes, Arc::clone(&shared.repository), commands.clone())
+                        .await?
+                        .into(),
+                )
+                .start(),
+            ),
             None => None,
         };
         Ok(Self { arbiter: Arbiter::current(), commands, https_actor })
@@ -44,13 +50,13 @@ impl Worker {
 }
 
 impl Workers {
-    pub async fn start(shared: &Arc<Shared>, web: Option<Arc<Web>>) -> io::Result<Self> {
+    pub async fn start(shared: &Arc<Shared>, routes: Option<Arc<[Route]>>) -> io::Result<Self> {
         let mut threads = Vec::new();
         for _ in 0..std::thread::available_parallelism()?.get() {
-            let ((started, worker), shared, web) =
-                (oneshot::channel(), Arc::clone(shared), web.clone());
+            let ((started, worker), shared, routes) =
+                (oneshot::channel(), Arc::clone(shared), routes.clone());
             Arbiter::with_tokio_rt(runtime()?).spawn_fn(move || {
-                actix::spawn(async { drop(started.send(Worker::start(shared, web).await)) });
+                actix::spawn(async { drop(started.send(Worker::start(shared, routes).await)) });
             });
             threads.push(worker.await.map_err(io::Error::other)??);
         }
@@ -69,11 +75,15 @@ impl Workers {
             socket,
             source,
             permit: permit.into(),
-            shared: Arc::clone(&self.shared),
+            acceptor: self.shared.acceptor.read().clone(),
         };
         match port {
             Port::MyProxy => {
-                let connection = Connection::new(accepted, worker.commands.clone());
+                let connection = Connection::new(
+                    accepted,
+                    Arc::clone(&self.shared.repository),
+                    worker.commands.clone(),
+                );
                 worker.arbiter.spawn_fn(|| drop(connection.start()));
             }
             // The mailbox has no bound, but each arrival holds a seat.

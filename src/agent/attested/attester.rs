@@ -15,7 +15,7 @@ use super::platform::{Platform, boot_time};
 use crate::agent::AgentError;
 use crate::agent::proxies::{self, Proxies};
 use crate::agent::schedule::{random_fraction, until_retry};
-use crate::client::{Credential, Https, Response};
+use crate::client::{Credential, HttpsClient, Response};
 use crate::config::AgentConfig;
 use crate::doors::attested::{Bytes, NodeId, certification_key};
 use crate::tpm::{PCR_COUNT, Statement, credential, ima};
@@ -28,8 +28,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(24 * 3600);
 const MAX_REPLY_BYTES: usize = 64 << 20;
 
 pub struct Attester {
-    verifier: Https,
-    registrar: Https,
+    verifier: HttpsClient,
+    registrar: HttpsClient,
     platform: Platform,
     proxies: Proxies,
     /// A client certificate serves for attesting. Drawing a proxy always takes a token.
@@ -53,7 +53,7 @@ impl Attester {
             .map(|(certificate, key)| Credential::load_pair(certificate, key, ""))
             .transpose()?;
         let reach = |(host, port): &(String, u16)| {
-            Https::to(host, *port, config.cert_dir.as_deref(), own.as_ref())
+            HttpsClient::to(host, *port, config.cert_dir.as_deref(), own.as_ref())
         };
         let server = (config.host.clone(), config.port);
         Ok(Self {
@@ -135,7 +135,9 @@ impl Attester {
         if !pause.is_zero() {
             let (headers, verifier) = (self.authorization(), &mut self.verifier);
             let post = async |body: Value| {
-                verifier.send(Method::POST, proxies::ROUTE, &headers, body.to_string().into()).await
+                Ok(verifier
+                    .send(Method::POST, proxies::ROUTE, &headers, body.to_string().into())
+                    .await?)
             };
             self.proxies.refresh(post).await;
         }
@@ -257,7 +259,10 @@ impl Attester {
     ) -> Result<Response, AgentError> {
         let mut headers = self.authorization();
         headers.push(("Content-Type", "application/vnd.api+json".into()));
-        self.verifier.send(method, path, &headers, json!({ "data": data }).to_string().into()).await
+        Ok(self
+            .verifier
+            .send(method, path, &headers, json!({ "data": data }).to_string().into())
+            .await?)
     }
 }
 

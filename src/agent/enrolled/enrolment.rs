@@ -6,7 +6,7 @@ use hyper::Method;
 use serde_json::{Value, json};
 
 use super::state::Registration;
-use crate::agent::{AgentError, Worker};
+use crate::agent::{AgentError, Worker, read_reply};
 use crate::base::clock::Timestamp;
 use crate::doors::enrolled::{Contact, Key, Reply, SigningKey, Status, handover};
 
@@ -141,9 +141,9 @@ impl Worker {
                 }
             }
             Some(reply) if is_sealed == key.is_some() => Ok(reply),
-            _ => {
-                Err(response.json::<Value>().err().unwrap_or(AgentError::bad_reply("not REGISTER")))
-            }
+            _ => Err(read_reply::<Value>(&response)
+                .err()
+                .unwrap_or(AgentError::bad_reply("not REGISTER"))),
         }
     }
 }

@@ -10,9 +10,9 @@ use uuid::Uuid;
 use super::state::{AgentIdentity, StateDirectory};
 use crate::agent::proxies::{self, Proxies};
 use crate::agent::schedule::{random_fraction, until_retry};
-use crate::agent::{AgentError, Progress};
+use crate::agent::{AgentError, Progress, read_reply};
 use crate::base::clock::Timestamp;
-use crate::client::{Https, Response};
+use crate::client::{HttpsClient, Response};
 use crate::config::AgentConfig;
 use crate::doors::enrolled::{DEVICE_HEADER, Key, OrderKind, SIGNATURE_HEADER};
 
@@ -21,7 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const SHORTEST_WAIT: Duration = Duration::from_secs(1);
 
 pub struct Worker {
-    pub(super) https: Https,
+    pub(super) https: HttpsClient,
     pub(super) identity: AgentIdentity,
     pub(super) interval: Duration,
     state: StateDirectory,
@@ -43,7 +43,8 @@ struct Exec {
 
 impl Worker {
     pub fn new(config: &AgentConfig) -> Result<Self, AgentError> {
-        let (https, state) = (Https::new(config)?, StateDirectory::open(&config.state_dir)?);
+        let https = HttpsClient::to(&config.host, config.port, config.cert_dir.as_deref(), None)?;
+        let state = StateDirectory::open(&config.state_dir)?;
         Ok(Self {
             https,
             identity: state.identity(config)?,
@@ -63,9 +64,7 @@ impl Worker {
         let has_enrolled = self.identity.signing_key.is_some();
         let progress = self.enrol().await?;
         if has_enrolled && matches!(progress, Progress::Enrolled) {
-            self.send_facts()
-                .await
-                .map_err(|error| if is_revocation(&error) { AgentError::Revoked } else { error })?;
+            self.send_facts().await?;
         }
         Ok(progress)
     }
@@ -81,7 +80,7 @@ impl Worker {
                     }
                     wait
                 }
-                Err(error) if is_revocation(&error) => {
+                Err(AgentError::Revoked) => {
                     return self.proxies.delete().pop().unwrap_or(AgentError::Revoked);
                 }
                 // At the start, a mistake should be seen and not retried out of sight.
@@ -132,7 +131,7 @@ impl Worker {
         }
         self.refresh().await?;
         match self.keep_house().await {
-            Err(error) if is_revocation(&error) => return Err(error),
+            Err(AgentError::Revoked) => return Err(AgentError::Revoked),
             Err(error) => tracing::warn!("{error}"),
             Ok(()) => {}
         }
@@ -181,7 +180,11 @@ impl Worker {
         }
         let post = async |body| signed(https, identity, proxies::ROUTE, body).await;
         let errors = proxies.refresh(post).await;
-        if errors.iter().any(is_revocation) { Err(AgentError::Revoked) } else { Ok(errors) }
+        if errors.iter().any(|error| matches!(error, AgentError::Revoked)) {
+            Err(AgentError::Revoked)
+        } else {
+            Ok(errors)
+        }
     }
 
     async fn obey(&mut self, Exec { cmd_id, script }: Exec) -> Result<(), AgentError> {
@@ -214,7 +217,7 @@ impl Worker {
         if let Some(fields) = body.as_object_mut() {
             fields.insert("nonce".into(), json!(Key::random_block()?));
         }
-        signed(&mut self.https, &self.identity, path, body).await?.json()
+        read_reply(&signed(&mut self.https, &self.identity, path, body).await?)
     }
 
     pub(super) fn save(&self) -> Result<(), AgentError> {
@@ -223,7 +226,7 @@ impl Worker {
 }
 
 async fn signed(
-    https: &mut Https,
+    https: &mut HttpsClient,
     identity: &AgentIdentity,
     path: &str,
     mut body: Value,
@@ -236,12 +239,7 @@ async fn signed(
     let body = body.to_string().into_bytes();
     let signature = key.header(path, Timestamp::now(), &body)?;
     let headers = [(DEVICE_HEADER, identity.id.to_string()), (SIGNATURE_HEADER, signature)];
-    https.send(Method::POST, path, &headers, body).await
-}
-
-/// The verified server says so only to a host that has proved who it is.
-fn is_revocation(error: &AgentError) -> bool {
-    matches!(error, AgentError::Revoked) || error.has_code("revoked")
+    Ok(https.send(Method::POST, path, &headers, body).await?)
 }
 
 fn facts() -> Value {

@@ -1,5 +1,6 @@
 //! An HTTPS client for one server, which it verifies as the MyProxy client does.
 
+pub(super) mod error;
 mod tunnel;
 
 use std::io::Cursor;
@@ -11,15 +12,12 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
-use serde::Deserialize;
-use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 
 use super::{Client, Credential};
-use crate::agent::AgentError;
-use crate::config::AgentConfig;
 use crate::pki::TrustStore;
+use error::HttpsError;
 use tunnel::Tunnel;
 
 const REQUEST_TIME: Duration = Duration::from_secs(30);
@@ -29,7 +27,7 @@ const CONNECTION_LIFE: Duration = Duration::from_secs(3600);
 
 type Sender = SendRequest<Full<Cursor<Vec<u8>>>>;
 
-pub(crate) struct Https {
+pub(crate) struct HttpsClient {
     /// `None` is plain HTTP.
     client: Option<Client>,
     max_reply: usize,
@@ -46,17 +44,13 @@ pub(crate) struct Response {
     pub body: Vec<u8>,
 }
 
-impl Https {
-    pub fn new(config: &AgentConfig) -> Result<Self, AgentError> {
-        Self::to(&config.host, config.port, config.cert_dir.as_deref(), None)
-    }
-
+impl HttpsClient {
     pub fn to(
         host: &str,
         port: u16,
         trust_directory: Option<&Path>,
         own: Option<&Credential>,
-    ) -> Result<Self, AgentError> {
+    ) -> Result<Self, HttpsError> {
         let plain = Self::in_the_clear(host, port);
         let mut builder = Client::builder(&plain.authority);
         if let Some(directory) = trust_directory {
@@ -97,7 +91,7 @@ impl Https {
         path: &str,
         headers: &[(&str, String)],
         body: Vec<u8>,
-    ) -> Result<Response, AgentError> {
+    ) -> Result<Response, HttpsError> {
         let mut request = Request::builder()
             .method(method)
             .uri(path)
@@ -110,21 +104,21 @@ impl Https {
             request = request.header(*name, value);
         }
         let request = request.body(Full::new(Cursor::new(body)));
-        let request = request.map_err(|error| AgentError::Setup(error.to_string()))?;
+        let request = request.map_err(|error| HttpsError::Setup(error.to_string()))?;
         let exchange = async {
             let (mut sender, since) = self.connection().await?;
-            let response = sender.send_request(request).await.map_err(AgentError::unreachable)?;
+            let response = sender.send_request(request).await.map_err(HttpsError::unreachable)?;
             let (head, body) = response.into_parts();
             let body = Limited::new(body, self.max_reply).collect().await;
-            let body = body.map_err(AgentError::unreachable)?.to_bytes().into();
+            let body = body.map_err(HttpsError::unreachable)?.to_bytes().into();
             self.connection = Some((sender, since));
             Ok(Response { status: head.status.as_u16(), headers: head.headers, body })
         };
-        let late = |_| AgentError::Unreachable(format!("no answer within {REQUEST_TIME:?}"));
+        let late = |_| HttpsError::Unreachable(format!("no answer within {REQUEST_TIME:?}"));
         tokio::time::timeout(REQUEST_TIME, exchange).await.map_err(late)?
     }
 
-    async fn connection(&mut self) -> Result<(Sender, Instant), AgentError> {
+    async fn connection(&mut self) -> Result<(Sender, Instant), HttpsError> {
         if let Some((mut sender, since)) = self.connection.take()
             && since.elapsed() < CONNECTION_LIFE
             && sender.ready().await.is_ok()
@@ -138,7 +132,7 @@ impl Https {
         let sender = match &self.client {
             Some(client) => speak(client.verified_stream(socket).await?).await?,
             None => {
-                speak(TcpStream::connect(&self.authority).await.map_err(AgentError::unreachable)?)
+                speak(TcpStream::connect(&self.authority).await.map_err(HttpsError::unreachable)?)
                     .await?
             }
         };
@@ -148,26 +142,9 @@ impl Https {
 
 async fn speak(
     stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-) -> Result<Sender, AgentError> {
+) -> Result<Sender, HttpsError> {
     let (sender, driver) =
-        http1::handshake(TokioIo::new(stream)).await.map_err(AgentError::unreachable)?;
+        http1::handshake(TokioIo::new(stream)).await.map_err(HttpsError::unreachable)?;
     tokio::spawn(driver);
     Ok(sender)
-}
-
-#[derive(Default, Deserialize)]
-struct Problem {
-    error: String,
-    message: String,
-}
-
-impl Response {
-    /// The body of a success, or else the server's error.
-    pub fn json<T: DeserializeOwned>(&self) -> Result<T, AgentError> {
-        if (200..300).contains(&self.status) {
-            return serde_json::from_slice(&self.body).map_err(AgentError::bad_reply);
-        }
-        let Problem { error, message } = serde_json::from_slice(&self.body).unwrap_or_default();
-        Err(AgentError::Problem { status: self.status, code: error, message: message.into() })
-    }
 }

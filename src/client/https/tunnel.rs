@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use url::Url;
 use zeroize::Zeroizing;
 
-use crate::agent::AgentError;
+use super::error::HttpsError;
 use crate::base::text::Text;
 
 const MAX_HEAD_BYTES: usize = 16 * 1024;
@@ -24,7 +24,7 @@ pub(super) struct Tunnel {
 }
 
 impl Tunnel {
-    pub fn from_environment(host: &str, port: u16) -> Result<Option<Self>, AgentError> {
+    pub fn from_environment(host: &str, port: u16) -> Result<Option<Self>, HttpsError> {
         let variable = |name: &str| {
             let mut values = [name.to_lowercase(), name.into()].into_iter().flat_map(std::env::var);
             values.find(|value| !value.is_empty())
@@ -34,7 +34,7 @@ impl Tunnel {
         }
         // The value is not shown, since it may hold a password.
         let bad =
-            || AgentError::Setup("HTTPS_PROXY must be http://[USER:PASSWORD@]HOST:PORT".into());
+            || HttpsError::Setup("HTTPS_PROXY must be http://[USER:PASSWORD@]HOST:PORT".into());
         variable("HTTPS_PROXY").map(|text| Self::parse(&text).ok_or_else(bad)).transpose()
     }
 
@@ -53,7 +53,7 @@ impl Tunnel {
     }
 
     /// `target` is `HOST:PORT`. The proxy sees only TLS, which is verified end to end.
-    pub async fn open(&self, target: &str) -> Result<TcpStream, AgentError> {
+    pub async fn open(&self, target: &str) -> Result<TcpStream, HttpsError> {
         let Self { host, port, authorization } = self;
         let request = format!(
             "CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n{}\r\n",
@@ -74,7 +74,7 @@ impl Tunnel {
                 _ => Err(std::io::Error::other(format!("it answers {:?}", Text::from(status)))),
             }
         };
-        let blame = |error| AgentError::Unreachable(format!("the proxy {host}:{port}: {error}"));
+        let blame = |error| HttpsError::Unreachable(format!("the proxy {host}:{port}: {error}"));
         exchange.await.map_err(blame)
     }
 }

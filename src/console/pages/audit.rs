@@ -80,8 +80,8 @@ pub async fn newest(
     before: Option<u64>,
     limit: usize,
 ) -> Result<Lines, Problem> {
-    let turn = Arc::clone(&request.console().trail_search).acquire_owned().await;
-    let audit = request.https.web().repository.audit().clone();
+    let turn = Arc::clone(&request.console.trail_search).acquire_owned().await;
+    let audit = request.https.repository().audit().clone();
     let search = move || {
         let (_turn, mut found) = (turn, Vec::new());
         let keep = |line: Line| {

@@ -33,7 +33,7 @@ pub async fn act(request: AdminRequest) -> Answer {
                 if request.field("exact").is_empty() { BanName::typed } else { BanName::exact };
             let name = read(&name)?;
             tools.ban(&name, request.message()?.into()).await?;
-            request.https.web().repository.close_keys();
+            request.https.repository().close_keys();
             let withheld = tools.count_withheld(&name).await?.to_string();
             Ok(redirect(&address(PATH, &[("withheld", &withheld)])))
         }

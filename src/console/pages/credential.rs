@@ -53,7 +53,7 @@ pub async fn act(request: AdminRequest) -> Answer {
         return Err(Problem::new(StatusCode::CONFLICT, "conflict", message));
     }
     request.tools().apply_to(&action, &record.id, &revision).await?;
-    request.https.web().repository.close_keys();
+    request.https.repository().close_keys();
     Ok(redirect(&match action {
         Action::Remove => format!("{}?removed=true", credentials::PATH),
         Action::Lock(_) | Action::Unlock => address(handle),

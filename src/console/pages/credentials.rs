@@ -140,7 +140,7 @@ pub async fn show(request: AdminRequest) -> Answer {
     }
     let (username, page) = ((!words.is_empty()).then(|| choice.q.trim().into()), choice.page);
     let question = move |index: &Index| find(index, &words, view, order, page);
-    let found = request.console().shared_index.ask(username, question).await?;
+    let found = request.console.shared_index.ask(username, question).await?;
 
     let content = html! {
         (heading("Credentials", found.age.clone()))

@@ -8,17 +8,19 @@ use super::hosts::{self, PATH};
 use crate::console::layout::redirect;
 use crate::console::parts::{number, relative, text};
 use crate::console::request::{AdminRequest, form};
-use crate::doors::enrolled::{HostAction, HostDetails, HostStatus, Order, OrderKind, Report};
+use crate::doors::enrolled::{
+    HostAction, HostDetails, HostStatus, Order, OrderKind, Report, host_id,
+};
 use crate::https::{Answer, Problem};
 
 const REPORTS_SHOWN: usize = 10;
 
 pub async fn show(request: AdminRequest) -> Answer {
-    page(&request, request.https.host_in_path()?, None).await
+    page(&request, host_id(request.https.segment("id"))?, None).await
 }
 
 pub async fn act(request: AdminRequest) -> Answer {
-    let (id, fleet) = (request.https.host_in_path()?, request.fleet());
+    let (id, fleet) = (host_id(request.https.segment("id"))?, request.fleet());
     let order = async |kind| fleet.order(id, kind, Order::USUAL_TIME).await.map(drop);
     match request.field("action") {
         "approve" => fleet.apply(id, HostAction::Approve).await,

@@ -65,7 +65,7 @@ impl Totals {
 }
 
 pub async fn show(request: AdminRequest) -> Answer {
-    let (console, now) = (request.console(), Timestamp::now());
+    let (console, now) = (&request.console, Timestamp::now());
     let (totals, findings) = tokio::join!(
         console.shared_index.ask(None, move |index| Totals::of(index, now)),
         console.findings_cache.latest(&console.installation),
@@ -80,7 +80,7 @@ pub async fn show(request: AdminRequest) -> Answer {
         }
         div.pair {
             (expiries(&totals.ending, now))
-            (traffic(request.https.web().repository.metrics(), now))
+            (traffic(request.https.repository().metrics(), now))
         }
         (health(&totals, findings.as_deref()))
     };

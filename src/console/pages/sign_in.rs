@@ -13,7 +13,9 @@ use crate::audit::Durability;
 use crate::base::secret::Token;
 use crate::console::layout::{self, redirect};
 use crate::console::request::AdminRequest;
-use crate::https::{Answer, BY_LINK, HttpsRequest, Problem, SESSION_COOKIE};
+use crate::https::{
+    Answer, BY_LINK, HttpsRequest, Problem, SESSION_COOKIE, check_same_origin, cookie, operator,
+};
 use crate::repository::Refusal;
 
 const LINK_COOKIE: &str = "__Host-procura-link";
@@ -46,7 +48,7 @@ pub async fn follow_link(request: HttpsRequest) -> Answer {
 pub async fn enter(request: HttpsRequest) -> Answer {
     let answer = async {
         check_deliberate(&request)?;
-        let link = request.cookie(LINK_COOKIE).ok_or_else(|| {
+        let link = cookie(&request, LINK_COOKIE).ok_or_else(|| {
             Problem::unauthenticated(
                 "The console needs cookies. Allow them, and follow the link again.",
             )
@@ -55,7 +57,7 @@ pub async fn enter(request: HttpsRequest) -> Answer {
         let Some(principal) = tokens.spend(Stage::Link, &link).await? else {
             return Err(refuse_link(&request).await);
         };
-        let operator = request.operator(principal.clone(), BY_LINK);
+        let operator = operator(&request, principal.clone(), BY_LINK);
         operator
             .audit
             .append(operator.entry(SIGN_IN), Durability::Durable)
@@ -85,7 +87,7 @@ fn check_deliberate(request: &HttpsRequest) -> Result<(), Problem> {
     if PREFETCH_HEADERS.iter().any(|name| request.http.headers().contains_key(*name)) {
         return Err(Problem::forbidden("A link is not followed for a preview. Open it yourself."));
     }
-    request.check_same_origin()
+    check_same_origin(request)
 }
 
 async fn refuse_link(request: &HttpsRequest) -> Problem {

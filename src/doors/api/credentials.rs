@@ -8,11 +8,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use zeroize::Zeroizing;
 
+use super::authenticate::Api;
 use super::proxies::secret;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Token;
 use crate::base::text::Text;
-use crate::https::{Answer, HttpsRequest};
+use crate::https::{Answer, HttpsRequest, Problem};
 use crate::pki::{Chain, pem};
 use crate::policy::Principal;
 use crate::protocol::{Command, CredentialId, CredentialInfo, Patterns, Request, Terms};
@@ -26,24 +27,26 @@ struct Naming {
     name: Option<String>,
 }
 
-impl HttpsRequest {
-    /// The credential in the query, once the caller is known.
-    async fn named(&mut self, command: Command) -> Result<CredentialId, crate::https::Problem> {
-        let Naming { username, name } = self.query()?;
-        let id = CredentialId::new(username, name.map(Into::into));
-        let Request { id, .. } = Request { id, ..Request::default() }.checked()?;
-        self.identify(command, Some(&id)).await?;
-        Ok(id)
-    }
+/// The credential in the query, once the caller is known.
+async fn named(
+    api: &Api,
+    request: &mut HttpsRequest,
+    command: Command,
+) -> Result<CredentialId, Problem> {
+    let Naming { username, name } = request.query()?;
+    let id = CredentialId::new(username, name.map(Into::into));
+    let Request { id, .. } = Request { id, ..Request::default() }.checked()?;
+    api.identify(request, command, Some(&id)).await?;
+    Ok(id)
 }
 
-pub async fn list(mut request: HttpsRequest) -> Answer {
-    let id = request.named(Command::Info).await?;
+pub async fn list(api: &Api, mut request: HttpsRequest) -> Answer {
+    let id = named(api, &mut request, Command::Info).await?;
     let found = match request.commands().send(&request.call, info::List(id.clone())).await {
         Err(refusal @ Refusal::NothingOwned(..))
             if *request.call.caller.principal() == Principal::Anonymous =>
         {
-            return Err(crate::https::Problem::unauthenticated(format!(
+            return Err(Problem::unauthenticated(format!(
                 "{refusal}\nThis needs a client certificate or a token."
             )));
         }
@@ -86,8 +89,8 @@ struct Listed<'a> {
     username: &'a Text,
 }
 
-pub async fn destroy(mut request: HttpsRequest) -> Answer {
-    let id = request.named(Command::Destroy).await?;
+pub async fn destroy(api: &Api, mut request: HttpsRequest) -> Answer {
+    let id = named(api, &mut request, Command::Destroy).await?;
     request.commands().send(&request.call, destroy::Destroy(id)).await?;
     Ok(HttpResponse::NoContent().finish())
 }
@@ -101,7 +104,7 @@ struct Change {
     new_passphrase: Zeroizing<String>,
 }
 
-pub async fn change_passphrase(mut request: HttpsRequest) -> Answer {
+pub async fn change_passphrase(api: &Api, mut request: HttpsRequest) -> Answer {
     let Change { username, name, passphrase, new_passphrase } = request.json().await?;
     let Request { id, passphrase, new_passphrase, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
@@ -110,7 +113,7 @@ pub async fn change_passphrase(mut request: HttpsRequest) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    request.identify(Command::ChangePassphrase, Some(&id)).await?;
+    api.identify(&mut request, Command::ChangePassphrase, Some(&id)).await?;
     let change = change_passphrase::Change { claim: Claim { id, passphrase }, new_passphrase };
     request.commands().send(&request.call, change).await?;
     Ok(HttpResponse::NoContent().finish())
@@ -130,7 +133,7 @@ struct Upload {
     trusted_retrievers: Option<Text>,
 }
 
-pub async fn begin_upload(mut request: HttpsRequest) -> Answer {
+pub async fn begin_upload(api: &Api, mut request: HttpsRequest) -> Answer {
     let upload: Upload = request.json().await?;
     let Upload { retrievers, renewers, key_retrievers, trusted_retrievers, description, .. } =
         upload;
@@ -148,7 +151,7 @@ pub async fn begin_upload(mut request: HttpsRequest) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    request.identify(Command::Put, Some(&id)).await?;
+    api.identify(&mut request, Command::Put, Some(&id)).await?;
     let begin = pending_upload::Begin(put::Prepare { id, terms, passphrase });
     let begun = request.commands().send(&request.call, begin).await?;
     Ok(HttpResponse::Created().json(json!({
@@ -166,11 +169,11 @@ struct Signed {
     chain: String,
 }
 
-pub async fn finish_upload(mut request: HttpsRequest) -> Answer {
+pub async fn finish_upload(api: &Api, mut request: HttpsRequest) -> Answer {
     let Signed { delegation, chain } = request.json().await?;
     let chain = Chain::from_pem(chain.as_bytes())?;
     let token = Token::parse(&delegation).ok_or(Refusal::NoSuchDelegation)?;
-    request.identify(Command::Put, None).await?;
+    api.identify(&mut request, Command::Put, None).await?;
     let id =
         request.commands().send(&request.call, pending_upload::Finish { token, chain }).await?;
     Ok(HttpResponse::Created().json(id))

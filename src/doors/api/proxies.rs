@@ -6,10 +6,9 @@ use actix_web::HttpResponse;
 use serde::Deserialize;
 use zeroize::Zeroizing;
 
+use super::authenticate::Api;
 use crate::base::secret::Secret;
-use crate::doors::enrolled::Purpose;
-use crate::https::request::parse_json;
-use crate::https::{Answer, HttpsRequest, Problem};
+use crate::https::{Answer, HttpsRequest, Intent, Problem, parse_json};
 use crate::pki::CertificateRequest;
 use crate::protocol::{Command, CredentialId, Request, Terms};
 use crate::repository::commands::get;
@@ -19,7 +18,8 @@ use crate::repository::{Authorization, Claim};
 #[serde(deny_unknown_fields)]
 struct Draw {
     /// Of the host that signs the request.
-    id: Option<String>,
+    #[serde(rename = "id")]
+    _id: Option<String>,
     /// Only makes one signed request differ from the next.
     #[serde(rename = "nonce")]
     _nonce: Option<serde::de::IgnoredAny>,
@@ -30,10 +30,9 @@ struct Draw {
     csr: String,
 }
 
-pub async fn draw(mut request: HttpsRequest) -> Answer {
+pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
     let body = request.body(usize::MAX).await?;
-    let Draw { id: host, username, name, passphrase, lifetime, csr, .. } =
-        parse_json(body.expose())?;
+    let Draw { username, name, passphrase, lifetime, csr, .. } = parse_json(body.expose())?;
     let Request { id, passphrase, terms, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
         passphrase: secret(passphrase),
@@ -44,11 +43,9 @@ pub async fn draw(mut request: HttpsRequest) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    let host = if host.is_some() || request.has_signature() {
-        Some(request.admit_host(Command::Get.name(), body.expose(), Purpose::Guarded).await?)
-    } else {
-        request.identify(Command::Get, Some(&id)).await.map(|()| None)?
-    };
+    let intent =
+        Intent { command: Command::Get, credential: Some(&id), signable_body: Some(body.expose()) };
+    let door = api.authenticate(&mut request, &intent).await?;
     let refuse = async |request: &HttpsRequest, problem: Problem| {
         let entry = request.call.entry(Command::Get.name()).about(&id);
         request.record(entry.refused(&problem.message)).await;
@@ -62,7 +59,9 @@ pub async fn draw(mut request: HttpsRequest) -> Answer {
         Ok(request) => request,
         Err(error) => return refuse(&request, error.into()).await,
     };
-    request.spend_connection(&id).await?;
+    if let Some(door) = door {
+        door.spend(&request, &id).await?;
+    }
 
     let may_wait = !passphrase.is_empty() || request.site.config.proxy_extensions.program.is_some();
     let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
@@ -72,18 +71,15 @@ pub async fn draw(mut request: HttpsRequest) -> Answer {
             "Only a renewal could have this credential, and its challenge needs the MyProxy port.";
         return refuse(&request, Problem::forbidden(cause)).await;
     };
-    if *release.credential() != id {
-        request.spend_connection(release.credential()).await?;
+    if let Some(door) = door.filter(|_| *release.credential() != id) {
+        door.spend(&request, release.credential()).await?;
     }
     let issue = get::Issue { release, request: csr, lifetime: terms.lifetime };
     let chain = request.commands().send(&request.call, issue).await?;
     // Each step checks certificates and bans again, but knows nothing of tokens and hosts.
-    if may_wait && request.call.caller.is_service() {
-        request.site = request.web().repository.site();
-        match &host {
-            Some(host) => request.confirm_host(Command::Get.name(), host).await?,
-            None => request.identify(Command::Get, Some(&id)).await?,
-        }
+    if let Some(door) = door.filter(|_| may_wait) {
+        request.site = request.repository().site();
+        door.confirm(&request, &intent).await?;
     }
     Ok(HttpResponse::Ok().json(serde_json::json!({
         "chain": chain.to_pem(),

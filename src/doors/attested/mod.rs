@@ -4,12 +4,13 @@
 //! `TPM:ID` while its latest quote is good and fresh. `proto-spec/attestation.md` has the rules.
 
 mod admin;
+mod authenticator;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod node;
 mod policy;
 mod registrar;
-pub mod routes;
+mod routes;
 mod values;
 mod verifier;
 
@@ -20,8 +21,9 @@ pub use registrar::identity::{TpmIdentity, certification_key};
 pub use values::{Bytes, Millis, NodeId};
 pub use verifier::appraisal::Evidence;
 pub use verifier::attestation::{EvidenceOffer, Receipt};
-pub use verifier::session::{Authenticated, Credentials, SessionId, SessionReply, is_token};
+pub use verifier::session::{Authenticated, Credentials, SessionId, SessionReply};
 
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio::sync::Notify;
@@ -64,6 +66,8 @@ impl From<TpmError> for AttestationError {
 /// The registrar and the verifier. All that must last is in the store.
 pub struct Nodes {
     repository: Arc<Repository>,
+    /// For verifying the webhook.
+    trust_directory: PathBuf,
     anchors: crate::doors::attested::registrar::trust::Anchors,
     registration_rate: crate::doors::attested::registrar::activation::RegistrationRate,
     policies: crate::doors::attested::policy::stored::Cache,
@@ -72,9 +76,10 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(repository: &Arc<Repository>) -> Arc<Self> {
+    pub fn new(repository: &Arc<Repository>, trust_directory: &Path) -> Arc<Self> {
         Arc::new(Self {
             repository: Arc::clone(repository),
+            trust_directory: trust_directory.into(),
             anchors: Default::default(),
             registration_rate: Default::default(),
             policies: Default::default(),

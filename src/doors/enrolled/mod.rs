@@ -4,16 +4,18 @@
 //! All state is in the store, so it holds on every server and across restarts.
 
 mod admin;
+mod authenticator;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod host;
 mod messages;
 mod register;
-pub mod routes;
+mod routes;
 mod signed;
 
-pub use admin::fleet::{Fleet, HostAction};
+pub use admin::fleet::{Fleet, HostAction, host_id};
 pub use admin::summary::{HostDetails, HostSummary};
+pub use authenticator::EnrolledHosts;
 pub use host::HostStatus;
 pub use messages::cipher::{Key, parse_uuid};
 pub use messages::packing::Packing;

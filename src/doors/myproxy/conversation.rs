@@ -19,13 +19,12 @@ use crate::protocol::frame::Shape;
 use crate::protocol::{Command, CredentialId, Method, Reply, Request};
 use crate::repository::commands::trust_roots::Fetch;
 use crate::repository::commands::{change_passphrase, destroy, get, info, put, retrieve, store};
-use crate::repository::{Authorization, Call, Claim, Commands, Refusal};
-use crate::server::Shared;
+use crate::repository::{Authorization, Call, Claim, Commands, Refusal, Repository};
 
 pub(super) struct Conversation {
     client: Messages,
     call: Call,
-    shared: Arc<Shared>,
+    repository: Arc<Repository>,
     commands: Commands,
     /// Why a client that showed a certificate is being treated as anonymous.
     set_aside: Option<Box<Untrusted>>,
@@ -35,11 +34,16 @@ pub(super) struct Conversation {
 }
 
 impl Conversation {
-    pub fn new(client: Messages, call: Call, shared: Arc<Shared>, commands: Commands) -> Self {
+    pub fn new(
+        client: Messages,
+        call: Call,
+        repository: Arc<Repository>,
+        commands: Commands,
+    ) -> Self {
         Self {
             client,
             call,
-            shared,
+            repository,
             commands,
             set_aside: None,
             has_said_ok: false,
@@ -116,8 +120,8 @@ impl Conversation {
             Fault::Unauthenticated(..) => entry.unauthenticated(fault),
             _ => entry.refused(fault),
         };
-        self.shared.repository.metrics().count(&entry, self.call.began.elapsed());
-        self.shared.repository.audit().note(entry, Durability::Written).await;
+        self.repository.metrics().count(&entry, self.call.began.elapsed());
+        self.repository.audit().note(entry, Durability::Written).await;
     }
 
     async fn audited_command(&mut self, request: Request) -> Result<Command, Fault> {
@@ -127,7 +131,7 @@ impl Conversation {
             // Even a known client's own form may be the first piece of a longer request.
             if self.client.channel.ending == Ending::Habitual
                 && command.acts_at_once()
-                && self.shared.repository.could_mean_another(&self.call.caller, &id).await
+                && self.repository.could_mean_another(&self.call.caller, &id).await
             {
                 self.client.await_late_text().await?;
             }
@@ -196,7 +200,7 @@ impl Conversation {
         };
         let release = self.authorized(authorize, wants_trust_roots).await?;
         let request = self.client.receive(Shape::CertificateRequest).await?;
-        let least_bits = self.shared.repository.site().config.limits.min_proxy_key_bits;
+        let least_bits = self.repository.site().config.limits.min_proxy_key_bits;
         let request = CertificateRequest::from_der(request.expose(), least_bits)?;
         let chain =
             self.commands.send(&self.call, get::Issue { release, request, lifetime }).await?;
@@ -301,6 +305,6 @@ impl Conversation {
     }
 
     fn verify(&self, chain: &Chain) -> Result<VerifiedChain, Untrusted> {
-        self.shared.repository.site().trust.verify(chain, Timestamp::now())
+        self.repository.site().trust.verify(chain, Timestamp::now())
     }
 }

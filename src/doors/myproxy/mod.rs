@@ -4,4 +4,4 @@ mod connection;
 mod conversation;
 mod messages;
 
-pub use connection::{AcceptedConnection, Connection};
+pub use connection::Connection;

@@ -2,6 +2,7 @@
 //!
 //! `proto-spec/tickets.md` describes the format.
 
+mod authenticator;
 mod envelope;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -9,6 +10,7 @@ pub mod routes;
 mod session;
 mod ticket;
 
+pub use authenticator::Portals;
 pub use envelope::{new_key, seal};
-pub use session::{Bearer, Sessions, TicketError};
+pub use session::{Bearer, TicketError};
 pub use ticket::Ticket;

@@ -7,10 +7,11 @@ use actix_web::http::StatusCode;
 use serde_json::json;
 use tokio::time::{Instant, sleep_until};
 
+use super::session::Sessions;
 use super::{Bearer, TicketError};
 use crate::audit::Entry;
 use crate::base::secret::{Secret, Token};
-use crate::https::{Answer, HttpsRequest};
+use crate::https::{Answer, HttpsRequest, refuse_banned};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::policy::Service;
 
@@ -23,9 +24,9 @@ pub async fn create(mut request: HttpsRequest) -> Answer {
     let began = Instant::now();
     let data = url::form_urlencoded::parse(form.expose()).find(|(name, _)| name == "data");
     let data = data.map_or_else(Secret::default, |(_, data)| data.into_owned().into());
-    match request.sessions().exchange(&data, request.call.source).await {
+    match sessions(&request).exchange(&data, request.call.source).await {
         Ok((token, bearer)) => {
-            match request.refuse_banned("TICKET", &bearer.caller()).await {
+            match refuse_banned(&request, "TICKET", &bearer.caller()).await {
                 Err(banned) if banned.status == StatusCode::FORBIDDEN => {
                     return Ok(permission_denied(began).await);
                 }
@@ -52,7 +53,7 @@ pub async fn create(mut request: HttpsRequest) -> Answer {
 
 pub async fn delete(request: HttpsRequest) -> Answer {
     if let Some(token) = Token::parse(request.segment("token"))
-        && let Some(bearer) = request.sessions().end(&token).await?
+        && let Some(bearer) = sessions(&request).end(&token).await?
     {
         request.record(entry(&request, "LOGOUT", &bearer)).await;
         return Ok(HttpResponse::NoContent().finish());
@@ -80,4 +81,8 @@ fn error(status: StatusCode, kind: &str, message: &str) -> HttpResponse {
         "patches": null,
         "type": kind,
     }))
+}
+
+pub(super) fn sessions(request: &HttpsRequest) -> Sessions<'_> {
+    Sessions { store: request.store(), config: &request.site.config.https }
 }

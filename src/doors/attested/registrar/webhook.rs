@@ -1,18 +1,19 @@
 //! Deciding about applicants in the background: by the site's webhook, or when `tpm_trust_dir` changes.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use hyper::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use url::Url;
+use url::{Position, Url};
 
 use super::applicants::{Applicant, ApplicantList, ListedApplicant};
 use super::identity::{certifies, chain};
 use super::trust::{Root, Trust, judge_endorsement};
 use crate::audit::Entry;
 use crate::base::text::Text;
+use crate::client::HttpsClient;
 use crate::doors::attested::values::Millis;
 use crate::doors::attested::{AttestationError, Nodes};
 use crate::pki::{Chain, DeviceTrust};
@@ -21,11 +22,6 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
 const ASKED_AT_ONCE: usize = 16;
-
-/// Sends JSON to a URL, and returns the body of a success.
-pub trait Post: AsyncFn(&Url, Value) -> Result<Vec<u8>, String> {}
-
-impl<F: AsyncFn(&Url, Value) -> Result<Vec<u8>, String>> Post for F {}
 
 #[derive(Deserialize)]
 pub struct WebhookAnswer {
@@ -45,7 +41,7 @@ struct SuppliedCertificates {
 
 impl Nodes {
     /// Never ends.
-    pub async fn keep_deciding(self: Arc<Self>, post: impl Post) {
+    pub async fn keep_deciding(&self) {
         let mut judged_by = None;
         loop {
             if let Ok(config) = self.config() {
@@ -55,7 +51,7 @@ impl Nodes {
                         self.judge_again(anchors.trust.as_deref()).await?;
                         judged_by = Some(anchors.stamp);
                     }
-                    self.ask_about_those_due(config.attestation.webhook.as_ref(), &post).await
+                    self.ask_about_those_due(config.attestation.webhook.as_ref()).await
                 };
                 if let Err(error) = round.await {
                     tracing::warn!("cannot decide about TPMs that have registered: {error}");
@@ -87,11 +83,7 @@ impl Nodes {
         .await
     }
 
-    async fn ask_about_those_due(
-        &self,
-        webhook: Option<&Url>,
-        post: &impl Post,
-    ) -> Result<(), AttestationError> {
+    async fn ask_about_those_due(&self, webhook: Option<&Url>) -> Result<(), AttestationError> {
         let Some(webhook) = webhook else { return Ok(()) };
         // Putting the time off keeps other servers from asking too.
         let claim = |list: &mut ApplicantList| {
@@ -104,24 +96,42 @@ impl Nodes {
             Ok(due.take(ASKED_AT_ONCE).map(claim).collect::<Vec<_>>())
         };
         let due = ApplicantList::edit(self.store(), claim).await?;
-        join_all(due.iter().map(|listed| self.ask_about(listed, webhook, post)))
+        join_all(due.iter().map(|listed| self.ask_about(listed, webhook)))
             .await
             .into_iter()
             .collect()
+    }
+
+    /// Returns the body of a success. The config takes plain HTTP only for loopback.
+    async fn post(&self, url: &Url, question: Value) -> Result<Vec<u8>, String> {
+        let (host, port) =
+            url.host_str().zip(url.port_or_known_default()).ok_or("it has no host")?;
+        let exchange = async {
+            let mut webhook = match url.scheme() {
+                "http" => HttpsClient::in_the_clear(host, port),
+                _ => HttpsClient::to(host, port, Some(&self.trust_directory), None)?
+                    .trusting(self.repository.site().trust),
+            };
+            let path = &url[Position::BeforePath..Position::AfterQuery];
+            webhook.send(Method::POST, path, &[], question.to_string().into()).await
+        };
+        match exchange.await.map_err(|error| error.to_string())? {
+            reply if (200..300).contains(&reply.status) => Ok(reply.body),
+            reply => Err(format!("it answers {}", reply.status)),
+        }
     }
 
     async fn ask_about(
         &self,
         listed: &ListedApplicant,
         webhook: &Url,
-        post: &impl Post,
     ) -> Result<(), AttestationError> {
         let pause = LONGEST_PAUSE.min(Duration::from_secs(1 << listed.attempts.min(16)));
         let mut is_answered = false;
         // A seat is taken just before its applicant is stored.
         if let Some(applicant) = self.store().document::<Applicant>(listed.key.0).await? {
             let answer =
-                tokio::time::timeout(ANSWER_TIME, post(webhook, question(&applicant))).await;
+                tokio::time::timeout(ANSWER_TIME, self.post(webhook, question(&applicant))).await;
             let answer = answer.unwrap_or_else(|_| Err("it did not answer in time".into()));
             let anchors = self.anchors.current(&self.config()?.attestation).await;
             match answer

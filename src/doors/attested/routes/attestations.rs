@@ -5,12 +5,14 @@ use actix_web::http::header;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::registrar::{as_verifier, joined, time};
+use super::{
+    as_verifier, attributes, client_chain, format_time, joined, node_id, refuse_banned_node,
+};
 use crate::doors::attested::{
-    Authenticated, Bytes, Challenge, Credentials, Evidence, EvidenceOffer, Receipt,
+    Authenticated, Bytes, Challenge, Credentials, Evidence, EvidenceOffer, Nodes, Receipt,
     certification_key,
 };
-use crate::https::{Answer, HttpsRequest, Problem};
+use crate::https::{Answer, HttpsRequest, Problem, bearer_token};
 use crate::net::admission::USUAL_MESSAGE;
 use crate::tpm::{Public, ima};
 
@@ -51,23 +53,21 @@ enum Item {
     ImaLog { entries: Option<String> },
 }
 
-impl HttpsRequest {
-    /// A token comes before a certificate.
-    async fn node(&self) -> Result<Authenticated, Problem> {
-        let credentials = match (self.bearer_token()?, self.client_chain()) {
-            (Some(token), _) => Credentials::Token(token),
-            (None, Some(chain)) => Credentials::Certificate(chain),
-            (None, None) => {
-                return Err(Problem::forbidden(
-                    "This needs a session's token, or a client certificate.",
-                ));
-            }
-        };
-        let id = self.node_id()?;
-        let node = self.web().nodes.authenticate(&id, credentials).await?;
-        self.refuse_banned_node("TPM_ATTEST", &id).await?;
-        Ok(node)
-    }
+/// A token comes before a certificate.
+async fn authenticated(nodes: &Nodes, request: &HttpsRequest) -> Result<Authenticated, Problem> {
+    let credentials = match (bearer_token(request)?, client_chain(request)) {
+        (Some(token), _) => Credentials::Token(token),
+        (None, Some(chain)) => Credentials::Certificate(chain),
+        (None, None) => {
+            return Err(Problem::forbidden(
+                "This needs a session's token, or a client certificate.",
+            ));
+        }
+    };
+    let id = node_id(request)?;
+    let node = nodes.authenticate(&id, credentials).await?;
+    refuse_banned_node(request, "TPM_ATTEST", &id).await?;
+    Ok(node)
 }
 
 impl Capabilities {
@@ -111,12 +111,12 @@ impl Collected {
     }
 }
 
-pub async fn begin(mut request: HttpsRequest) -> Answer {
+pub async fn begin(nodes: &Nodes, mut request: HttpsRequest) -> Answer {
     let answer = async {
-        let capabilities = request.attributes::<Capabilities>(USUAL_MESSAGE).await;
-        let node = request.node().await?;
+        let capabilities = attributes::<Capabilities>(&mut request, USUAL_MESSAGE).await;
+        let node = authenticated(nodes, &request).await?;
         let offer = capabilities?.offer()?;
-        let challenge = request.web().nodes.challenge(&node, &offer).await?;
+        let challenge = nodes.challenge(&node, &offer).await?;
         let requested = requests(&challenge, node.key());
         let fields = json!({ "stage": "awaiting_evidence", "evidence_requested": requested });
         let (path, body) = attestation(&request, &challenge, fields);
@@ -125,24 +125,24 @@ pub async fn begin(mut request: HttpsRequest) -> Answer {
     as_verifier(answer.await)
 }
 
-pub async fn finish(mut request: HttpsRequest) -> Answer {
+pub async fn finish(nodes: &Nodes, mut request: HttpsRequest) -> Answer {
     let answer = async {
         // Before the body, which may be large, and again once it has come.
-        request.node().await?;
+        authenticated(nodes, &request).await?;
         let index = match request.segment("index") {
             "latest" => None,
             number => Some(
                 number.parse().map_err(|_| Problem::not_found("There is no such attestation."))?,
             ),
         };
-        let evidence = request.attributes::<Collected>(usize::MAX).await?.evidence()?;
-        let node = request.node().await?;
+        let evidence = attributes::<Collected>(&mut request, usize::MAX).await?.evidence()?;
+        let node = authenticated(nodes, &request).await?;
         let Receipt { challenge, received, pause } =
-            request.web().nodes.appraise(&request.call, &node, index, &evidence).await?;
+            nodes.appraise(&request.call, &node, index, &evidence).await?;
         let fields = json!({
             "stage": "evaluating_evidence",
             "evidence": echo(&challenge, node.key(), evidence),
-            "evidence_received_at": time(received),
+            "evidence_received_at": format_time(received),
         });
         let (_, body) = attestation(&request, &challenge, fields);
         let meta = json!({ "meta": { "seconds_to_next_attestation": pause.as_secs() } });
@@ -156,8 +156,8 @@ fn attestation(request: &HttpsRequest, challenge: &Challenge, fields: Value) -> 
     let path = format!("/v3.0/agents/{}/attestations/{}", request.segment("id"), challenge.index);
     let usual = json!({
         "system_info": { "boot_time": challenge.ima.boot_time },
-        "capabilities_received_at": time(challenge.issued),
-        "challenges_expire_at": time(challenge.expires),
+        "capabilities_received_at": format_time(challenge.issued),
+        "challenges_expire_at": format_time(challenge.expires),
     });
     let data = json!({
         "type": "attestation",

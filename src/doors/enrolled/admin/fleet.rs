@@ -9,6 +9,7 @@ use crate::admin::Operator;
 use crate::audit::Durability;
 use crate::base::clock::Timestamp;
 use crate::doors::enrolled::host::{Host, HostRecord, HostStatus};
+use crate::doors::enrolled::messages::cipher::parse_uuid;
 use crate::doors::enrolled::register::tokens::Token;
 use crate::doors::enrolled::register::{binding, registrar};
 use crate::doors::enrolled::signed::activity::{Activity, Progress};
@@ -161,4 +162,9 @@ impl Fleet<'_> {
     async fn did(&self, command: &str, detail: impl ToString) {
         self.operator.did(command, |entry| entry.with_detail(detail)).await;
     }
+}
+
+/// From a path.
+pub fn host_id(text: &str) -> Result<Uuid, HostError> {
+    parse_uuid(text).ok_or(HostError::NoSuch("host"))
 }

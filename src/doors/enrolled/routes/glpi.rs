@@ -5,10 +5,11 @@ use std::time::Duration;
 use actix_web::HttpResponse;
 use actix_web::http::{StatusCode, header};
 
+use super::record_refused_host;
 use crate::doors::enrolled::{
     Contact, HostError, Key, Message, Packing, RegisterResult, Registrar, Reply, Status, parse_uuid,
 };
-use crate::https::{Answer, HttpsRequest, Problem};
+use crate::https::{Answer, HttpsRequest, Problem, check_same_origin};
 use crate::repository::Refusal;
 
 const REQUEST_ID: &str = "GLPI-Request-ID";
@@ -97,7 +98,7 @@ async fn converse(
             Ok(reply)
         }
         Err(error) => {
-            request.record_refused_host(command, Some(contact.agent), &error).await;
+            record_refused_host(request, command, Some(contact.agent), &error).await;
             Err(error.into())
         }
     }
@@ -119,7 +120,7 @@ fn read_headers(
         }
         format.echoes.push((REQUEST_ID, id.into()));
     }
-    request.check_same_origin()?;
+    check_same_origin(request)?;
     let headers = [agent, request.header(Contact::PROXIES)?, request.header(Contact::KEY_OWNER)?];
     let contact = Contact::parse(headers, request.call.source)?;
     if let Some(fault) = contact.bad_route() {

@@ -129,8 +129,8 @@ impl RequestVerifier<'_> {
     }
 
     /// For a request that has waited since it was admitted.
-    pub async fn confirm(&self, admitted: &Admitted) -> Result<(), HostError> {
-        check_status(&HostRecord::find(self.store, admitted.id).await?.ok_or(HostError::Revoked)?)
+    pub async fn confirm(&self, id: Uuid) -> Result<(), HostError> {
+        check_status(&HostRecord::find(self.store, id).await?.ok_or(HostError::Revoked)?)
     }
 
     async fn admit_unsigned(
