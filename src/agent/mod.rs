@@ -9,8 +9,7 @@ mod proxies;
 pub mod schedule;
 
 pub use attested::attester::Attester;
-pub use enrolled::enrolment::Progress;
-pub use enrolled::worker::Worker;
+pub use enrolled::worker::{Progress, Worker};
 
 use std::time::Duration;
 

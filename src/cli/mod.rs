@@ -5,6 +5,7 @@ mod agent;
 mod check;
 mod demo;
 mod input;
+pub mod main;
 mod output;
 mod package_files;
 mod serve;
@@ -12,80 +13,14 @@ mod stock;
 mod ticket;
 mod user;
 
+pub use main::main;
+
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
-
-use clap::{Command, CommandFactory, FromArgMatches, Parser};
-use nix::sys::resource::{Resource, setrlimit};
 
 /// Whatever stops a command. It is printed, and the exit status is 1.
 type Failure = Box<dyn std::error::Error>;
-
-/// A repository for X.509 credentials that issues short-lived proxies, compatible with MyProxy
-#[derive(Parser)]
-#[command(name = "procura", version)]
-enum Procura {
-    /// Run the server in the foreground
-    Serve(serve::Serve),
-    /// Try it out: a throw-away CA, user and server on loopback
-    Demo(demo::Demo),
-    /// Say what is wrong with the config, certificates and store, or is about to be
-    Check(check::Check),
-    /// Look after the store, whether or not a server is running on it
-    Admin(admin::AdminCommand),
-    /// Enrol this host with a token or a TPM, and keep its proxy files fresh
-    Agent(agent::Agent),
-    /// Make a ticket with which a portal vouches for a user, or a portal's key
-    Ticket(ticket::Ticket),
-    /// Write man pages, shell completions and MyProxy's names into an installation
-    #[command(name = "furnish", hide = true)]
-    PackageFiles(package_files::PackageFiles),
-    /// Show whose a proxy or certificate is, its type, its chain and its time left
-    Inspect(user::inspect::Inspect),
-}
-
-/// The whole program. No part of the library's API.
-pub fn main() -> ExitCode {
-    if let Err(error) = forbid_core_dumps() {
-        return conclude("procura: cannot turn core dumps off: ", Err(error.into()));
-    }
-    let called_as = PathBuf::from(std::env::args_os().next().unwrap_or_default());
-    if let Some(program) = called_as.file_name().and_then(stock::Program::named) {
-        return program.main(std::env::args_os());
-    }
-    if let Some(program) =
-        std::env::args_os().nth(1).and_then(|word| stock::Program::for_subcommand(&word))
-    {
-        return program.main_as_subcommand(std::env::args_os().skip(1));
-    }
-    let outcome = match Procura::from_arg_matches(&command().get_matches())
-        .unwrap_or_else(|usage| usage.exit())
-    {
-        Procura::Serve(serve) => serve.run(),
-        Procura::Demo(demo) => demo.run(),
-        Procura::Check(check) => Ok(check.run()),
-        Procura::Admin(admin) => admin.run(),
-        Procura::Agent(agent) => agent.run(),
-        Procura::Ticket(ticket) => ticket.run(),
-        Procura::PackageFiles(package_files) => package_files.run(),
-        Procura::Inspect(inspect) => inspect.run(),
-    };
-    conclude("procura: ", outcome)
-}
-
-/// The users' commands are listed here, but [`main`] hands them their own arguments.
-fn command() -> Command {
-    Procura::command().subcommands(stock::PROGRAMS.iter().filter_map(stock::Program::as_subcommand))
-}
-
-/// Every command handles keys or passphrases. The limit alone does not stop a
-/// dump into a pipe, and the flag also keeps the account's other processes from tracing this one.
-fn forbid_core_dumps() -> nix::Result<()> {
-    setrlimit(Resource::RLIMIT_CORE, 0, 0)?;
-    nix::sys::prctl::set_dumpable(false)
-}
 
 fn conclude(prefix: &str, outcome: Result<ExitCode, Failure>) -> ExitCode {
     outcome.unwrap_or_else(|failure| {
@@ -111,12 +46,4 @@ fn exit_code(succeeded: bool) -> ExitCode {
 
 fn block_on<T>(work: impl Future<Output = T>) -> T {
     actix::System::new().block_on(work)
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn no_command_has_clashing_flags() {
-        super::command().debug_assert();
-    }
 }

@@ -12,7 +12,7 @@ use clap_complete::{Generator, Shell};
 use clap_mangen::Man;
 
 use super::Failure;
-use super::stock::PROGRAMS;
+use super::stock::programs::PROGRAMS;
 use crate::base::files::{AtPath, FileError};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -26,11 +26,11 @@ pub struct PackageFiles {
 }
 
 impl PackageFiles {
-    pub fn run(self) -> Result<ExitCode, Failure> {
+    pub fn run(self, procura: Command) -> Result<ExitCode, Failure> {
         let (prefix, clients) = (&self.prefix, &self.prefix.join(CLIENTS));
         let binary = prefix.join("bin/procura");
         fs::metadata(&binary).at(&binary)?;
-        document(prefix, "procura", "1", crate::cli::command())?;
+        document(prefix, "procura", "1", procura.clone())?;
         for program in PROGRAMS {
             let name = program.name;
             let command = program.command().version(VERSION);

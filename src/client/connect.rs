@@ -95,7 +95,7 @@ impl Client {
         let stream = self.connector.handshake(socket, &server.host).await?;
         let chain = shown_by(server, peer_chain(stream.ssl()))?;
         let (client, server) = (self.clone(), server.clone());
-        crate::client::session::off_thread(move || client.check_server(&server, &chain)).await?;
+        crate::client::off_thread(move || client.check_server(&server, &chain)).await?;
         Ok(stream)
     }
 

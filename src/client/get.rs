@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::session::{Session, off_thread, unexpected};
-use super::{Client, Credential, Error, Slot};
+use super::session::{Session, unexpected};
+use super::{Client, Credential, Error, Slot, off_thread};
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::base::text::Text;

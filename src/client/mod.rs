@@ -35,16 +35,18 @@ mod manage;
 mod session;
 mod trust;
 mod upload;
+mod verify;
+
+pub(crate) use https::error::HttpsError;
+pub(crate) use https::{HttpsClient, Response};
+pub(crate) use verify::WRONG_SERVER;
 
 pub use crate::base::secret::Secret;
 pub use builder::Builder;
 pub use credential::Credential;
 pub use error::Error;
 pub use get::{Get, Retrieve};
-pub(crate) use https::error::HttpsError;
-pub(crate) use https::{HttpsClient, Response};
 pub use manage::Info;
-pub(crate) use trust::WRONG_SERVER;
 pub use upload::Upload;
 
 use std::fmt;
@@ -98,4 +100,11 @@ impl From<&str> for Slot {
     fn from(username: &str) -> Self {
         Self(CredentialId::new(username, None))
     }
+}
+
+/// For work that would stall the caller's other tasks.
+async fn off_thread<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| Error::Invalid(error.to_string()))?
 }

@@ -3,7 +3,7 @@
 use tokio::time::{Instant, timeout_at};
 
 use super::connect::Reached;
-use super::{Client, Error};
+use super::{Client, Error, off_thread};
 use crate::base::secret::Secret;
 use crate::net::gsi::Channel;
 use crate::protocol::frame::{REPLY_START, Shape};
@@ -85,11 +85,4 @@ pub(super) fn unexpected(reply: Reply) -> Error {
         }
         _ => Error::bad_reply("it is not what the protocol has next"),
     }
-}
-
-/// For work that would stall the caller's other tasks.
-pub(super) async fn off_thread<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| Error::Invalid(error.to_string()))?
 }

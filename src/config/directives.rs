@@ -182,7 +182,8 @@ fn request_timeout(line: &Line<'_>) -> Result<Option<Duration>, String> {
 }
 
 fn proxy_key_bits(line: &Line<'_>) -> Result<u32, String> {
-    use crate::pki::keys::key::{LEAST_PROXY_BITS, MAX_RSA_BITS};
+    use crate::pki::keys::cost::MAX_RSA_BITS;
+    use crate::pki::keys::key::LEAST_PROXY_BITS;
     let bits = u32::try_from(line.integer()?).ok();
     bits.filter(|bits| (LEAST_PROXY_BITS..=MAX_RSA_BITS).contains(bits))
         .ok_or_else(|| format!("it must be from {LEAST_PROXY_BITS} to {MAX_RSA_BITS}"))

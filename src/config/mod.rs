@@ -13,6 +13,7 @@ mod hosts;
 mod https;
 mod line;
 mod map_file;
+mod parse;
 mod syslog;
 
 pub use agent::tpm::{DeviceKey, TpmConfig};
@@ -32,9 +33,7 @@ use std::time::Duration;
 use crate::base::files::{self, FileError};
 use crate::base::pam;
 use crate::base::text::{self, Text};
-use crate::policy::{Pattern, Policy};
-use directives::Effect;
-use line::Line;
+use crate::policy::Policy;
 
 #[derive(Clone, Debug, Default)]
 pub struct Config {
@@ -98,9 +97,6 @@ pub struct Limits {
     pub audit_files: usize,
 }
 
-/// Finding the nearest directive is slow, and a file that is no config has thousands of unknown ones.
-const MAX_HINTS: usize = 20;
-const ON_HTTPS_ONLY: [&str; 4] = ["admin_clients", "portal", "tpm_trust_dir", "tpm_webhook"];
 const MAX_KEY_CACHE_LIFETIME: Duration = Duration::from_secs(300);
 
 impl Default for Limits {
@@ -151,144 +147,6 @@ impl From<FileError> for Diagnostic {
     fn from(error: FileError) -> Self {
         Self { path: error.path, line: None, text: error.cause.to_string() }
     }
-}
-
-impl Config {
-    pub fn load(path: &Path) -> Result<Self, Diagnostic> {
-        Self::parse(path, files::read_text(path)?.expose())
-    }
-
-    /// `path` is for messages, and the base of relative paths.
-    pub fn parse(path: &Path, file: &[u8]) -> Result<Self, Diagnostic> {
-        let (config, errors) = Self::survey(path, file);
-        errors.into_iter().next().map_or(Ok(config), Err)
-    }
-
-    /// Reads on past errors, to find them all. A config that has any must not be served.
-    pub fn survey(path: &Path, file: &[u8]) -> (Self, Vec<Diagnostic>) {
-        let (mut config, mut errors) = (Self::default(), Vec::new());
-        let mut settled = Vec::new();
-        let mut places = Vec::new();
-        for (number, text) in (1..).zip(text::lines(file)) {
-            let remark = |text| Diagnostic { path: path.into(), line: Some(number), text };
-            let line = Line::split(text, files::parent(path));
-            let Ok(Some(line)) = line.map_err(|cause| errors.push(remark(cause))) else {
-                continue;
-            };
-            // Neither shown, for its password, nor ignored, which would serve an empty store.
-            if line.holds_a_database_url() && directives::find(&line.directive).is_none() {
-                errors.push(remark("write storage_url, a space, and then the URL".into()));
-                continue;
-            }
-            match config.apply(&line, number, &mut settled) {
-                Ok(warning) => config.warnings.extend(warning.map(remark)),
-                Err(cause) => errors.push(remark(format!("{}: {cause}", line.directive))),
-            }
-            places.push((line.directive, number));
-        }
-        if let Err((directive, cause)) = config.prepare_to_issue() {
-            let place = places.iter().rfind(|(name, _)| name.as_bytes() == directive.as_bytes());
-            let line = place.map(|(_, number)| *number);
-            errors.push(Diagnostic {
-                path: path.into(),
-                line,
-                text: format!("{directive}: {cause}"),
-            });
-        }
-        let needs_https = |(name, _): &&(Text, _)| {
-            ON_HTTPS_ONLY.iter().any(|wanted| wanted.as_bytes() == name.as_bytes())
-        };
-        if config.https.listen.is_none()
-            && let Some((name, number)) = places.iter().find(needs_https)
-        {
-            let text = format!("{name} does nothing without https_listen");
-            config.warnings.push(Diagnostic { path: path.into(), line: Some(*number), text });
-        }
-        let remark = |text: &str| Diagnostic { path: path.into(), line: None, text: text.into() };
-        match config.check_as_a_whole() {
-            Ok(warning) => config.warnings.extend(warning.map(remark)),
-            Err(cause) => errors.push(remark(cause)),
-        }
-        (config, errors)
-    }
-
-    /// May return a warning. `settled` collects the one-value directives seen so far.
-    fn apply(
-        &mut self,
-        line: &Line<'_>,
-        number: usize,
-        settled: &mut Vec<&'static str>,
-    ) -> Result<Option<String>, String> {
-        let Some((name, effect)) = directives::find(&line.directive) else {
-            let meant = directives::misspelt_access(&line.directive);
-            self.misspelt_access_lines.extend(meant.map(|_| number));
-            let may_search = self.warnings.len() < MAX_HINTS;
-            let hint = meant
-                .or_else(|| may_search.then(|| directives::nearest(&line.directive))?)
-                .map(|name| format!("; did you mean {name}?"));
-            return Ok(Some(format!(
-                "unknown directive {:?} is ignored{}",
-                line.directive,
-                hint.unwrap_or_default()
-            )));
-        };
-        match effect {
-            Effect::List(list) => {
-                let patterns = line.patterns()?;
-                let warning = warning_about(name, &patterns);
-                list(&mut self.policy).extend(patterns);
-                Ok(warning)
-            }
-            Effect::Add(add) => add(self, line).map(|()| None),
-            Effect::Set(set) => {
-                set(self, line)?;
-                let repeated = settled.contains(&name);
-                settled.push(name);
-                Ok(repeated.then(|| format!("{name} was set before; this line wins")))
-            }
-            Effect::Ignored(reason) => Ok(Some(format!("{name} is ignored: {reason}"))),
-            Effect::RefusedUnlessOff(_) if line.boolean() == Ok(false) => Ok(None),
-            Effect::Refused(feature) | Effect::RefusedUnlessOff(feature) => Err(format!(
-                "{feature} is not supported, and a security setting is never dropped silently"
-            )),
-        }
-    }
-
-    fn check_as_a_whole(&self) -> Result<Option<&'static str>, &'static str> {
-        let trusted = &self.policy.trusted_retrievers;
-        let has_star =
-            |list: &[Pattern]| list.iter().any(|pattern| pattern.source().as_bytes() == b"*");
-        if has_star(&trusted.server) && (trusted.default.is_empty() || has_star(&trusted.default)) {
-            return Err(
-                "unsafe policy: trusted_retrievers \"*\" needs a narrower default_trusted_retrievers, such as \"none\"",
-            );
-        }
-        Ok(self.policy.trusts_anybody().then_some(
-            "trusted_retrievers and its default admit anybody to credentials that have no passphrase",
-        ))
-    }
-}
-
-/// What is probably wrong with one line's patterns.
-fn warning_about(directive: &str, patterns: &[Pattern]) -> Option<String> {
-    if patterns.is_empty() {
-        return Some(format!("{directive} has no pattern, so the line does nothing"));
-    }
-    let about = |pattern: &Pattern, warning| format!("\"{}\" {warning}", pattern.source());
-    let mut warnings: Vec<_> =
-        patterns.iter().filter_map(|pattern| Some(about(pattern, pattern.warning()?))).collect();
-    if let Some(open) = patterns.iter().find(|pattern| pattern.matches_anybody())
-        && patterns.len() > 1
-    {
-        let warning = "is a pattern by itself here, and admits anybody; put double quotes around a pattern that holds spaces";
-        warnings = vec![about(open, warning)];
-    }
-    if directive == "admin_clients" && warnings.is_empty() {
-        let open = patterns.iter().filter(|pattern| pattern.matches_anybody());
-        warnings
-            .extend(open.map(|open| about(open, "makes an admin of anybody with a certificate")));
-    }
-    (!warnings.is_empty()).then(|| format!("{directive}: {}", warnings.join(". ")))
 }
 
 #[cfg(test)]

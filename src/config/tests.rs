@@ -1,3 +1,4 @@
+use super::parse::MAX_HINTS;
 use super::*;
 
 fn parse(text: &str) -> Result<Config, String> {

@@ -4,8 +4,7 @@ use actix_web::HttpResponse;
 use actix_web::http::{Method, StatusCode, header};
 use maud::{DOCTYPE, Markup, html};
 
-use super::parts::text;
-use super::request::form;
+use super::parts::{form, text};
 use crate::https::{Administrator, HttpsRequest, Problem};
 
 const POLICY: &str = "default-src 'none'; style-src 'self'; img-src 'self'; form-action 'self'; \

@@ -9,6 +9,7 @@ mod index;
 mod layout;
 mod pages;
 mod parts;
+mod paths;
 mod request;
 mod routes;
 

@@ -6,6 +6,7 @@ use maud::{Markup, html};
 
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
+use crate::https::Administrator;
 
 pub const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -88,6 +89,18 @@ pub fn pager(position: Markup, steps: [(&str, Option<String>); 2]) -> Markup {
             @for (label, target) in steps {
                 a.button href=[&target] aria-disabled=[target.is_none().then_some("true")] { (label) }
             }
+        }
+    }
+}
+
+pub(super) const TOKEN_FIELD: &str = "csrf";
+
+/// Every form that changes anything is one of these.
+pub fn form(admin: &Administrator, action: &str, fields: Markup) -> Markup {
+    html! {
+        form method="post" action=(action) {
+            input type="hidden" name=(TOKEN_FIELD) value=(admin.form_token());
+            (fields)
         }
     }
 }

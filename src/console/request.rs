@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use actix_web::http::{Method, StatusCode};
-use maud::{Markup, html};
+use maud::Markup;
 use subtle::ConstantTimeEq;
 
+use super::parts::TOKEN_FIELD;
 use super::{Console, layout};
 use crate::admin::Admin;
 use crate::base::secret::Secret;
@@ -13,7 +14,6 @@ use crate::base::text::rearranges_text;
 use crate::https::{Administrator, Answer, HttpsRequest, Problem, admit_admin};
 use crate::net::admission::USUAL_MESSAGE;
 
-const TOKEN_FIELD: &str = "csrf";
 /// In characters. A lock's or a ban's message goes out with each refusal.
 pub const MAX_MESSAGE: usize = 500;
 
@@ -85,15 +85,5 @@ impl AdminRequest {
 
     pub fn page(&self, title: &str, content: Markup) -> Answer {
         Ok(layout::page(StatusCode::OK, &self.admin, self.https.http.path(), title, content))
-    }
-}
-
-/// Every form that changes anything is one of these.
-pub fn form(admin: &Administrator, action: &str, fields: Markup) -> Markup {
-    html! {
-        form method="post" action=(action) {
-            input type="hidden" name=(TOKEN_FIELD) value=(admin.form_token());
-            (fields)
-        }
     }
 }

@@ -28,7 +28,7 @@ impl Chain {
         let mut unplaced = Vec::new();
         for (count, certificate) in (2..).zip(certificates) {
             if count > MAX_CERTIFICATES {
-                return Err(PkiError::ChainTooLong);
+                return Err(PkiError::ChainTooLong(MAX_CERTIFICATES));
             }
             let certificate = certificate?;
             if certificate != leaf && !unplaced.contains(&certificate) {

@@ -2,8 +2,8 @@
 
 use openssl::hash::MessageDigest;
 use openssl::rand::rand_bytes;
-use openssl::sign::Verifier;
 
+use super::keys::credential::check_signature;
 use super::keys::key;
 use super::{Chain, PkiError, Signer};
 
@@ -50,18 +50,4 @@ pub fn answer(signer: &Signer, digest: Digest, challenge: &[u8]) -> Result<Vec<u
         return Err(PkiError::malformed("challenge", "it is not 32 to 128 hexadecimal digits"));
     }
     key::sign(signer.key(), digest.into(), challenge)
-}
-
-pub(super) fn check_signature(
-    chain: &Chain,
-    digest: MessageDigest,
-    message: &[u8],
-    signature: &[u8],
-) -> Result<(), PkiError> {
-    let key = chain.leaf().public_key()?;
-    match Verifier::new(digest, &key).and_then(|mut check| check.verify_oneshot(signature, message))
-    {
-        Ok(true) => Ok(()),
-        _ => Err(PkiError::BadSignature(chain.leaf().subject().clone())),
-    }
 }

@@ -3,6 +3,7 @@
 use openssl::error::ErrorStack;
 
 use super::Name;
+use super::names::name::BadName;
 use crate::base::clock::Timestamp;
 
 /// Something that cannot be read or used, whoever signed it.
@@ -12,8 +13,8 @@ pub enum PkiError {
     Malformed { what: &'static str, cause: String },
     #[error("no {0} found")]
     Missing(&'static str),
-    #[error("a chain may hold at most {} certificates", crate::pki::chain::MAX_CERTIFICATES)]
-    ChainTooLong,
+    #[error("a chain may hold at most {0} certificates")]
+    ChainTooLong(usize),
     #[error("the name \"{0}\" holds a backslash that would make it read as another name")]
     AmbiguousName(String),
     #[error("a {bits}-bit {algorithm} key is too weak; use at least {minimum} bits")]
@@ -36,6 +37,15 @@ pub enum PkiError {
     BadExtensions(String),
     #[error("OpenSSL failed: {0}")]
     OpenSsl(#[from] ErrorStack),
+}
+
+impl From<BadName> for PkiError {
+    fn from(error: BadName) -> Self {
+        match error {
+            BadName::Type => Self::malformed("name", "an attribute's type is not a usable OID"),
+            BadName::Ambiguous(printed) => Self::AmbiguousName(printed),
+        }
+    }
 }
 
 impl PkiError {

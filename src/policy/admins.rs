@@ -33,7 +33,8 @@ impl Policy {
 mod tests {
     use super::*;
     use crate::pki::Name;
-    use crate::policy::{Pattern, Service};
+    use crate::policy::Pattern;
+    use crate::policy::principal::Service;
 
     #[test]
     fn the_widest_patterns_admit_only_a_full_certificate() {

@@ -5,7 +5,8 @@
 
 use regex::bytes::Regex;
 
-use super::{Caller, Principal, Service};
+use super::principal::Service;
+use super::{Caller, Principal};
 use crate::base::text::Text;
 use crate::pki::{FoldedName, Name, PkiError};
 

@@ -4,7 +4,8 @@
 //! patterns of its own, and whose identity is the name that the user maps to.
 
 use super::release::Holder;
-use super::{Caller, Denial, List, Pam, Policy, Proof, Rule, Wanted};
+use super::rule::List;
+use super::{Caller, Denial, Pam, Policy, Proof, Rule, Wanted};
 use crate::pki::Name;
 use crate::protocol::Patterns;
 

@@ -1,7 +1,8 @@
 //! What must hold for any pattern that an owner uploads.
 #![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer learns of a fault")]
 
-use super::{Pattern, Principal, Service};
+use super::principal::Service;
+use super::{Pattern, Principal};
 use crate::base::fuzz_harness::{Parser, accepted, parts, seeds};
 use crate::base::text;
 use crate::pki::SubjectName;

@@ -1,11 +1,10 @@
 //! The server's lists, and how they combine with a credential's own patterns.
 
-use std::fmt;
 use std::time::Duration;
 
-use super::{Caller, Pam, Pattern, Principal, Trace};
+use super::trace::Question;
+use super::{Caller, Denial, List, Pattern, Principal, Rule, Trace};
 use crate::base::text::Text;
-use crate::pki::Name;
 use crate::protocol::Patterns;
 
 #[derive(Clone, Debug, Default)]
@@ -32,118 +31,6 @@ pub struct Access {
     pub server: Vec<Pattern>,
     /// Asked for a credential with no pattern of its own. Empty adds no condition.
     pub default: Vec<Pattern>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum List {
-    Retrievers,
-    Renewers,
-    KeyRetrievers,
-    TrustedRetrievers,
-}
-
-/// Where a decision was made. It prints as MyProxy words it, since scripts match on that.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Rule {
-    Server(List),
-    Default(List),
-    Credential(List),
-    AcceptedCredentials,
-    Ownership,
-}
-
-impl fmt::Display for List {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Retrievers => "authorized_retrievers",
-            Self::Renewers => "authorized_renewers",
-            Self::KeyRetrievers => "authorized_key_retrievers",
-            Self::TrustedRetrievers => "trusted_retrievers",
-        })
-    }
-}
-
-impl fmt::Display for Rule {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Server(list) => write!(f, "server's {list} policy"),
-            Self::Default(list) => write!(f, "server's default {list} policy"),
-            Self::Credential(list) => write!(f, "credential's {list} policy"),
-            Self::AcceptedCredentials => f.write_str("server's accepted_credentials policy"),
-            Self::Ownership => f.write_str("ownership"),
-        }
-    }
-}
-
-/// A refusal by policy. The text is for the caller, one cause to a line.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Denial {
-    #[error("\"{0}\" not authorized by {1}")]
-    NotListed(Principal, Rule),
-    #[error("\"{0}\" not authorized by {1}\n\"{0}\" not authorized by {2}")]
-    NeitherRetrieverNorRenewer(Principal, Rule, Rule),
-    #[error(
-        "\"{0}\" not authorized to store credentials on this server (accepted_credentials policy)"
-    )]
-    NotAccepted(Principal),
-    #[error(
-        "\"<anonymous>\" not authorized to own credentials\nThis command needs a client certificate."
-    )]
-    AnonymousOwner,
-    #[error("self-authz not allowed\nAn identity may not refresh itself by certificate alone.")]
-    SelfAuthorization,
-    #[error(
-        "authentication failed\nThis credential has no passphrase: only its trusted retrievers and renewers may use it.\n\
-         \"{0}\" not authorized by {1}"
-    )]
-    NoProof(Principal, Rule),
-    #[error(
-        "authentication failed\nThis credential has no passphrase, and a trusted retriever must present a certificate."
-    )]
-    AnonymousTrustedRetriever,
-    #[error(
-        "authentication failed\nThe challenge was answered by \"{0}\", which is not the credential's identity."
-    )]
-    WrongRenewalIdentity(Name),
-    #[error(
-        "authentication failed\nNothing is stored for this user, and the CA was given no password that it can check.\n\
-         \"{0}\" not authorized by {1}"
-    )]
-    NoProofForAuthority(Principal, Rule),
-    #[error("\"{0}\" may only draw proxies of stored credentials.")]
-    OnlyProxies(Principal),
-    #[error("The ticket does not name this credential.")]
-    NotInTicket,
-    #[error("MyProxy CA will not accept limited proxy for authentication.")]
-    LimitedCertification,
-    #[error("Client with limited proxy may not retrieve full credentials.")]
-    LimitedExport,
-    #[error(
-        "Credential lifetime ({asked} hours) exceeds maximum allowed by server ({allowed} hours)."
-    )]
-    LivesTooLong { asked: u64, allowed: u64 },
-}
-
-impl Denial {
-    /// The rule that refused, in an operator's terms.
-    pub fn ground(&self) -> String {
-        match self {
-            Self::NotListed(_, rule)
-            | Self::NoProof(_, rule)
-            | Self::NoProofForAuthority(_, rule) => rule.to_string(),
-            Self::NeitherRetrieverNorRenewer(_, first, second) => format!("{first} and {second}"),
-            Self::NotAccepted(_) => Rule::AcceptedCredentials.to_string(),
-            Self::AnonymousOwner | Self::AnonymousTrustedRetriever => {
-                "the need for a client certificate".into()
-            }
-            Self::OnlyProxies(_) => "the kind of caller".into(),
-            Self::NotInTicket => "the ticket".into(),
-            Self::SelfAuthorization => "allow_self_authorization".into(),
-            Self::WrongRenewalIdentity(_) => "the challenge".into(),
-            Self::LimitedExport | Self::LimitedCertification => "the caller's limited proxy".into(),
-            Self::LivesTooLong { .. } => "max_cred_lifetime".into(),
-        }
-    }
 }
 
 impl Policy {
@@ -187,6 +74,31 @@ impl Policy {
         let is_open = |list: &[Pattern]| list.iter().any(Pattern::matches_anybody);
         is_open(server) && (default.is_empty() || is_open(default))
     }
+
+    pub(super) fn ask(&self, rule: Rule, patterns: &[Pattern], principal: &Principal) -> bool {
+        let matched = patterns.iter().find(|pattern| pattern.matches(principal));
+        self.report(rule, patterns.iter().map(Pattern::source), matched.map(Pattern::source));
+        matched.is_some()
+    }
+
+    /// An imported pattern may not compile. It then admits nobody, as it did before.
+    pub(super) fn ask_own(&self, rule: Rule, own: &Text, principal: &Principal) -> bool {
+        let matches = Pattern::new(own).is_ok_and(|own| own.matches(principal));
+        self.report(rule, [own].into_iter(), matches.then_some(own));
+        matches
+    }
+
+    fn report<'a>(
+        &self,
+        rule: Rule,
+        patterns: impl Iterator<Item = &'a Text>,
+        matched: Option<&Text>,
+    ) {
+        if let Some(trace) = &self.trace {
+            let (patterns, matched) = (patterns.cloned().collect(), matched.cloned());
+            trace.record(Question { rule, patterns, matched });
+        }
+    }
 }
 
 fn own_pattern(patterns: &Patterns, list: List) -> Option<&Text> {
@@ -196,4 +108,13 @@ fn own_pattern(patterns: &Patterns, list: List) -> Option<&Text> {
         List::KeyRetrievers => patterns.key_retrievers.as_ref(),
         List::TrustedRetrievers => patterns.trusted_retrievers.as_ref(),
     }
+}
+
+/// Whether the system's passwords count as proof.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Pam {
+    #[default]
+    Disabled,
+    Sufficient,
+    Required,
 }

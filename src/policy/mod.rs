@@ -6,6 +6,7 @@
 mod admins;
 mod bans;
 mod certify;
+mod denial;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lists;
@@ -14,17 +15,20 @@ mod pattern;
 mod pattern_warnings;
 mod principal;
 mod release;
+mod rule;
 mod service;
 mod trace;
 
 pub use bans::{BadBanName, BanKey, BanName};
 pub use certify::Approval;
-pub use lists::{Denial, List, Policy, Rule};
+pub use denial::Denial;
+pub use lists::{Pam, Policy};
 pub use ownership::Owner;
-pub use pattern::{Pattern, PatternError};
-pub use principal::{Caller, Principal};
-pub use release::{Grant, Pam, Proof, Subject, Wanted};
-pub use service::{Allowance, Service};
+pub use pattern::Pattern;
+pub use pattern::error::PatternError;
+pub use principal::{Allowance, Caller, Principal, Service};
+pub use release::{Grant, Proof, Subject, Wanted};
+pub use rule::{List, Rule};
 pub use trace::{Question, Trace};
 
 #[cfg(test)]

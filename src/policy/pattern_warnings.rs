@@ -6,6 +6,7 @@ use regex::bytes::{Regex, RegexBuilder};
 
 use super::Pattern;
 use super::pattern::alternatives::{alternatives, by_kind};
+use super::pattern::dialect::atoms;
 use super::principal::ANONYMOUS;
 
 /// Stands for an escape or a bracket expression, whose insides are not plain text.
@@ -81,32 +82,6 @@ impl Pattern {
 /// The pattern with each escape and bracket expression as one [`OPAQUE`].
 fn outline(pattern: &[u8]) -> Vec<u8> {
     atoms(pattern).map(|atom| if let [byte] = atom { *byte } else { OPAQUE }).collect()
-}
-
-/// Each escape, each bracket expression, and each other byte.
-fn atoms(mut pattern: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || {
-        let rest = match pattern {
-            [] => return None,
-            [b'\\', escaped, rest @ ..] if escaped.is_ascii() => rest,
-            [b'[', b'^', _, rest @ ..] | [b'[', _, rest @ ..] => after_bracket(rest),
-            [_, rest @ ..] => rest,
-        };
-        let atom;
-        (atom, pattern) = pattern.split_at(pattern.len() - rest.len());
-        Some(atom)
-    })
-}
-
-fn after_bracket(mut members: &[u8]) -> &[u8] {
-    loop {
-        members = match members {
-            [] => return members,
-            [b']', rest @ ..] => return rest,
-            // The end of a class such as `[:digit:]`.
-            [b'a'..=b'z', b':', b']', rest @ ..] | [_, rest @ ..] => rest,
-        };
-    }
 }
 
 fn has_bare_hex_escape(mut pattern: &[u8]) -> bool {

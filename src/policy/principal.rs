@@ -2,9 +2,10 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{Allowance, Service};
 use crate::pki::{Chain, Name, VerifiedChain};
+use crate::protocol::CredentialId;
 
 pub(super) const ANONYMOUS: &str = "<anonymous>";
 
@@ -108,4 +109,42 @@ impl Caller {
     pub fn principal(&self) -> &Principal {
         &self.principal
     }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    Portal,
+    Agent,
+    Tpm,
+}
+
+impl Service {
+    pub(super) const ALL: [Self; 3] = [Self::Portal, Self::Agent, Self::Tpm];
+
+    pub(super) fn prefix(self) -> &'static str {
+        match self {
+            Self::Portal => "PORTAL:",
+            Self::Agent => "AGENT:",
+            Self::Tpm => "TPM:",
+        }
+    }
+
+    /// Divides a principal such as `TPM:ID` into its kind and its name.
+    pub fn split(principal: &str) -> Option<(Self, &str)> {
+        let named = |kind: Self| Some((kind, principal.strip_prefix(kind.prefix())?));
+        Self::ALL.into_iter().find_map(named).filter(|(_, name)| !name.is_empty())
+    }
+}
+
+impl fmt::Display for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.prefix())
+    }
+}
+
+/// One credential that a ticket lets its bearer ask for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Allowance {
+    pub id: CredentialId,
+    pub max_lifetime: Option<Duration>,
 }

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use super::{Caller, Denial, List, Policy, Principal, Rule};
+use super::lists::Pam;
+use super::rule::List;
+use super::{Caller, Denial, Policy, Principal, Rule};
 use crate::pki::Name;
 use crate::protocol::{CredentialId, Patterns};
 
@@ -12,15 +14,6 @@ pub enum Wanted {
     Proxy,
     /// The credential itself, private key included.
     Key,
-}
-
-/// Whether the system's passwords count as proof.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Pam {
-    #[default]
-    Disabled,
-    Sufficient,
-    Required,
 }
 
 /// What policy needs to know of the credential that is asked for.

@@ -3,50 +3,13 @@
 //! They can only draw proxies, and only as trusted retrievers. A pattern reaches
 //! them only by naming their kind, so no existing `*` starts to admit them.
 
-use std::fmt;
 use std::time::Duration;
 
-use super::{Caller, Denial, List, Pam, Policy, Proof, Rule, Wanted};
+use super::principal::Allowance;
+use super::rule::List;
+use super::{Caller, Denial, Pam, Policy, Proof, Rule, Wanted};
 use crate::base::text::Text;
 use crate::protocol::{CredentialId, Patterns};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Service {
-    Portal,
-    Agent,
-    Tpm,
-}
-
-impl Service {
-    pub(super) const ALL: [Self; 3] = [Self::Portal, Self::Agent, Self::Tpm];
-
-    pub(super) fn prefix(self) -> &'static str {
-        match self {
-            Self::Portal => "PORTAL:",
-            Self::Agent => "AGENT:",
-            Self::Tpm => "TPM:",
-        }
-    }
-
-    /// Divides a principal such as `TPM:ID` into its kind and its name.
-    pub fn split(principal: &str) -> Option<(Self, &str)> {
-        let named = |kind: Self| Some((kind, principal.strip_prefix(kind.prefix())?));
-        Self::ALL.into_iter().find_map(named).filter(|(_, name)| !name.is_empty())
-    }
-}
-
-impl fmt::Display for Service {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.prefix())
-    }
-}
-
-/// One credential that a ticket lets its bearer ask for.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Allowance {
-    pub id: CredentialId,
-    pub max_lifetime: Option<Duration>,
-}
 
 impl Caller {
     pub fn check_username(&self, username: &Text) -> Result<(), Denial> {

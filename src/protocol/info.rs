@@ -1,6 +1,6 @@
 //! The list of credentials in a reply to INFO.
 
-use super::reply::{Fields, Lines, list};
+use super::lines::{Fields, Lines, list};
 use super::{CredentialId, Patterns, ProtocolError, Terms, number};
 use crate::base::clock::Timestamp;
 use crate::base::text::{self, Text};

@@ -7,6 +7,7 @@ pub mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod info;
+mod lines;
 mod reply;
 mod request;
 mod trust_roots;

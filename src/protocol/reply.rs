@@ -1,15 +1,9 @@
 //! The server's text messages.
 
-use std::collections::HashMap;
-
-use super::{
-    CredentialInfo, ProtocolError, TrustRoots, VERSION, breaks_framing, fields, info, number,
-};
+use super::lines::{Fields, Lines, MAX_FIELDS};
+use super::{CredentialInfo, ProtocolError, TrustRoots, VERSION, fields, info, number};
 use crate::base::text::{self, Text};
 use crate::pki::challenge::Digest;
-
-/// Several times what the IGTF's trust roots or a thousand credentials need.
-const MAX_FIELDS: usize = 50_000;
 
 /// A way to answer the X.509 challenge. The discriminant is its number in the answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,35 +118,4 @@ fn offer(value: &[u8]) -> Option<(Method, Text)> {
     let (name, challenge) = text::split_once(value, b':')?;
     let method = Method::ALL.into_iter().find(|method| method.name().as_bytes() == name)?;
     Some((method, challenge.into()))
-}
-
-pub(super) type Fields<'a> = HashMap<&'a [u8], &'a [u8]>;
-
-/// The items of a comma-separated field. A repeat is an error: it would let a
-/// small reply expand without limit.
-pub(super) fn list<'a>(
-    fields: &Fields<'a>,
-    field: &'static str,
-) -> Result<Vec<&'a [u8]>, ProtocolError> {
-    let value = fields.get(field.as_bytes()).copied().unwrap_or_default();
-    let items = value.split(|&byte| byte == b',').filter(|item| !item.is_empty());
-    let items: Vec<_> = items.take(MAX_FIELDS + 1).collect();
-    let distinct: std::collections::HashSet<_> = items.iter().collect();
-    if distinct.len() < items.len() || items.len() > MAX_FIELDS {
-        return Err(ProtocolError::invalid(field, "it repeats an item or has too many"));
-    }
-    Ok(items)
-}
-
-/// The one place where replies are written, so that no value can start a line.
-#[derive(Default)]
-pub(super) struct Lines(Vec<u8>);
-
-impl Lines {
-    pub(super) fn add(&mut self, name: impl AsRef<[u8]>, value: impl AsRef<[u8]>) {
-        for part in [name.as_ref(), b"=", value.as_ref()] {
-            self.0.extend(part.iter().map(|byte| if breaks_framing(byte) { b' ' } else { *byte }));
-        }
-        self.0.push(b'\n');
-    }
 }

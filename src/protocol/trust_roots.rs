@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::ProtocolError;
-use super::reply::{Fields, Lines, list};
+use super::lines::{Fields, Lines, list};
 use crate::base::text::Text;
 
 /// Every name is a plain file name, safe to join to a directory.

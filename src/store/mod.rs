@@ -5,6 +5,7 @@
 
 mod backend;
 mod backup;
+mod changes;
 mod directory;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
@@ -21,6 +22,7 @@ pub use backend::{Backend, Revision};
 pub use backup::census::Census;
 pub use backup::file::BackupFile;
 pub use backup::rebuild::Discard;
+pub use changes::Handle;
 pub use directory::StorageDirectory;
 pub use myproxy::{ExportDirectory, ExportReport, ImportReport, holds_myproxy_files};
 pub use rows::Store;
@@ -30,7 +32,7 @@ pub use tables::bans::Ban;
 pub use tables::credentials::Stored;
 pub use tables::documents::Document;
 pub use tables::record::Record;
-pub use tables::revisions::{Handle, Unopened};
+pub use tables::revisions::Unopened;
 
 use std::path::PathBuf;
 

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use tokio::sync::broadcast;
 
 use super::backend::{Change, PAGE_BYTES, RowKey};
+use super::changes::{Announcing, Handle};
 use super::seal::{FORMAT, RowName};
-use super::tables::revisions::{Announcing, Handle};
+use super::tables::Table;
 use super::{Backend, Revision, SealKey, StoreError};
 use crate::base::secret::Secret;
 use crate::base::text::Text;
@@ -18,23 +19,6 @@ const MAX_PAGE_ROWS: usize = 256;
 
 /// The one row with a fixed key, which every seal key can find.
 pub(super) const CLAIM_KEY: [u8; 1] = [Table::Meta as u8];
-
-/// The first byte of a row's key. Numbers are never reused.
-#[derive(Clone, Copy)]
-pub(super) enum Table {
-    Meta = 0,
-    Credentials = 1,
-    Counters = 2,
-    Markers = 3,
-    Documents = 4,
-    Shortcuts = 5,
-}
-
-impl Table {
-    pub(super) fn row(self, group: &[u8], member: &[u8]) -> RowName {
-        RowName { table: self as u8, group: group.into(), member: member.into() }
-    }
-}
 
 /// A row as it was read. A part that is `None` is damaged.
 pub(super) struct Row {

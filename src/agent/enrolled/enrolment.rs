@@ -6,15 +6,10 @@ use hyper::Method;
 use serde_json::{Value, json};
 
 use super::state::Registration;
+use super::worker::Progress;
 use crate::agent::{AgentError, Worker, read_reply};
 use crate::base::clock::Timestamp;
 use crate::doors::enrolled::{Contact, Key, Reply, SigningKey, Status, handover};
-
-pub enum Progress {
-    Enrolled,
-    /// For an admin's approval. Ask again after this long.
-    Waiting(Duration),
-}
 
 impl Worker {
     /// Does whatever is needed, if anything, for this host to be able to sign.

@@ -10,7 +10,7 @@ use uuid::Uuid;
 use super::state::{AgentIdentity, StateDirectory};
 use crate::agent::proxies::{self, Proxies};
 use crate::agent::schedule::{random_fraction, until_retry};
-use crate::agent::{AgentError, Progress, read_reply};
+use crate::agent::{AgentError, read_reply};
 use crate::base::clock::Timestamp;
 use crate::client::{HttpsClient, Response};
 use crate::config::AgentConfig;
@@ -255,4 +255,10 @@ fn facts() -> Value {
         "cpus": std::thread::available_parallelism().ok(),
         "version": env!("CARGO_PKG_VERSION"),
     })
+}
+
+pub enum Progress {
+    Enrolled,
+    /// For an admin's approval. Ask again after this long.
+    Waiting(Duration),
 }

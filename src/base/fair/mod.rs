@@ -19,7 +19,6 @@ pub use warning_limit::WarningLimit;
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
-use std::task::Context;
 
 /// For each worker. They only wait for the disk, and each one that has run keeps some memory.
 pub const DISK_THREADS: Capacity = Capacity { common: 16, reserve: 8 };
@@ -50,13 +49,6 @@ impl Source {
 
     pub fn address(self) -> IpAddr {
         self.0
-    }
-
-    /// Runs `task` so that its time, and each turn that it takes, counts against this source.
-    pub fn run<F: Future>(self, task: F) -> impl Future<Output = F::Output> {
-        let mut task = Box::pin(task);
-        let sliced = move |context: &mut Context<'_>| slices::poll(self, task.as_mut(), context);
-        CURRENT.scope(self, std::future::poll_fn(sliced))
     }
 }
 

@@ -9,7 +9,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use super::Source;
+use super::{CURRENT, Source};
 
 const SLICE: Duration = Duration::from_millis(3);
 /// A source that overruns a slice by far rests for about as long, if others have work too.
@@ -33,7 +33,16 @@ struct Worker {
     began: Option<Instant>,
 }
 
-pub(super) fn poll<F: Future>(
+impl Source {
+    /// Runs `task` so that its time, and each turn that it takes, counts against this source.
+    pub fn run<F: Future>(self, task: F) -> impl Future<Output = F::Output> {
+        let mut task = Box::pin(task);
+        let sliced = move |context: &mut Context<'_>| poll(self, task.as_mut(), context);
+        CURRENT.scope(self, std::future::poll_fn(sliced))
+    }
+}
+
+fn poll<F: Future>(
     source: Source,
     task: Pin<&mut F>,
     context: &mut Context<'_>,

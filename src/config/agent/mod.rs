@@ -1,15 +1,15 @@
 //! The config of `procura agent`, in the syntax of the server's. `docs/hosts.md` is the reference.
 
 pub mod tpm;
+mod words;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use url::Url;
-
 use super::line::Line;
 use super::{Diagnostic, TpmConfig};
 use crate::base::{files, text};
+use words::{server, utf8};
 
 #[derive(Clone, Debug)]
 pub struct AgentConfig {
@@ -109,18 +109,4 @@ impl AgentConfig {
         self.proxies.push(ProxyFile { path, username: utf8(username)?, name });
         Ok(())
     }
-}
-
-pub(super) fn utf8(word: &[u8]) -> Result<String, String> {
-    String::from_utf8(word.into()).map_err(|_| "a value is not UTF-8".into())
-}
-
-pub(super) fn server(text: &str) -> Result<(String, u16), &'static str> {
-    let is_bare = |url: &Url| {
-        url.scheme() == "https"
-            && url.as_str() == format!("{}/", url.origin().ascii_serialization())
-    };
-    let url = Url::parse(text).ok().filter(is_bare);
-    url.and_then(|url| Some((url.host_str()?.into(), url.port_or_known_default()?)))
-        .ok_or("the server must be https://HOST or https://HOST:PORT")
 }

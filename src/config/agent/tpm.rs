@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::{server, utf8};
+use super::words::{server, utf8};
 use crate::config::line::Line;
 use crate::tpm::EndorsementKind;
 

@@ -8,10 +8,10 @@ use maud::{Markup, html};
 use serde::Deserialize;
 use tokio::task::spawn_blocking;
 
-use super::credential;
 use crate::audit::{self, Line, Outcome, Query, SearchOrder};
 use crate::base::text::Text;
 use crate::console::parts::{Tone, address, badge, heading, pager, text};
+use crate::console::paths;
 use crate::console::request::AdminRequest;
 use crate::https::{Answer, Problem};
 use crate::repository::Refusal;
@@ -169,7 +169,7 @@ fn row(Line { entry, .. }: &Line, store: Option<&Store>) -> Markup {
             td.name {
                 strong { (text(entry.command.as_str())) } " "
                 @if let Some((store, id)) = store.zip(entry.credential.as_ref()) {
-                    a href=[store.handle(id).map(credential::address)] {
+                    a href=[store.handle(id).map(paths::credential)] {
                         (text(id.username.clone()))
                         @if let Some(name) = &id.name { " " span.tag { (text(name.clone())) } }
                     }

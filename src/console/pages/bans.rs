@@ -5,8 +5,8 @@ use serde::Deserialize;
 
 use crate::admin::Bans;
 use crate::console::layout::redirect;
-use crate::console::parts::{address, heading, number, relative, text};
-use crate::console::request::{AdminRequest, MAX_MESSAGE, form};
+use crate::console::parts::{address, form, heading, number, relative, text};
+use crate::console::request::{AdminRequest, MAX_MESSAGE};
 use crate::https::{Answer, Problem};
 use crate::policy::{BadBanName, BanName};
 use crate::store::{Ban, Record};

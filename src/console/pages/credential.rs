@@ -5,24 +5,21 @@
 use actix_web::http::StatusCode;
 use maud::{Markup, html};
 
-use super::{audit, bans, credentials};
+use super::{audit, bans};
 use crate::admin::Action;
 use crate::audit::Query;
 use crate::base::clock::Timestamp;
 use crate::console::index::summary::CredentialSummary;
 use crate::console::layout::redirect;
-use crate::console::parts::{relative, span, text};
-use crate::console::request::{AdminRequest, MAX_MESSAGE, form};
+use crate::console::parts::{form, relative, span, text};
+use crate::console::paths;
+use crate::console::request::{AdminRequest, MAX_MESSAGE};
 use crate::https::{Answer, Problem};
 use crate::pki::Chain;
 use crate::policy::{List, Pattern, Policy};
 use crate::store::{Handle, Record, Stored};
 
 const HISTORY_ROWS: usize = 15;
-
-pub fn address(handle: Handle) -> String {
-    format!("{}/{handle}", credentials::PATH)
-}
 
 async fn read(request: &AdminRequest) -> Result<(Handle, Stored), Problem> {
     let absent = || Problem::not_found("No such credential is stored. It may have been removed.");
@@ -55,8 +52,8 @@ pub async fn act(request: AdminRequest) -> Answer {
     request.tools().apply_to(&action, &record.id, &revision).await?;
     request.https.repository().close_keys();
     Ok(redirect(&match action {
-        Action::Remove => format!("{}?removed=true", credentials::PATH),
-        Action::Lock(_) | Action::Unlock => address(handle),
+        Action::Remove => format!("{}?removed=true", paths::CREDENTIALS),
+        Action::Lock(_) | Action::Unlock => paths::credential(handle),
     }))
 }
 
@@ -73,7 +70,7 @@ pub async fn show(request: AdminRequest) -> Answer {
     let history = audit::newest(&request, about_it, None, HISTORY_ROWS).await;
     let content = html! {
         header.heading {
-            a.back href=(credentials::PATH) { "Credentials" }
+            a.back href=(paths::CREDENTIALS) { "Credentials" }
             h1 {
                 (text(id.username.clone()))
                 @if let Some(name) = &id.name { " " span.tag { (text(name.clone())) } }
@@ -131,7 +128,7 @@ fn actions(request: &AdminRequest, handle: Handle, stored: &Stored) -> Markup {
             input type="hidden" name="action" value=(action);
             (fields)
         };
-        form(&request.admin, &address(handle), fields)
+        form(&request.admin, &paths::credential(handle), fields)
     };
     let unlock = html! {
         p.muted { "Nobody can draw a proxy from it until it is unlocked or replaced." }

@@ -5,17 +5,16 @@ use std::cmp::Ordering;
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::credential;
 use crate::admin::check::Fault;
 use crate::base::clock::Timestamp;
 use crate::console::index::entries::Index;
 use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{address, heading, number, pager, relative, text};
+use crate::console::paths::{self, CREDENTIALS};
 use crate::console::request::AdminRequest;
 use crate::https::{Answer, Problem};
 use crate::store::Handle;
 
-pub const PATH: &str = "/console/credentials";
 const PAGE_ROWS: usize = 50;
 /// Each is looked for in every summary.
 const MAX_WORDS: usize = 16;
@@ -61,7 +60,7 @@ impl View {
     }
 
     pub fn address(self) -> String {
-        address(PATH, &[("show", self.names().0)])
+        address(CREDENTIALS, &[("show", self.names().0)])
     }
 }
 
@@ -87,7 +86,7 @@ struct Choice {
 impl Choice {
     fn address(&self, show: &str, sort: &str, page: usize) -> String {
         let page = if page > 1 { page.to_string() } else { String::new() };
-        address(PATH, &[("q", &self.q), ("show", show), ("sort", sort), ("page", &page)])
+        address(CREDENTIALS, &[("q", &self.q), ("show", show), ("sort", sort), ("page", &page)])
     }
 }
 
@@ -155,7 +154,7 @@ pub async fn show(request: AdminRequest) -> Answer {
                     p.muted { "Users store them with " code { "myproxy-init" } " or " code { "procura init" } "." }
                 }
             } @else {
-                div.empty { h2 { "Nothing matches" } a.button href=(PATH) { "Show all" } }
+                div.empty { h2 { "Nothing matches" } a.button href=(CREDENTIALS) { "Show all" } }
             }
         }
     };
@@ -166,7 +165,7 @@ fn controls(choice: &Choice, view: View) -> Markup {
     let other = Some(view).filter(|view| !View::TABS.contains(view));
     html! {
         div.controls {
-            form.search action=(PATH) role="search" {
+            form.search action=(CREDENTIALS) role="search" {
                 input type="search" name="q" value=(choice.q) aria-label="Search" accesskey="s"
                     placeholder="Username, name, owner or description";
                 @for (name, value) in [("show", &choice.show), ("sort", &choice.sort)] {
@@ -221,7 +220,7 @@ fn row(handle: Handle, summary: &CredentialSummary, now: Timestamp) -> Markup {
     html! {
         tr {
             td.name {
-                a href=(credential::address(handle)) {
+                a href=(paths::credential(handle)) {
                     (text(username))
                     @if !name.is_empty() { " " span.tag { (text(name)) } }
                 }

@@ -4,10 +4,11 @@ use maud::{Markup, html};
 use serde_json::Value;
 use uuid::Uuid;
 
-use super::hosts::{self, PATH};
+use super::hosts;
 use crate::console::layout::redirect;
-use crate::console::parts::{number, relative, text};
-use crate::console::request::{AdminRequest, form};
+use crate::console::parts::{form, number, relative, text};
+use crate::console::paths::HOSTS;
+use crate::console::request::AdminRequest;
 use crate::doors::enrolled::{
     HostAction, HostDetails, HostStatus, Order, OrderKind, Report, host_id,
 };
@@ -34,7 +35,7 @@ pub async fn act(request: AdminRequest) -> Answer {
         }
         _ => return Err(Problem::bad_request("There is no such action.")),
     }?;
-    Ok(redirect(&format!("{PATH}/{id}")))
+    Ok(redirect(&format!("{HOSTS}/{id}")))
 }
 
 async fn page(request: &AdminRequest, id: Uuid, password: Option<&str>) -> Answer {
@@ -42,7 +43,7 @@ async fn page(request: &AdminRequest, id: Uuid, password: Option<&str>) -> Answe
     let host = &details.summary;
     let content = html! {
         header.heading {
-            a.back href=(PATH) { "Hosts" }
+            a.back href=(HOSTS) { "Hosts" }
             h1 { (hosts::name(host)) " " (hosts::status(host.status)) }
             p.muted {
                 @match host.last_seen {
@@ -75,7 +76,7 @@ fn actions(
     request: &AdminRequest,
     HostDetails { summary: host, has_password, .. }: &HostDetails,
 ) -> Markup {
-    let post = |fields| form(&request.admin, &format!("{PATH}/{}", host.id), fields);
+    let post = |fields| form(&request.admin, &format!("{HOSTS}/{}", host.id), fields);
     let button = |action: &str, class: &str, label: &str| {
         html! { button class=(class) id=(action) name="action" value=(action) { (label) } }
     };

@@ -3,16 +3,15 @@
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::nodes;
+use super::nodes::{self, PAGE_ROWS};
 use crate::base::clock::Timestamp;
 use crate::console::layout::redirect;
-use crate::console::parts::{Tone, address, badge, heading, number, pager, relative, text};
-use crate::console::request::{AdminRequest, form};
+use crate::console::parts::{Tone, address, badge, form, heading, number, pager, relative, text};
+use crate::console::paths::HOSTS;
+use crate::console::request::AdminRequest;
 use crate::doors::enrolled::{Fleet, HostStatus, HostSummary, TokenFacts};
 use crate::https::Answer;
 
-pub const PATH: &str = "/console/hosts";
-pub const PAGE_ROWS: usize = 50;
 const TOKENS_SHOWN: usize = 20;
 
 #[derive(Default, Deserialize)]
@@ -56,7 +55,7 @@ pub async fn show(request: AdminRequest) -> Answer {
     let content = html! {
         (heading("Hosts", html! { "Enrolled by token: " (number(total)) ", with " (number(waiting)) " waiting for approval" }))
         div.controls {
-            form.search action=(PATH) role="search" {
+            form.search action=(HOSTS) role="search" {
                 input type="search" name="q" value=(choice.q) aria-label="Search" accesskey="s"
                     placeholder="Name, tag, id, address or status";
                 button.primary { "Search" }
@@ -72,7 +71,7 @@ pub async fn show(request: AdminRequest) -> Answer {
                     p.muted { "Make one with " code { "procura admin token create" } "." }
                 }
             } @else {
-                div.empty { h2 { "Nothing matches" } a.button href=(PATH) { "Show all" } }
+                div.empty { h2 { "Nothing matches" } a.button href=(HOSTS) { "Show all" } }
             }
         }
         @if !tokens.is_empty() { (token_table(&request, &tokens)) }
@@ -82,13 +81,13 @@ pub async fn show(request: AdminRequest) -> Answer {
 
 pub async fn revoke_token(request: AdminRequest) -> Answer {
     request.fleet().revoke_token(request.field("token")).await?;
-    Ok(redirect(PATH))
+    Ok(redirect(HOSTS))
 }
 
 fn table(choice: &Choice, hosts: &[HostSummary]) -> Markup {
     let page = choice.page.min(hosts.len().saturating_sub(1) / PAGE_ROWS);
     let (before, last) = (page * PAGE_ROWS, hosts.len().min((page + 1) * PAGE_ROWS));
-    let to = |page: usize| address(PATH, &[("q", &choice.q), ("page", &page.to_string())]);
+    let to = |page: usize| address(HOSTS, &[("q", &choice.q), ("page", &page.to_string())]);
     let steps = [
         ("Previous", page.checked_sub(1).map(to)),
         ("Next", (last < hosts.len()).then(|| to(page + 1))),
@@ -100,7 +99,7 @@ fn table(choice: &Choice, hosts: &[HostSummary]) -> Markup {
                 @for host in hosts.iter().take(last).skip(before) {
                     tr {
                         td.name {
-                            a href={ (PATH) "/" (host.id) } { (name(host)) }
+                            a href={ (HOSTS) "/" (host.id) } { (name(host)) }
                             p.muted { code { (host.id) } }
                         }
                         td data-label="Address" { (host.source) }
@@ -128,7 +127,7 @@ fn token_table(request: &AdminRequest, tokens: &[TokenFacts]) -> Markup {
             input type="hidden" name="token" value=(token.id);
             button.danger { "Revoke it and its hosts" }
         };
-        html! { details { summary { "Revoke…" } (form(&request.admin, PATH, fields)) } }
+        html! { details { summary { "Revoke…" } (form(&request.admin, HOSTS, fields)) } }
     };
     html! {
         section.card.flush {

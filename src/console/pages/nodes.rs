@@ -2,8 +2,8 @@
 
 use maud::{Markup, html};
 
-use super::hosts::{PAGE_ROWS, PATH};
 use crate::console::parts::{Tone, address, badge, number, pager, relative, text};
+use crate::console::paths::HOSTS;
 use crate::console::request::AdminRequest;
 use crate::doors::attested::{Enrolments, NodeState, NodeSummary};
 use crate::https::Problem;
@@ -28,7 +28,7 @@ pub async fn section(
 
     let page = page.min(nodes.len().saturating_sub(1) / PAGE_ROWS);
     let (before, last) = (page * PAGE_ROWS, nodes.len().min((page + 1) * PAGE_ROWS));
-    let to = |page: usize| address(PATH, &[("q", search), ("nodes", &page.to_string())]);
+    let to = |page: usize| address(HOSTS, &[("q", search), ("nodes", &page.to_string())]);
     let steps = [
         ("Previous", page.checked_sub(1).map(to)),
         ("Next", (last < nodes.len()).then(|| to(page + 1))),
@@ -76,3 +76,5 @@ fn row(node: &NodeSummary) -> Markup {
         }
     }
 }
+
+pub const PAGE_ROWS: usize = 50;

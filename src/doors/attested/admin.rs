@@ -4,13 +4,14 @@ use std::fmt;
 
 use serde::Serialize;
 
+use super::error::AttestationError;
 use super::node::{Enrolment, ImaProgress, Learning, Node, NodeStatus};
 use super::policy::draft::{Draft, LEARNING_TIME};
 use super::policy::stored::Stored;
 use super::registrar::applicants::{Applicant, ApplicantList};
 use super::registrar::trust::Trust;
 use super::values::Millis;
-use super::{AttestationError, NodeId, NodePolicy};
+use super::{NodeId, NodePolicy};
 use crate::admin::Operator;
 use crate::base::clock::Timestamp;
 use crate::policy::Service;

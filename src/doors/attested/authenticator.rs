@@ -5,9 +5,10 @@ use std::sync::Arc;
 use actix_web::http::StatusCode;
 use async_trait::async_trait;
 
+use super::Nodes;
+use super::error::AttestationError;
 use super::routes::{attestations, registrar, sessions};
 use super::verifier::session::is_token;
-use super::{AttestationError, Nodes};
 use crate::audit::Entry;
 use crate::https::{Authenticator, HttpsRequest, Intent, Problem, Route, bearer_token, routes};
 use crate::policy::Caller;

@@ -5,12 +5,14 @@
 
 mod admin;
 mod authenticator;
+mod error;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod node;
 mod policy;
 mod registrar;
 mod routes;
+mod sessions;
 mod values;
 mod verifier;
 
@@ -21,7 +23,7 @@ pub use registrar::identity::{TpmIdentity, certification_key};
 pub use values::{Bytes, Millis, NodeId};
 pub use verifier::appraisal::Evidence;
 pub use verifier::attestation::{EvidenceOffer, Receipt};
-pub use verifier::session::{Authenticated, Credentials, SessionId, SessionReply};
+pub use verifier::session::{Authenticated, Credentials, SessionReply};
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -32,45 +34,20 @@ use crate::audit::{Durability, Entry};
 use crate::config::Config;
 use crate::policy::Service;
 use crate::repository::Repository;
-use crate::store::{Store, StoreError};
-use crate::tpm::TpmError;
-
-#[derive(Debug, thiserror::Error)]
-pub enum AttestationError {
-    #[error("this server attests no hosts: it has neither tpm_trust_dir nor tpm_webhook")]
-    Off,
-    #[error("{0}")]
-    Malformed(String),
-    #[error("the nonce is wrong, used or expired")]
-    BadNonce,
-    #[error("{0}")]
-    BadProof(String),
-    #[error("{0}")]
-    Refused(String),
-    #[error("{0}")]
-    NotFound(String),
-    #[error("{cause}; try again in {seconds} s")]
-    TooSoon { cause: &'static str, seconds: u64 },
-    #[error("the last attestation failed, and no other is taken until the node is enrolled again")]
-    Failed { retry_after: u64 },
-    #[error(transparent)]
-    Store(#[from] StoreError),
-}
-
-impl From<TpmError> for AttestationError {
-    fn from(error: TpmError) -> Self {
-        Self::Malformed(error.to_string())
-    }
-}
+use crate::store::Store;
+use error::AttestationError;
+use policy::stored::Cache;
+use registrar::rate::RegistrationRate;
+use registrar::trust::Anchors;
 
 /// The registrar and the verifier. All that must last is in the store.
 pub struct Nodes {
     repository: Arc<Repository>,
     /// For verifying the webhook.
     trust_directory: PathBuf,
-    anchors: crate::doors::attested::registrar::trust::Anchors,
-    registration_rate: crate::doors::attested::registrar::activation::RegistrationRate,
-    policies: crate::doors::attested::policy::stored::Cache,
+    anchors: Anchors,
+    registration_rate: RegistrationRate,
+    policies: Cache,
     /// Wakes [`Nodes::keep_deciding`].
     applicant_came: Notify,
 }

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::registrar::trust::Trust;
+use super::sessions::Sessions;
 use super::values::{Millis, random};
-use super::verifier::session::Sessions;
 use super::{Bytes, NodeId, TpmIdentity};
 use crate::base::clock::Timestamp;
 use crate::store::{Document, StoreError};

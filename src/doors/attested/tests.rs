@@ -2,10 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::registrar::activation::RegistrationRate;
+use super::error::AttestationError;
 use super::registrar::applicants::{
     ApplicantList, ListedApplicant, MAX_APPLICANTS, MAX_APPLICANTS_PER_SOURCE,
 };
+use super::registrar::rate::RegistrationRate;
 use super::*;
 use crate::base::clock::Timestamp;
 use crate::tpm::Digest;

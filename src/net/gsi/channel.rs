@@ -5,6 +5,7 @@ use std::pin::Pin;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use openssl::error::ErrorStack;
 use openssl::ssl::SslVersion;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
@@ -202,5 +203,11 @@ impl Channel {
         let _ = socket.shutdown().await;
         // Closing with input unread sends a reset, which can destroy the last reply.
         let _ = timeout(LINGER, tokio::io::copy(socket, &mut tokio::io::sink())).await;
+    }
+}
+
+impl From<ErrorStack> for ChannelError {
+    fn from(error: ErrorStack) -> Self {
+        Self::Handshake(error.into())
     }
 }

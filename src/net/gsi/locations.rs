@@ -7,7 +7,8 @@ use nix::unistd::geteuid;
 
 use crate::base::files::{self, FileError};
 use crate::base::secret::Secret;
-use crate::pki::keys::key::{MAX_RSA_BITS, RSA_BITS};
+use crate::pki::keys::cost::MAX_RSA_BITS;
+use crate::pki::keys::key::RSA_BITS;
 use crate::pki::keys::user_files;
 use crate::pki::{Credential, PkiError, Signer, UserFile};
 

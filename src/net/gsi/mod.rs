@@ -1,12 +1,16 @@
 //! TLS as the grid speaks it: proxy chains as client certificates, a stray byte
 //! after the handshake, and no framing.
 
+mod acceptor;
 mod channel;
+mod connector;
 mod habits;
 pub mod locations;
 mod stream;
 mod tls;
 
+pub use acceptor::{Acceptor, Port};
 pub use channel::{Channel, ChannelError, Ending};
+pub use connector::Connector;
 pub use stream::Stream;
-pub use tls::{Acceptor, Connector, Port, peer_chain};
+pub use tls::peer_chain;

@@ -14,6 +14,7 @@ use crate::base::fuzz_harness::{Parser, accepted, seeds};
 use crate::base::secret::Secret;
 use crate::base::text;
 use crate::pki::issue::proxy::{self, Terms};
+use crate::pki::keys::cost;
 use crate::pki::keys::key::{self, ENCRYPTED_PKCS8, PackedKey};
 use crate::pki::{Certificate, CertificateRequest, Chain, Name, ProxyKind, Signer, handshake, pem};
 
@@ -57,7 +58,7 @@ fn message(input: &[u8]) -> Option<()> {
     let is_listed = input.get(4..7) != Some(&[0; 3]);
     (is_listed && handshake::is_affordable(input, false)).then_some(())?;
     let key = X509::from_der(leaf).and_then(|leaf| leaf.public_key()).ok()?;
-    assert!(key.bits() <= key::MAX_RSA_BITS && key.dsa().is_err());
+    assert!(key.bits() <= cost::MAX_RSA_BITS && key.dsa().is_err());
     assert!(key.rsa().ok().is_none_or(|rsa| rsa.e().num_bits() <= 256));
     assert!(key.ec_key().ok().is_none_or(|ec| ec.group().curve_name().is_some()));
     Some(())

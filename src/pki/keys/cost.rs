@@ -9,9 +9,16 @@ use x509_parser::oid_registry::{
     OID_SIG_ED25519,
 };
 
-use super::key::{MAX_RSA_BITS, MIN_EC_BITS, OTHER_ALGORITHM};
 use crate::pki::PkiError;
 use crate::pki::der::{elements, sequence};
+
+/// Signing costs the cube of the size, and a stored key's size is its owner's choice.
+pub const MAX_RSA_BITS: u32 = 8192;
+
+pub(super) const MIN_EC_BITS: u32 = 256;
+
+pub(super) const OTHER_ALGORITHM: PkiError =
+    PkiError::UnsupportedKey("only RSA and EC keys are accepted");
 
 /// As in FIPS 186. Checking a signature takes a step for each bit.
 const MAX_EXPONENT_BITS: usize = 256;

@@ -3,11 +3,12 @@
 use std::fmt;
 
 use openssl::hash::MessageDigest;
+use openssl::sign::Verifier;
 
 use super::key::{self, PackedKey, PrivateKey};
 use super::shortcut::Wrapping;
 use crate::base::secret::Secret;
-use crate::pki::{Chain, PkiError, Shortcut, challenge, pem};
+use crate::pki::{Chain, PkiError, Shortcut, pem};
 
 /// PEM text holding a chain and one private key, which may be encrypted.
 pub struct Credential {
@@ -135,9 +136,8 @@ impl Signer {
     pub(super) fn proved(chain: Chain, key: PrivateKey) -> Result<Self, PkiError> {
         let this = Self::new(chain, key)?;
         let (digest, message) = (MessageDigest::sha256(), b"procura: proof of possession");
-        let proof = key::sign(&this.key, digest, message).and_then(|signature| {
-            challenge::check_signature(&this.chain, digest, message, &signature)
-        });
+        let proof = key::sign(&this.key, digest, message)
+            .and_then(|signature| check_signature(&this.chain, digest, message, &signature));
         crate::pki::clear_openssl_errors();
         proof.map_err(|_| PkiError::KeyMismatch(this.chain.leaf().subject().clone()))?;
         Ok(this)
@@ -187,5 +187,19 @@ impl OpenKey {
     pub fn with_chain(&self, chain: &Chain) -> Option<Signer> {
         let signer = || Signer { chain: chain.clone(), key: self.key.clone() };
         (chain.digest() == self.chain_digest).then(signer)
+    }
+}
+
+pub(in crate::pki) fn check_signature(
+    chain: &Chain,
+    digest: MessageDigest,
+    message: &[u8],
+    signature: &[u8],
+) -> Result<(), PkiError> {
+    let key = chain.leaf().public_key()?;
+    match Verifier::new(digest, &key).and_then(|mut check| check.verify_oneshot(signature, message))
+    {
+        Ok(true) => Ok(()),
+        _ => Err(PkiError::BadSignature(chain.leaf().subject().clone())),
     }
 }

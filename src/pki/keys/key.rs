@@ -10,7 +10,7 @@ use openssl::rsa::Rsa;
 use openssl::sign::Signer;
 use rcgen::SignatureAlgorithm;
 
-use super::cost::{self, PrivateForm};
+use super::cost::{self, MIN_EC_BITS, OTHER_ALGORITHM, PrivateForm};
 use super::pkcs8::{self, Envelope};
 use super::traditional;
 use crate::base::secret::Secret;
@@ -23,14 +23,8 @@ pub type PublicKey = PKey<Public>;
 pub const RSA_BITS: u32 = 2048;
 /// The least that a site can allow for a proxy's key. ARC's client asks for no more.
 pub const LEAST_PROXY_BITS: u32 = 1024;
-/// Signing costs the cube of the size, and a stored key's size is its owner's choice.
-pub const MAX_RSA_BITS: u32 = 8192;
-pub(super) const MIN_EC_BITS: u32 = 256;
 /// Room for the largest RSA key.
 const MAX_KEY_BYTES: usize = 6 * 1024;
-
-pub(super) const OTHER_ALGORITHM: PkiError =
-    PkiError::UnsupportedKey("only RSA and EC keys are accepted");
 
 pub(in crate::pki) const ENCRYPTED_PKCS8: &str = "ENCRYPTED PRIVATE KEY";
 

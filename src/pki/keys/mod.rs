@@ -1,6 +1,6 @@
 //! Private keys, their encryption, and the credentials that hold them.
 
-pub(super) mod cost;
+pub mod cost;
 pub(super) mod credential;
 pub mod key;
 mod pkcs8;

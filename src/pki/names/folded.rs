@@ -56,6 +56,6 @@ impl Name {
             })?;
             attributes.push(('/', short_name(known), value.as_slice()));
         }
-        Self::from_attributes(&attributes)
+        Ok(Self::from_attributes(&attributes)?)
     }
 }

@@ -5,10 +5,8 @@ use std::net::IpAddr;
 use x509_parser::certificate::X509Certificate;
 use x509_parser::extensions::GeneralName;
 
-use crate::pki::{Certificate, VerifiedChain, label_len};
-
-/// What grid CAs put before the host's name in a service's common name.
-const SERVICE_PREFIXES: [&str; 2] = ["host/", "myproxy/"];
+use super::name::SERVICE_PREFIXES;
+use crate::pki::{Certificate, VerifiedChain};
 
 impl VerifiedChain {
     /// Only what a CA has signed counts: a proxy's holder can write any name into it.
@@ -52,17 +50,6 @@ fn dns_names<'a>(certificate: &'a X509Certificate<'a>) -> Vec<&'a str> {
 fn common_hosts<'a>(certificate: &'a X509Certificate<'a>) -> impl Iterator<Item = &'a str> {
     let names = certificate.subject().iter_common_name();
     names.filter_map(|name| name.as_str().ok()?.rsplit('/').next())
-}
-
-/// Whether a common name is `service/host`, for which sites write `*/CN=service/*`. Without a
-/// known service or a dot in the host, it is as likely to be `Users/Guests`.
-pub(super) fn is_a_service(common_name: &[u8]) -> bool {
-    let is_word = |part: &[u8]| !part.is_empty() && label_len(part) == part.len();
-    let is_known = SERVICE_PREFIXES.iter().any(|known| common_name.starts_with(known.as_bytes()));
-    crate::base::text::split_once(common_name, b'/').is_some_and(|(service, host)| {
-        let domain = host.strip_prefix(b"*.").unwrap_or(host);
-        is_word(service) && is_word(domain) && (is_known || host.contains(&b'.'))
-    })
 }
 
 /// As in RFC 2818, the common name counts only where there is no DNS name.

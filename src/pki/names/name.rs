@@ -7,9 +7,6 @@ use openssl::asn1::Asn1Object;
 use openssl::nid::Nid;
 use x509_parser::x509::X509Name;
 
-use super::host_name::is_a_service;
-use crate::pki::PkiError;
-
 /// A name such as `/DC=org/CN=host\/a.example`. Always printable ASCII.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Name {
@@ -29,27 +26,32 @@ enum Spelling {
     Masked(String),
 }
 
+#[derive(Debug)]
+pub(in crate::pki) enum BadName {
+    Type,
+    /// As it would be printed.
+    Ambiguous(String),
+}
+
 impl Name {
     // These are unprintable, so that no name holds them by itself.
     pub const INNER_SLASH: char = '\x01';
     pub const MASKED_SLASH: char = '\x02';
     pub const MASKED_PLUS: char = '\x03';
 
-    pub(in crate::pki) fn from_x509(name: &X509Name<'_>) -> Result<Self, PkiError> {
+    pub(in crate::pki) fn from_x509(name: &X509Name<'_>) -> Result<Self, BadName> {
         let mut attributes = Vec::new();
         for rdn in name.iter_rdn() {
             for (position, attribute) in rdn.iter().enumerate() {
                 let separator = if position == 0 { '/' } else { '+' };
-                let label = label(attribute.attr_type().as_bytes()).ok_or_else(|| {
-                    PkiError::malformed("name", "an attribute's type is not a usable OID")
-                })?;
+                let label = label(attribute.attr_type().as_bytes()).ok_or_else(|| BadName::Type)?;
                 attributes.push((separator, label, attribute.attr_value().data));
             }
         }
         Self::from_attributes(&attributes)
     }
 
-    pub(super) fn from_attributes(attributes: &[(char, String, &[u8])]) -> Result<Self, PkiError> {
+    pub(super) fn from_attributes(attributes: &[(char, String, &[u8])]) -> Result<Self, BadName> {
         let service = attributes
             .iter()
             .rposition(|(_, label, _)| label == "CN")
@@ -74,7 +76,7 @@ impl Name {
 
         let printed = spell("\\/", "\\+", "\\/");
         if any_value(imitates_an_escape) {
-            return Err(PkiError::AmbiguousName(printed));
+            return Err(BadName::Ambiguous(printed));
         }
         let spelling = if any_value(imitates_an_attribute) {
             let [slash, plus] =
@@ -210,6 +212,20 @@ fn imitates_an_attribute(value: &[u8]) -> bool {
     })
 }
 
+/// What grid CAs put before the host's name in a service's common name.
+pub(super) const SERVICE_PREFIXES: [&str; 2] = ["host/", "myproxy/"];
+
+/// Whether a common name is `service/host`, for which sites write `*/CN=service/*`. Without a
+/// known service or a dot in the host, it is as likely to be `Users/Guests`.
+fn is_a_service(common_name: &[u8]) -> bool {
+    let is_word = |part: &[u8]| !part.is_empty() && label_len(part) == part.len();
+    let is_known = SERVICE_PREFIXES.iter().any(|known| common_name.starts_with(known.as_bytes()));
+    crate::base::text::split_once(common_name, b'/').is_some_and(|(service, host)| {
+        let domain = host.strip_prefix(b"*.").unwrap_or(host);
+        is_word(service) && is_word(domain) && (is_known || host.contains(&b'.'))
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -238,7 +254,7 @@ mod tests {
     fn a_backslash_cannot_pass_for_an_escape() {
         let read = |value: &str| Name::from_attributes(&[('/', "CN".into(), value.as_bytes())]);
         for value in [r"a\", r"host\/a", r"a\+b", r"Caf\xC3\xA9"] {
-            assert!(matches!(read(value), Err(PkiError::AmbiguousName(_))), "{value}");
+            assert!(matches!(read(value), Err(BadName::Ambiguous(_))), "{value}");
         }
         assert_eq!(read(r"DOMAIN\xuser").unwrap().as_str(), r"/CN=DOMAIN\xuser");
     }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
@@ -12,10 +13,9 @@ use parking_lot::Mutex;
 
 use super::crl::Crls;
 use super::signing_policy::SigningPolicy;
-use super::verify;
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, FileError, Stamp};
-use crate::pki::{Certificate, Chain, PkiError, Untrusted, VerifiedChain};
+use crate::pki::{Certificate, Chain, PkiError};
 
 /// OpenSSL's level 2 is 112 bits: no RSA under 2048, and no MD5 or SHA-1
 /// signature, except on a root, where the signature proves nothing anyway.
@@ -35,7 +35,14 @@ pub struct TrustStore {
     requires_crls: bool,
     pub(super) crl_ends: OnceLock<Vec<(u32, Timestamp)>>,
     unreadable: Vec<FileError>,
-    verdicts: Mutex<LruCache<[u8; 32], Arc<verify::VerifiedPath>>>,
+    pub(super) verdicts: Mutex<LruCache<[u8; 32], Arc<VerifiedPath>>>,
+}
+
+/// What is remembered of a chain that was found good.
+pub(super) struct VerifiedPath {
+    /// Ends when a certificate or a CRL does.
+    pub holds: Range<Timestamp>,
+    pub expires: Timestamp,
 }
 
 enum Entry {
@@ -135,20 +142,6 @@ impl TrustStore {
 
     pub fn unreadable(&self) -> &[FileError] {
         &self.unreadable
-    }
-
-    pub fn verify(&self, chain: &Chain, now: Timestamp) -> Result<VerifiedChain, Untrusted> {
-        let digest = chain.digest();
-        let remembered = self.verdicts.lock().get(&digest).cloned();
-        let verdict = match remembered.filter(|verdict| verdict.holds_at(now)) {
-            Some(verdict) => verdict,
-            None => {
-                let verdict = Arc::new(verify::judge(self, chain, now)?);
-                self.verdicts.lock().put(digest, Arc::clone(&verdict));
-                verdict
-            }
-        };
-        Ok(VerifiedChain::new(chain.clone(), &verdict))
     }
 
     /// `chain` without its expired CAs, followed by those above it as far as they are known here.

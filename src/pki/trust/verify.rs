@@ -4,12 +4,14 @@
 //! naming and path lengths. The grid's additions follow: policy languages, CRLs
 //! and signing policies.
 
-use std::ops::{Deref, Range};
+use std::ops::Deref;
+use std::sync::Arc;
 
 use openssl::stack::Stack;
 use openssl::x509::store::X509Store;
 use openssl::x509::{X509StoreContext, X509StoreContextRef};
 
+use super::store::VerifiedPath;
 use crate::base::clock::Timestamp;
 use crate::pki::certificate::Role;
 use crate::pki::keys::key;
@@ -24,10 +26,6 @@ pub struct VerifiedChain {
 }
 
 impl VerifiedChain {
-    pub(super) fn new(chain: Chain, verdict: &VerifiedPath) -> Self {
-        Self { chain, expires: verdict.expires }
-    }
-
     /// Unlike [`Chain::not_after`], this counts the CAs on its path.
     pub fn expires(&self) -> Timestamp {
         self.expires
@@ -42,24 +40,23 @@ impl Deref for VerifiedChain {
     }
 }
 
-/// Only [`judge`] makes one.
-pub(super) struct VerifiedPath {
-    /// Ends when a certificate or a CRL does.
-    holds: Range<Timestamp>,
-    expires: Timestamp,
-}
-
-impl VerifiedPath {
-    pub(super) fn holds_at(&self, now: Timestamp) -> bool {
-        self.holds.contains(&now)
+impl TrustStore {
+    pub fn verify(&self, chain: &Chain, now: Timestamp) -> Result<VerifiedChain, Untrusted> {
+        let digest = chain.digest();
+        let remembered = self.verdicts.lock().get(&digest).cloned();
+        let verdict = match remembered.filter(|verdict| verdict.holds.contains(&now)) {
+            Some(verdict) => verdict,
+            None => {
+                let verdict = Arc::new(judge(self, chain, now)?);
+                self.verdicts.lock().put(digest, Arc::clone(&verdict));
+                verdict
+            }
+        };
+        Ok(VerifiedChain { chain: chain.clone(), expires: verdict.expires })
     }
 }
 
-pub(super) fn judge(
-    trust: &TrustStore,
-    chain: &Chain,
-    now: Timestamp,
-) -> Result<VerifiedPath, Untrusted> {
+fn judge(trust: &TrustStore, chain: &Chain, now: Timestamp) -> Result<VerifiedPath, Untrusted> {
     // First, because OpenSSL's words for these faults would not help their holder.
     for certificate in chain.own() {
         check_alone(certificate, now)?;

@@ -3,7 +3,7 @@
 //! A credential has room for one pattern, so `/CN=robot|AGENT:workers/*` must be able to name both.
 
 use super::dialect;
-use crate::policy::Service;
+use crate::policy::principal::Service;
 
 /// The alternatives of each kind, joined again and without their prefix. A pattern
 /// that names no service comes back as it is.

@@ -40,7 +40,7 @@ pub(super) fn to_posix(mut pattern: &[u8]) -> Result<Vec<u8>, &'static str> {
 
 /// Each escape, each bracket expression, and each other byte. This reads brackets with the
 /// translation's own code, so that the two cannot disagree about where one ends.
-fn atoms(mut posix: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub(in crate::policy) fn atoms(mut posix: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let rest = match posix {
             [] => return None,

@@ -1,30 +1,22 @@
 //! A pattern from the config or from a credential's owner.
 
 pub mod alternatives;
-mod dialect;
+pub mod dialect;
+pub mod error;
 mod matcher;
 
 use std::sync::{Arc, LazyLock};
 
-use super::principal::ANONYMOUS;
-use super::{Principal, Service};
+use super::Principal;
+use super::principal::{ANONYMOUS, Service};
 use crate::base::cache::Cache;
 use crate::base::text::Text;
 use alternatives::by_kind;
+use error::PatternError;
 use matcher::Matcher;
 
 /// A site's owners mostly paste the same few patterns, which take a few KiB each.
 const REMEMBERED_BYTES: usize = 8 << 20;
-
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum PatternError {
-    #[error("FQAN: patterns need VOMS attributes, which this server does not read")]
-    Fqan,
-    #[error("the pattern is too large or too complex")]
-    TooComplex,
-    #[error("the pattern is not valid: {0}")]
-    Syntax(&'static str),
-}
 
 #[derive(Clone, Debug)]
 pub struct Pattern {

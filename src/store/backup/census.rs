@@ -9,7 +9,8 @@ use super::file::{BackupFile, Writer};
 use crate::base::clock::Timestamp;
 use crate::base::files::AtPath;
 use crate::store::backend::Snapshot;
-use crate::store::rows::{CLAIM_KEY, Row, Table};
+use crate::store::rows::{CLAIM_KEY, Row};
+use crate::store::tables::Table;
 use crate::store::{Record, SealKey, Store, StoreError};
 
 /// A store that is damaged throughout must not fill the memory, or the screen.

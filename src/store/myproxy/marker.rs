@@ -17,8 +17,9 @@ use crate::base::text::Text;
 use crate::pki::Credential;
 use crate::protocol::CredentialId;
 use crate::store::backend::Change;
-use crate::store::rows::{Row, Table};
+use crate::store::rows::Row;
 use crate::store::seal::RowName;
+use crate::store::tables::Table;
 use crate::store::tables::credentials::row_name;
 use crate::store::{Record, Revision, Store, StoreError};
 

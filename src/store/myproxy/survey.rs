@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::marker::Digest;
 use crate::base::text::Text;
-use crate::store::rows::Table;
 use crate::store::seal::RowName;
+use crate::store::tables::Table;
 use crate::store::{Store, StoreError};
 
 #[derive(PartialEq, Serialize, Deserialize)]

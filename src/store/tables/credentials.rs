@@ -1,9 +1,10 @@
 //! The table of credentials, grouped by username.
 
+use super::Table;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::protocol::CredentialId;
-use crate::store::rows::{Row, Table};
+use crate::store::rows::Row;
 use crate::store::seal::RowName;
 use crate::store::{Record, Revision, Store, StoreError};
 

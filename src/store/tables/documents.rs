@@ -5,10 +5,11 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Table;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::store::backend::Change;
-use crate::store::rows::{Row, Table};
+use crate::store::rows::Row;
 use crate::store::seal::RowName;
 use crate::store::{Store, StoreError};
 

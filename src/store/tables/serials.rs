@@ -3,7 +3,7 @@
 use openssl::bn::{BigNum, BigNumContext, BigNumRef};
 use openssl::error::ErrorStack;
 
-use crate::store::rows::Table;
+use super::Table;
 use crate::store::{Store, StoreError};
 
 /// Each retry means that another server took a number.

@@ -1,10 +1,9 @@
 //! The [`Shortcut`] beside a credential. Nothing is lost without one, so one that cannot be read is absent.
 
-use super::credentials;
+use super::{Table, credentials};
 use crate::pki::Shortcut;
 use crate::protocol::CredentialId;
 use crate::store::backend::Change;
-use crate::store::rows::Table;
 use crate::store::seal::RowName;
 use crate::store::{Record, Store, StoreError, Stored};
 

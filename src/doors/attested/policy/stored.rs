@@ -5,7 +5,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::cache;
-use crate::doors::attested::{AttestationError, NodePolicy};
+use crate::doors::attested::NodePolicy;
+use crate::doors::attested::error::AttestationError;
 use crate::store::{Document, Store, StoreError};
 use crate::tpm::Digest;
 

@@ -3,22 +3,18 @@
 //! An id belongs to a TPM only once that is trusted and bound to it. Until then the
 //! registration is an [applicant](super::applicants), which stands in no such TPM's way.
 
-use std::net::IpAddr;
-use std::num::NonZeroUsize;
 use std::time::Duration;
 
-use lru::LruCache;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::applicants::Applicant;
 use super::trust::Trust;
 use crate::audit::Entry;
 use crate::base::clock::Timestamp;
-use crate::base::fair::Source;
+use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::node::Node;
 use crate::doors::attested::values::random;
-use crate::doors::attested::{AttestationError, NodeId, Nodes, TpmIdentity};
+use crate::doors::attested::{NodeId, Nodes, TpmIdentity};
 use crate::pki::Chain;
 use crate::repository::Call;
 use crate::store::Document;
@@ -28,8 +24,6 @@ use crate::tpm::{Digest, credential};
 /// aim at nobody, and at worst makes a host ask again.
 const PENDING_SLOTS: u16 = 2048;
 const TIME_TO_ACTIVATE: Duration = Duration::from_secs(120);
-const REGISTRATIONS_A_MINUTE: u32 = 120;
-const SOURCES_COUNTED: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 pub(super) const TAKEN: &str = "this id is registered to another TPM";
 
@@ -52,32 +46,6 @@ impl Document for Pending {
 fn answer_and_slot(id: &NodeId, auth_tag: &str) -> (Digest, [u8; 2]) {
     let answer @ Digest([high, low, ..]) = Digest::of(format!("{id} {auth_tag}").as_bytes());
     (answer, (u16::from_be_bytes([high, low]) % PENDING_SLOTS).to_be_bytes())
-}
-
-/// How many registrations each source has begun in the present minute.
-pub struct RegistrationRate(Mutex<LruCache<Source, (i64, u32)>>);
-
-impl Default for RegistrationRate {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::new(SOURCES_COUNTED)))
-    }
-}
-
-impl RegistrationRate {
-    pub fn count(&self, source: IpAddr, Timestamp(now): Timestamp) -> Result<(), AttestationError> {
-        let mut sources = self.0.lock();
-        let (minute, count) = sources.get_or_insert_mut(Source::of(source), Default::default);
-        (*minute, *count) =
-            (now / 60, if *minute == now / 60 { count.saturating_add(1) } else { 1 });
-        if *count > REGISTRATIONS_A_MINUTE {
-            let cause = "too many registrations come from this address";
-            return Err(AttestationError::TooSoon {
-                cause,
-                seconds: (60 - now % 60).unsigned_abs(),
-            });
-        }
-        Ok(())
-    }
 }
 
 impl Nodes {

@@ -12,8 +12,9 @@ use super::trust::Trust;
 use crate::audit::Entry;
 use crate::base::clock::Timestamp;
 use crate::base::fair::Source;
+use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::values::Millis;
-use crate::doors::attested::{AttestationError, NodeId, Nodes, TpmIdentity};
+use crate::doors::attested::{NodeId, Nodes, TpmIdentity};
 use crate::store::{Document, Store, StoreError};
 use crate::tpm::{Digest, Public};
 

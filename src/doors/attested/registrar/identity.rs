@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::doors::attested::{AttestationError, Bytes, NodeId};
+use crate::doors::attested::error::AttestationError;
+use crate::doors::attested::{Bytes, NodeId};
 use crate::pki::Chain;
 use crate::tpm::{Attest, Digest, Public};
 

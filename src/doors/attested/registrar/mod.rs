@@ -3,5 +3,6 @@
 pub mod activation;
 pub mod applicants;
 pub mod identity;
+pub mod rate;
 pub mod trust;
 pub mod webhook;

@@ -14,8 +14,9 @@ use super::trust::{Root, Trust, judge_endorsement};
 use crate::audit::Entry;
 use crate::base::text::Text;
 use crate::client::HttpsClient;
+use crate::doors::attested::Nodes;
+use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::values::Millis;
-use crate::doors::attested::{AttestationError, Nodes};
 use crate::pki::{Chain, DeviceTrust};
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);

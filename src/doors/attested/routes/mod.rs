@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use time::OffsetDateTime;
 use time::macros::format_description;
 
-use super::{AttestationError, Millis, NodeId};
+use super::error::AttestationError;
+use super::{Millis, NodeId};
 use crate::https::{Answer, HttpsRequest, Problem, parse_json, record_ban};
 use crate::pki::Chain;
 use crate::policy::Service;

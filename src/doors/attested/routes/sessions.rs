@@ -5,9 +5,9 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{as_verifier, attributes, format_time, joined, refuse_banned_node};
-use crate::doors::attested::{
-    AttestationError, Bytes, Millis, NodeId, Nodes, SessionId, SessionReply,
-};
+use crate::doors::attested::error::AttestationError;
+use crate::doors::attested::sessions::SessionId;
+use crate::doors::attested::{Bytes, Millis, NodeId, Nodes, SessionReply};
 use crate::https::{Answer, HttpsRequest, Problem};
 use crate::net::admission::USUAL_MESSAGE;
 

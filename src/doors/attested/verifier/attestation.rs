@@ -7,11 +7,12 @@ use std::time::Duration;
 use super::appraisal::VerifiedQuote;
 use super::session::Authenticated;
 use crate::config::Attestation;
+use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::node::{Appraisal, ImaProgress, Node, NodeStatus, RequiredEvidence};
 use crate::doors::attested::policy::LOGGED_PCRS;
 use crate::doors::attested::policy::draft::Draft;
 use crate::doors::attested::values::{Millis, random};
-use crate::doors::attested::{AttestationError, Bytes, Challenge, Evidence, NodeId, Nodes};
+use crate::doors::attested::{Bytes, Challenge, Evidence, NodeId, Nodes};
 use crate::repository::Call;
 use crate::tpm::{Attest, Public};
 

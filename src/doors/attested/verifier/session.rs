@@ -6,87 +6,23 @@
 use std::time::Duration;
 
 use hmac::{Hmac, KeyInit, Mac};
-use serde::{Deserialize, Serialize};
 use sha2::Sha256;
-use uuid::Uuid;
 use zeroize::Zeroizing;
 
 use crate::base::secret::Token;
+use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::node::{Node, NodeStatus};
 use crate::doors::attested::registrar::trust::judge_client;
+use crate::doors::attested::sessions::{SESSIONS_FOR_A_NODE, Session, SessionId, Sessions};
 use crate::doors::attested::values::{Millis, random};
-use crate::doors::attested::{AttestationError, Bytes, NodeId, Nodes};
+use crate::doors::attested::{Bytes, NodeId, Nodes};
 use crate::pki::Chain;
 use crate::policy::{Caller, Service};
 use crate::store::StoreError;
-use crate::tpm::{Attest, Boot, Digest};
+use crate::tpm::{Attest, Digest};
 
-/// A newer one ends the oldest. Only the node's TPM can open one.
-const SESSIONS_FOR_A_NODE: usize = 8;
 /// Another server may have issued the id, and its clock may be this far ahead.
 const CLOCK_SKEW: Duration = Duration::from_secs(5);
-
-/// A version 7 UUID, which begins with the time of its making.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SessionId(Uuid);
-
-impl SessionId {
-    pub fn parse(text: &str) -> Option<Self> {
-        Uuid::try_parse(text).ok().map(Self)
-    }
-
-    fn created(self) -> Millis {
-        Millis(self.0.as_u64_pair().0 >> 16)
-    }
-
-    fn challenge(self, node: Option<&Node>) -> Result<Bytes, StoreError> {
-        let hmac = Hmac::<Sha256>::new_from_slice(node.map_or(b"", |node| node.secret.as_bytes()));
-        let hmac = hmac.map_err(|error| StoreError::Unavailable(error.to_string()))?;
-        Ok(Bytes(hmac.chain_update(self.0).finalize().into_bytes().into_iter().take(16).collect()))
-    }
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Sessions {
-    open: Vec<Session>,
-    /// No challenge this old is taken, so a proof cannot serve again once its session is forgotten.
-    spent_until: Millis,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Session {
-    id: SessionId,
-    token_hash: Digest,
-    expires: Millis,
-    /// In which its bearer last showed that it can use the TPM.
-    boot: Boot,
-}
-
-impl Sessions {
-    fn add(&mut self, new: Session, now: Millis) -> Result<(), AttestationError> {
-        if new.id.created() <= self.spent_until || self.open.iter().any(|old| old.id == new.id) {
-            return Err(AttestationError::BadProof("the challenge has been used".into()));
-        }
-        self.open.push(new);
-        self.open.sort_by_key(|session| session.expires);
-        while self.open.len() > SESSIONS_FOR_A_NODE
-            || self.open.first().is_some_and(|first| first.expires <= now)
-        {
-            self.spent_until = self.spent_until.max(self.open.remove(0).id.created());
-        }
-        Ok(())
-    }
-
-    /// For a token whose bearer has sent a good quote of `boot`.
-    pub fn extend(&mut self, token_hash: Digest, until: Millis, boot: Boot) {
-        let own = self.open.iter_mut().filter(|session| session.token_hash == token_hash);
-        own.for_each(|session| (session.expires, session.boot) = (until, boot));
-    }
-
-    fn boot_of(&self, token_hash: Option<Digest>) -> Option<Boot> {
-        Some(self.open.iter().find(|session| Some(session.token_hash) == token_hash)?.boot)
-    }
-}
 
 /// A challenge, and how it was met.
 pub struct SessionReply {
@@ -122,6 +58,12 @@ pub fn parse_token(text: &str) -> Option<(SessionId, Token, NodeId)> {
     Some((SessionId::parse(session)?, Token::parse(secret)?, id))
 }
 
+fn challenge(id: SessionId, node: Option<&Node>) -> Result<Bytes, StoreError> {
+    let hmac = Hmac::<Sha256>::new_from_slice(node.map_or(b"", |node| node.secret.as_bytes()));
+    let hmac = hmac.map_err(|error| StoreError::Unavailable(error.to_string()))?;
+    Ok(Bytes(hmac.chain_update(id.0).finalize().into_bytes().into_iter().take(16).collect()))
+}
+
 impl Nodes {
     /// Any id gets a challenge, registered or not.
     pub async fn open_session(&self, id: &NodeId) -> Result<SessionReply, AttestationError> {
@@ -142,7 +84,7 @@ impl Nodes {
         }
         Ok(SessionReply {
             id,
-            challenge: id.challenge(node)?,
+            challenge: challenge(id, node)?,
             created,
             expires: created + lifetime,
             token: None,
