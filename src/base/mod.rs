@@ -1,12 +1,16 @@
 //! What knows nothing of certificates: secrets, outside text, time, files and other programs.
 
+#[cfg(feature = "server")]
 pub mod cache;
+#[cfg(feature = "server")]
 pub mod callout;
 pub mod clock;
+#[cfg(feature = "server")]
 pub mod fair;
 pub mod files;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz_harness;
+#[cfg(feature = "server")]
 pub mod pam;
 pub mod secret;
 pub mod text;

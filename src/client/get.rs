@@ -88,7 +88,7 @@ impl Get<'_> {
     ) -> Result<(Credential, Option<TrustRoots>), Error> {
         let bits = self.0.client.key_bits;
         let key = off_thread(move || Ok(key::generate_rsa(bits)?));
-        let (key, mut granted) = tokio::try_join!(key, self.0.authorize())?;
+        let (key, mut granted) = futures_util::future::try_join(key, self.0.authorize()).await?;
         let chain = granted.certify(&proxy::request(&key)?).await?;
         Ok((Credential(Signer::new(chain, key).map_err(Error::bad_reply)?), granted.trust_roots))
     }

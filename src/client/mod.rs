@@ -30,6 +30,7 @@ mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod get;
+#[cfg(feature = "server")]
 mod https;
 mod manage;
 mod session;
@@ -37,7 +38,9 @@ mod trust;
 mod upload;
 mod verify;
 
+#[cfg(feature = "server")]
 pub(crate) use https::error::HttpsError;
+#[cfg(feature = "server")]
 pub(crate) use https::{HttpsClient, Response};
 pub(crate) use verify::WRONG_SERVER;
 

@@ -27,12 +27,12 @@ pub use map_file::MapFile;
 pub use syslog::Syslog;
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::base::files::{self, FileError};
+use crate::base::files::FileError;
 use crate::base::pam;
-use crate::base::text::{self, Text};
+use crate::base::text::Text;
 use crate::policy::Policy;
 
 #[derive(Clone, Debug, Default)]

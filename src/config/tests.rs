@@ -1,5 +1,8 @@
+use std::path::Path;
+
 use super::parse::MAX_HINTS;
 use super::*;
+use crate::base::files;
 
 fn parse(text: &str) -> Result<Config, String> {
     Config::parse(Path::new("/etc/site.config"), text.as_bytes())

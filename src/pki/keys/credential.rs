@@ -4,19 +4,28 @@ use std::fmt;
 
 use openssl::hash::MessageDigest;
 use openssl::sign::Verifier;
+use serde::{Deserialize, Serialize};
 
 use super::key::{self, PackedKey, PrivateKey};
-use super::shortcut::Wrapping;
 use crate::base::secret::Secret;
-use crate::pki::{Chain, PkiError, Shortcut, pem};
+use crate::pki::{Chain, PkiError, pem};
 
 /// PEM text holding a chain and one private key, which may be encrypted.
 pub struct Credential {
-    pem: Secret,
-    chain: Chain,
-    key: PackedKey,
+    pub(super) pem: Secret,
+    pub(super) chain: Chain,
+    pub(super) key: PackedKey,
     /// Only on one that has just been packed for storing.
-    shortcut: Option<Shortcut>,
+    pub(super) shortcut: Option<Shortcut>,
+}
+
+/// What `shortcut.rs` keeps beside a credential. These fields are stored, in this order.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Shortcut {
+    /// SHA-256 of the encrypted key that it opens.
+    pub(super) key_digest: [u8; 32],
+    pub(super) salt: [u8; 16],
+    pub(super) sealed: Vec<u8>,
 }
 
 impl Credential {
@@ -70,35 +79,6 @@ impl Credential {
     pub fn open(&self, passphrase: &Secret) -> Result<Signer, PkiError> {
         Signer::proved(self.chain.clone(), self.key.open(passphrase)?)
     }
-
-    pub fn shortcut(&self) -> Option<&Shortcut> {
-        self.shortcut.as_ref()
-    }
-
-    pub fn can_have_shortcut(&self) -> bool {
-        self.key.our_envelope().is_some()
-    }
-
-    /// Opens it by `known`, if that is its own. Otherwise also returns a shortcut for next time.
-    pub fn open_by(
-        &self,
-        passphrase: &Secret,
-        known: Option<Shortcut>,
-    ) -> Result<(Signer, Option<Shortcut>), PkiError> {
-        let Some(envelope) = self.key.our_envelope() else {
-            return Ok((self.open(passphrase)?, None));
-        };
-        let digest = self.key.digest();
-        let known = known.filter(|known| known.key_digest == digest);
-        let scrypt_key = match &known {
-            Some(known) => known.scrypt_key(passphrase)?,
-            None => envelope.scrypt_key(passphrase).ok_or(PkiError::WrongPassphrase)?,
-        };
-        let key = envelope.decrypt_with(&scrypt_key).as_ref().and_then(key::decode);
-        let signer = Signer::proved(self.chain.clone(), key.ok_or(PkiError::WrongPassphrase)??)?;
-        let made = known.is_none().then(|| Wrapping::new(passphrase)?.wrap(digest, &scrypt_key));
-        Ok((signer, made.transpose()?))
-    }
 }
 
 impl fmt::Debug for Credential {
@@ -150,23 +130,6 @@ impl Signer {
     /// The key is encrypted unless `passphrase` is empty.
     pub fn pack(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
         Credential::assemble(&self.chain, key::to_pem(&self.key, passphrase)?.expose())
-    }
-
-    /// The same, with a shortcut.
-    pub fn pack_for_storing(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
-        let wrapping = || (!passphrase.is_empty()).then(|| Wrapping::new(passphrase));
-        // Side by side, since a client is waiting for both.
-        let (packed, wrapping) = std::thread::scope(|threads| {
-            let beside = std::thread::Builder::new().spawn_scoped(threads, wrapping);
-            let packed = key::to_pem_and_scrypt_key(&self.key, passphrase);
-            (packed, beside.ok().and_then(|thread| thread.join().ok()?))
-        });
-        let (key_pem, scrypt_key) = packed?;
-        let packed = Credential::assemble(&self.chain, key_pem.expose())?;
-        let wrap =
-            |(wrapping, key): (Result<Wrapping, _>, _)| wrapping?.wrap(packed.key.digest(), &key);
-        let shortcut = wrapping.zip(scrypt_key).map(wrap);
-        Ok(Credential { shortcut: shortcut.transpose()?, ..packed })
     }
 }
 

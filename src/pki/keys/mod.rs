@@ -5,6 +5,7 @@ pub(super) mod credential;
 pub mod key;
 mod pkcs8;
 mod scrypt;
-pub(super) mod shortcut;
+#[cfg(feature = "server")]
+mod shortcut;
 mod traditional;
 pub mod user_files;

@@ -22,14 +22,20 @@ pub(super) struct Cost {
 
 type Implementation = fn(&[u8], &[u8], Cost, &mut [u8]) -> Option<()>;
 
+const BY_OPENSSL: Implementation = |passphrase, salt, Cost { n, r, p }, key| {
+    openssl::pkcs5::scrypt(passphrase, salt, n, r.into(), p.into(), MAX_MEMORY, key).ok()
+};
+
 const IMPLEMENTATIONS: [Implementation; 2] = [
+    #[cfg(feature = "server")]
     |passphrase, salt, Cost { n, r, p }, key| {
         let cost = ::scrypt::Params::new(n.ilog2() as u8, r, p).ok()?;
         ::scrypt::scrypt(passphrase, salt, &cost, key).ok()
     },
-    |passphrase, salt, Cost { n, r, p }, key| {
-        openssl::pkcs5::scrypt(passphrase, salt, n, r.into(), p.into(), MAX_MEMORY, key).ok()
-    },
+    // A client derives too few keys for the choice to matter.
+    #[cfg(not(feature = "server"))]
+    BY_OPENSSL,
+    BY_OPENSSL,
 ];
 
 /// A key of 32 bytes.

@@ -8,11 +8,12 @@ use argon2_rust::params::Memory;
 use argon2_rust::{Algorithm, Argon2, Params, Version};
 use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use chacha20poly1305::{ChaCha20Poly1305, Nonce};
-use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::credential::{Credential, Signer};
+use super::key;
 use crate::base::secret::Secret;
-use crate::pki::PkiError;
+use crate::pki::{PkiError, Shortcut};
 
 /// OWASP's least for Argon2id.
 const MEMORY_KIB: u32 = 19 * 1024;
@@ -20,17 +21,58 @@ const PASSES: u32 = 2;
 
 const REFUSED: PkiError = PkiError::UnsupportedKey("Argon2 has no memory to run in");
 
-/// These fields are stored, in this order.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Shortcut {
-    /// SHA-256 of the encrypted key that it opens.
-    pub(super) key_digest: [u8; 32],
-    salt: [u8; 16],
-    sealed: Vec<u8>,
+impl Credential {
+    pub fn shortcut(&self) -> Option<&Shortcut> {
+        self.shortcut.as_ref()
+    }
+
+    pub fn can_have_shortcut(&self) -> bool {
+        self.key.our_envelope().is_some()
+    }
+
+    /// Opens it by `known`, if that is its own. Otherwise also returns a shortcut for next time.
+    pub fn open_by(
+        &self,
+        passphrase: &Secret,
+        known: Option<Shortcut>,
+    ) -> Result<(Signer, Option<Shortcut>), PkiError> {
+        let Some(envelope) = self.key.our_envelope() else {
+            return Ok((self.open(passphrase)?, None));
+        };
+        let digest = self.key.digest();
+        let known = known.filter(|known| known.key_digest == digest);
+        let scrypt_key = match &known {
+            Some(known) => known.scrypt_key(passphrase)?,
+            None => envelope.scrypt_key(passphrase).ok_or(PkiError::WrongPassphrase)?,
+        };
+        let key = envelope.decrypt_with(&scrypt_key).as_ref().and_then(key::decode);
+        let signer = Signer::proved(self.chain.clone(), key.ok_or(PkiError::WrongPassphrase)??)?;
+        let made = known.is_none().then(|| Wrapping::new(passphrase)?.wrap(digest, &scrypt_key));
+        Ok((signer, made.transpose()?))
+    }
+}
+
+impl Signer {
+    /// As [`Signer::pack`], with a shortcut.
+    pub fn pack_for_storing(&self, passphrase: &Secret) -> Result<Credential, PkiError> {
+        let wrapping = || (!passphrase.is_empty()).then(|| Wrapping::new(passphrase));
+        // Side by side, since a client is waiting for both.
+        let (packed, wrapping) = std::thread::scope(|threads| {
+            let beside = std::thread::Builder::new().spawn_scoped(threads, wrapping);
+            let packed = key::to_pem_and_scrypt_key(self.key(), passphrase);
+            (packed, beside.ok().and_then(|thread| thread.join().ok()?))
+        });
+        let (key_pem, scrypt_key) = packed?;
+        let packed = Credential::assemble(self.chain(), key_pem.expose())?;
+        let wrap =
+            |(wrapping, key): (Result<Wrapping, _>, _)| wrapping?.wrap(packed.key.digest(), &key);
+        let shortcut = wrapping.zip(scrypt_key).map(wrap);
+        Ok(Credential { shortcut: shortcut.transpose()?, ..packed })
+    }
 }
 
 impl Shortcut {
-    pub(super) fn scrypt_key(&self, passphrase: &Secret) -> Result<Secret, PkiError> {
+    fn scrypt_key(&self, passphrase: &Secret) -> Result<Secret, PkiError> {
         let cipher = Wrapping::derive(passphrase, self.salt)?.cipher();
         let sealed = Payload { msg: &self.sealed, aad: &self.key_digest };
         let opened = cipher.decrypt(&Nonce::default(), sealed);
@@ -39,13 +81,13 @@ impl Shortcut {
 }
 
 /// The slow half of making a shortcut, which need not wait for scrypt.
-pub(super) struct Wrapping {
+struct Wrapping {
     salt: [u8; 16],
     key: Zeroizing<[u8; 32]>,
 }
 
 impl Wrapping {
-    pub fn new(passphrase: &Secret) -> Result<Self, PkiError> {
+    fn new(passphrase: &Secret) -> Result<Self, PkiError> {
         let mut salt = [0; 16];
         openssl::rand::rand_bytes(&mut salt)?;
         Self::derive(passphrase, salt)
@@ -62,7 +104,7 @@ impl Wrapping {
     }
 
     /// It is used up, so its key encrypts only once and the nonce can be fixed.
-    pub fn wrap(self, key_digest: [u8; 32], scrypt_key: &Secret) -> Result<Shortcut, PkiError> {
+    fn wrap(self, key_digest: [u8; 32], scrypt_key: &Secret) -> Result<Shortcut, PkiError> {
         let plain = Payload { msg: scrypt_key.expose(), aad: &key_digest };
         let sealed = self.cipher().encrypt(&Nonce::default(), plain).or(Err(REFUSED))?;
         Ok(Shortcut { key_digest, salt: self.salt, sealed })

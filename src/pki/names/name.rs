@@ -44,7 +44,7 @@ impl Name {
         for rdn in name.iter_rdn() {
             for (position, attribute) in rdn.iter().enumerate() {
                 let separator = if position == 0 { '/' } else { '+' };
-                let label = label(attribute.attr_type().as_bytes()).ok_or_else(|| BadName::Type)?;
+                let label = label(attribute.attr_type().as_bytes()).ok_or(BadName::Type)?;
                 attributes.push((separator, label, attribute.attr_value().data));
             }
         }

@@ -13,7 +13,7 @@ use crate::base::secret::Token;
 use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::node::{Node, NodeStatus};
 use crate::doors::attested::registrar::trust::judge_client;
-use crate::doors::attested::sessions::{SESSIONS_FOR_A_NODE, Session, SessionId, Sessions};
+use crate::doors::attested::sessions::{Session, SessionId};
 use crate::doors::attested::values::{Millis, random};
 use crate::doors::attested::{Bytes, NodeId, Nodes};
 use crate::pki::Chain;
@@ -206,6 +206,7 @@ impl Nodes {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::doors::attested::sessions::{SESSIONS_FOR_A_NODE, Sessions};
 
     fn session(created: u64) -> Session {
         let id =
