@@ -47,8 +47,8 @@ pub async fn sign_out_everybody(location: &Location) -> Result<(), AdminError> {
 
 async fn reach_server(location: &Location) -> Result<(Store, ServerPaths, Operator), AdminError> {
     let storage = location.storage();
-    let lent = StorageDirectory::borrow_from_server(&storage).await?;
-    let (store, paths) = lent.ok_or_else(|| AdminError::NoServer(storage.clone()))?;
+    let remote = StorageDirectory::borrow_from_server(&storage).await?;
+    let (store, paths) = remote.ok_or_else(|| AdminError::NoServer(storage.clone()))?;
     Ok((store, paths, Operator::at_the_shell(&storage)?))
 }
 
@@ -117,27 +117,27 @@ impl<'a> ConsoleTokens<'a> {
     ) -> Result<(Token, Timestamp), StoreError> {
         let lifetime = if stage == Stage::Link { LINK_LIFETIME } else { SESSION_LIFETIME };
         let (token, expires) = (new_token()?, Timestamp::now() + lifetime);
-        let pass = ConsoleToken { stage, principal, key_id: self.key_id()?, expires };
-        self.store.put_document(token.hash(), &pass).await?;
+        let found = ConsoleToken { stage, principal, key_id: self.key_id()?, expires };
+        self.store.put_document(token.hash(), &found).await?;
         Ok((token, expires))
     }
 
     /// The principal that `token` stands for.
     pub async fn holder(&self, stage: Stage, token: &Token) -> Result<Option<String>, StoreError> {
-        let (pass, key_id) =
+        let (found, key_id) =
             (self.store.document::<ConsoleToken>(token.hash()).await?, self.key_id()?);
-        Ok(pass
-            .filter(|pass| pass.stage == stage && pass.key_id == key_id)
-            .map(|pass| pass.principal))
+        Ok(found
+            .filter(|found| found.stage == stage && found.key_id == key_id)
+            .map(|found| found.principal))
     }
 
     /// The same, and it never will again. Of any number who try at once, one gets it.
     pub async fn spend(&self, stage: Stage, token: &Token) -> Result<Option<String>, StoreError> {
         let key_id = self.key_id()?;
-        let take = |pass: &mut Option<ConsoleToken>| {
-            Ok(pass
-                .take_if(|pass| pass.stage == stage && pass.key_id == key_id)
-                .map(|pass| pass.principal))
+        let take = |found: &mut Option<ConsoleToken>| {
+            Ok(found
+                .take_if(|found| found.stage == stage && found.key_id == key_id)
+                .map(|found| found.principal))
         };
         self.store.update_document(token.hash(), take).await
     }
@@ -161,7 +161,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_pass_ends_when_its_time_is_up() {
+    async fn a_found_ends_when_its_time_is_up() {
         let directory = tempfile::tempdir().unwrap();
         let store =
             StorageDirectory::new(&directory.path().join("store"), None).open().await.unwrap();
@@ -170,8 +170,8 @@ mod tests {
         {
             let (token, _) = tokens.issue(stage, "somebody".into()).await.unwrap();
             assert_eq!(tokens.holder(stage, &token).await.unwrap().unwrap(), "somebody");
-            let pass: ConsoleToken = store.document(token.hash()).await.unwrap().unwrap();
-            let aged = ConsoleToken { expires: pass.expires - lifetime, ..pass };
+            let found: ConsoleToken = store.document(token.hash()).await.unwrap().unwrap();
+            let aged = ConsoleToken { expires: found.expires - lifetime, ..found };
             store.put_document(token.hash(), &aged).await.unwrap();
             assert_eq!(tokens.holder(stage, &token).await.unwrap(), None);
             assert_eq!(tokens.spend(stage, &token).await.unwrap(), None);

@@ -102,8 +102,8 @@ impl Admin {
         storage: &Path,
         operator: &Operator,
     ) -> Result<Option<Self>, StoreError> {
-        let lent = StorageDirectory::borrow_from_server(storage).await?;
-        Ok(lent.map(|(store, paths)| Self {
+        let remote = StorageDirectory::borrow_from_server(storage).await?;
+        Ok(remote.map(|(store, paths)| Self {
             store,
             operator: operator.clone(),
             trust_directory: paths.trust_directory,

@@ -83,9 +83,9 @@ fn config(input: &[u8]) -> Option<()> {
     let file = [b"certificate_mapfile map\n", input].concat();
     let (config, errors) = SITE.with(|site| Config::survey(&site.path().join("config"), &file));
     let lines = 1..=text::lines(&file).count();
-    for remark in errors.iter().chain(&config.warnings) {
-        assert_fit_to_show(remark);
-        assert!(remark.line.is_none_or(|line| lines.contains(&line)), "{remark}");
+    for diagnostic in errors.iter().chain(&config.warnings) {
+        assert_fit_to_show(diagnostic);
+        assert!(diagnostic.line.is_none_or(|line| lines.contains(&line)), "{diagnostic}");
     }
     errors.is_empty().then_some(())
 }

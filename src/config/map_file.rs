@@ -21,9 +21,10 @@ impl MapFile {
     pub fn load(path: &Path) -> Result<Self, Diagnostic> {
         static WARNED: WarningLimit = WarningLimit::new();
         let map = Self::read(path)?;
-        let is_news = |remark: &&Diagnostic| WARNED.admits((path, remark.line), Instant::now());
-        for remark in map.ignored.iter().filter(is_news) {
-            tracing::warn!("{remark}; the line is ignored");
+        let is_news =
+            |diagnostic: &&Diagnostic| WARNED.admits((path, diagnostic.line), Instant::now());
+        for diagnostic in map.ignored.iter().filter(is_news) {
+            tracing::warn!("{diagnostic}; the line is ignored");
         }
         Ok(map)
     }

@@ -31,19 +31,19 @@ impl Config {
         let mut settled = Vec::new();
         let mut places = Vec::new();
         for (number, text) in (1..).zip(text::lines(file)) {
-            let remark = |text| Diagnostic { path: path.into(), line: Some(number), text };
+            let diagnostic = |text| Diagnostic { path: path.into(), line: Some(number), text };
             let line = Line::split(text, files::parent(path));
-            let Ok(Some(line)) = line.map_err(|cause| errors.push(remark(cause))) else {
+            let Ok(Some(line)) = line.map_err(|cause| errors.push(diagnostic(cause))) else {
                 continue;
             };
             // Neither shown, for its password, nor ignored, which would serve an empty store.
             if line.holds_a_database_url() && directives::find(&line.directive).is_none() {
-                errors.push(remark("write storage_url, a space, and then the URL".into()));
+                errors.push(diagnostic("write storage_url, a space, and then the URL".into()));
                 continue;
             }
             match config.apply(&line, number, &mut settled) {
-                Ok(warning) => config.warnings.extend(warning.map(remark)),
-                Err(cause) => errors.push(remark(format!("{}: {cause}", line.directive))),
+                Ok(warning) => config.warnings.extend(warning.map(diagnostic)),
+                Err(cause) => errors.push(diagnostic(format!("{}: {cause}", line.directive))),
             }
             places.push((line.directive, number));
         }
@@ -65,10 +65,11 @@ impl Config {
             let text = format!("{name} does nothing without https_listen");
             config.warnings.push(Diagnostic { path: path.into(), line: Some(*number), text });
         }
-        let remark = |text: &str| Diagnostic { path: path.into(), line: None, text: text.into() };
+        let diagnostic =
+            |text: &str| Diagnostic { path: path.into(), line: None, text: text.into() };
         match config.check_as_a_whole() {
-            Ok(warning) => config.warnings.extend(warning.map(remark)),
-            Err(cause) => errors.push(remark(cause)),
+            Ok(warning) => config.warnings.extend(warning.map(diagnostic)),
+            Err(cause) => errors.push(diagnostic(cause)),
         }
         (config, errors)
     }

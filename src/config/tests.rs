@@ -6,7 +6,7 @@ use crate::base::files;
 
 fn parse(text: &str) -> Result<Config, String> {
     Config::parse(Path::new("/etc/site.config"), text.as_bytes())
-        .map_err(|remark| remark.to_string())
+        .map_err(|diagnostic| diagnostic.to_string())
 }
 
 #[test]

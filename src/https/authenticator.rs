@@ -45,7 +45,14 @@ pub struct Intent<'a> {
     pub command: Command,
     pub credential: Option<&'a CredentialId>,
     /// The body, on the routes where a signature over it counts as a proof.
-    pub signable_body: Option<&'a [u8]>,
+    pub signable: Option<SignableBody<'a>>,
+}
+
+#[derive(Clone, Copy)]
+pub struct SignableBody<'a> {
+    pub bytes: &'a [u8],
+    /// It must then be signed.
+    pub names_a_host: bool,
 }
 
 impl Intent<'_> {

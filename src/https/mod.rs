@@ -15,7 +15,7 @@ mod request;
 pub mod routes;
 
 pub use admins::{Administrator, BY_LINK, SESSION_COOKIE, admit_admin, operator};
-pub use authenticator::{Authenticator, Intent};
+pub use authenticator::{Authenticator, Intent, SignableBody};
 pub use bans::{record_ban, refuse_banned};
 pub use connection::HttpServer;
 pub use problem::Problem;

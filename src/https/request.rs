@@ -43,7 +43,7 @@ pub struct HttpsRequest {
 }
 
 /// Runs `handler` within the limits that every request has.
-pub(super) async fn attend<F: Future<Output = Answer>>(
+pub(super) async fn handle<F: Future<Output = Answer>>(
     request: HttpRequest,
     payload: Payload,
     handler: impl FnOnce(HttpsRequest) -> F,
@@ -85,7 +85,7 @@ pub(super) async fn attend<F: Future<Output = Answer>>(
             response.headers_mut().insert(name, HeaderValue::from_static(value));
         }
     }
-    // In each of these cases a body may be left unread, or a seat is wanted back.
+    // In each of these cases a body may be left unread, or a permit is wanted back.
     if begun.and(held).is_err() || matches!(response.status().as_u16(), 408 | 413 | 503) {
         response.head_mut().set_connection_type(ConnectionType::Close);
     }

@@ -9,7 +9,7 @@ use actix_web::web::{self, Payload, ServiceConfig};
 use futures_util::future::LocalBoxFuture;
 
 use super::problem::Problem;
-use super::request::{Answer, HttpsRequest, attend};
+use super::request::{Answer, HttpsRequest, handle};
 
 #[derive(Clone)]
 pub struct Route {
@@ -54,20 +54,20 @@ pub(super) fn install(app: &mut ServiceConfig, all: &[Route]) {
         let mut resource = web::resource(path).default_service(web::to(
             move |request: HttpRequest, payload: Payload| {
                 let allowed = allowed.clone();
-                attend(request, payload, async move |_| wrong_method(&allowed))
+                handle(request, payload, async move |_| wrong_method(&allowed))
             },
         ));
         for Route { method, handler, .. } in routes {
             let answer = move |request: HttpRequest, payload: Payload| {
                 let handler = Arc::clone(&handler);
-                attend(request, payload, move |request| handler(request))
+                handle(request, payload, move |request| handler(request))
             };
             resource = resource.route(web::method(method).to(answer));
         }
         app.service(resource);
     }
     app.default_service(web::to(|request: HttpRequest, payload: Payload| {
-        attend(request, payload, async |_| {
+        handle(request, payload, async |_| {
             Err(Problem::not_found("There is no such route. /api/v1/openapi.json lists them."))
         })
     }));

@@ -62,7 +62,7 @@ pub enum BadBanName {
 }
 
 /// The sign, in a printed name, of each mistake that would make a ban miss; and its cure.
-const DOUBTS: [(&str, &str); 5] = [
+const WARNINGS: [(&str, &str); 5] = [
     (
         r"./CN= *(\d+|proxy|limited proxy)$",
         "ends as a proxy's subject does: leave out each CN that a proxy added",
@@ -89,7 +89,7 @@ impl BanName {
             let sign = Regex::new(&format!("(?i-u){sign}"));
             sign.map_or(true, |sign| sign.is_match(name.printed.as_bytes()))
         };
-        match DOUBTS.iter().find(applies).filter(|_| is_certificate) {
+        match WARNINGS.iter().find(applies).filter(|_| is_certificate) {
             Some((_, warning)) => Err(BadBanName::Doubtful(warning)),
             None => Ok(name),
         }

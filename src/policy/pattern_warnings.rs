@@ -137,7 +137,7 @@ mod tests {
     }
 
     #[test]
-    fn sound_patterns_raise_no_doubt() {
+    fn sound_patterns_raise_no_warning() {
         for source in [
             "none",
             "*",

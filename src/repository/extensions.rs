@@ -8,7 +8,7 @@ use openssl::x509::X509Extension;
 use tempfile::NamedTempFile;
 
 use super::Refusal;
-use super::work::off_thread;
+use super::compute_pool::off_thread;
 use crate::base::callout;
 use crate::base::secret::Secret;
 use crate::base::text::Text;

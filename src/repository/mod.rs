@@ -6,6 +6,7 @@
 mod ca;
 mod checks;
 pub mod commands;
+mod compute_pool;
 pub mod explain;
 mod extensions;
 #[cfg(any(test, fuzzing))]
@@ -16,7 +17,6 @@ mod passphrase;
 mod refusal;
 mod step;
 mod trust_root_cache;
-mod work;
 
 pub use checks::release::{Authorization, Claim};
 pub use commands::Commands;
@@ -39,11 +39,11 @@ use crate::pki::TrustStore;
 use crate::policy::{Caller, Owner};
 use crate::protocol::CredentialId;
 use crate::store::{Store, Stored};
+use compute_pool::ComputePool;
 use key_pool::KeyPool;
 use passphrase::key_cache::KeyCache;
 use passphrase::throttle::Throttle;
 use trust_root_cache::TrustRootCache;
-use work::ComputePool;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use rustix::fs::MetadataExt;
 
 use super::Refusal;
-use super::work::off_thread;
+use super::compute_pool::off_thread;
 use crate::base::fair::FairSemaphore;
 use crate::base::files::{self, FileError, Stamp};
 use crate::base::text;

@@ -30,14 +30,14 @@ fn doors(repository: &Arc<Repository>, trust_directory: &Path) -> Vec<Arc<dyn Au
 pub(super) fn open(
     shared: &Arc<Shared>,
     options: &Options,
-    chores: &mut JoinSet<()>,
+    background_tasks: &mut JoinSet<()>,
 ) -> Arc<[Route]> {
     let doors = doors(&shared.repository, &options.trust_directory);
     for door in &doors {
-        chores.spawn_local(Arc::clone(door).upkeep());
+        background_tasks.spawn_local(Arc::clone(door).upkeep());
     }
     let console = Arc::new(Console::new(&shared.repository, options.installation()));
-    chores.spawn(console.upkeep());
+    background_tasks.spawn(console.upkeep());
     [documented(shared, doors), console.routes()].concat().into()
 }
 

@@ -43,7 +43,7 @@ pub struct Server {
     workers: Arc<Workers>,
     accepting: JoinSet<()>,
     /// The admin socket, the sweeper and the doors' upkeep, which run for as long as the store is held.
-    chores: JoinSet<()>,
+    background_tasks: JoinSet<()>,
     watcher: Watcher,
     signals: [Signal; 3],
 }
@@ -82,11 +82,11 @@ impl Server {
         let repository = Repository::start(store, audit, loaded.site.clone(), options.key_bits)?;
         let start = Entry::granted(ITSELF, "START").with_detail(env!("CARGO_PKG_VERSION"));
         repository.audit().append(start, Durability::Durable).await?;
-        let mut chores = JoinSet::new();
-        chores.spawn(Arc::clone(&repository).keep_store_swept());
+        let mut background_tasks = JoinSet::new();
+        background_tasks.spawn(Arc::clone(&repository).keep_store_swept());
         let changed = Arc::clone(&repository);
         let origin = https_address.map(|address| https::origin(address, &loaded));
-        chores.spawn(
+        background_tasks.spawn(
             admin_socket.serve(options.paths(&directory, origin), move || changed.close_keys()),
         );
 
@@ -95,7 +95,7 @@ impl Server {
             acceptor: Arc::new(loaded.acceptor.clone().into()),
             admission: Admission::new(),
         });
-        let routes = https_address.map(|_| doors::open(&shared, &options, &mut chores));
+        let routes = https_address.map(|_| doors::open(&shared, &options, &mut background_tasks));
         let workers = Arc::new(Workers::start(&shared, routes).await?);
         let watcher = Watcher::start(options, loaded, Arc::clone(&shared))?;
         let mut accepting = JoinSet::new();
@@ -107,7 +107,16 @@ impl Server {
         https_addresses.iter().for_each(|address| tracing::info!("serving https://{address}"));
         addresses.iter().for_each(|address| tracing::info!("listening on {address}"));
         let port = addresses.first().map_or(0, SocketAddr::port);
-        Ok(Self { shared, port, https_address, workers, accepting, chores, watcher, signals })
+        Ok(Self {
+            shared,
+            port,
+            https_address,
+            workers,
+            accepting,
+            background_tasks,
+            watcher,
+            signals,
+        })
     }
 
     pub fn port(&self) -> u16 {
@@ -153,7 +162,7 @@ impl Server {
                 tracing::warn!("some requests did not finish in time");
             }
         }
-        self.chores.shutdown().await;
+        self.background_tasks.shutdown().await;
         self.workers.stop();
         let audit = self.shared.repository.audit();
         audit.note(Entry::granted(ITSELF, "STOP"), Durability::Last).await;

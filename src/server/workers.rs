@@ -86,7 +86,7 @@ impl Workers {
                 );
                 worker.arbiter.spawn_fn(|| drop(connection.start()));
             }
-            // The mailbox has no bound, but each arrival holds a seat.
+            // The mailbox has no bound, but each connection holds a permit.
             Port::Https => worker
                 .https_actor
                 .iter()

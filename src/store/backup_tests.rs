@@ -74,17 +74,17 @@ async fn a_snapshot_through_the_socket_sees_no_later_commit() {
         https_origin: None,
     };
     tokio::spawn(AdminSocket::bind(&path, &store).unwrap().serve(paths, || ()));
-    let (lent, _) = StorageDirectory::borrow_from_server(&path).await.unwrap().unwrap();
+    let (remote, _) = StorageDirectory::borrow_from_server(&path).await.unwrap().unwrap();
     for member in 0..30 {
         write(&store, member, Some(&[member; 100_000])).await;
     }
     let before = store.backend.scan(vec![], vec![], 100).await.unwrap();
 
-    let mut snapshot = lent.backend.snapshot().await.unwrap();
+    let mut snapshot = remote.backend.snapshot().await.unwrap();
     let mut read = snapshot.next_page().await.unwrap();
     assert!(read.len() < before.len());
     for member in 0..60 {
-        write(&lent, member, Some(&b"new"[..]).filter(|_| member % 2 == 0)).await;
+        write(&remote, member, Some(&b"new"[..]).filter(|_| member % 2 == 0)).await;
     }
     read.extend(rest_of(&mut *snapshot).await);
     assert!(read == before);

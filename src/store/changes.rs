@@ -46,12 +46,12 @@ impl fmt::Display for Handle {
 }
 
 /// It lies under the admin socket too, so it sees what admin commands write.
-pub(super) struct Announcing {
+pub(super) struct NotifyingBackend {
     inner: Arc<dyn Backend>,
     changes: broadcast::Sender<Handle>,
 }
 
-impl Announcing {
+impl NotifyingBackend {
     pub fn around(inner: Arc<dyn Backend>) -> (Arc<dyn Backend>, broadcast::Sender<Handle>) {
         let changes = broadcast::Sender::new(CHANGES_KEPT);
         (Arc::new(Self { inner, changes: changes.clone() }), changes)
@@ -59,7 +59,7 @@ impl Announcing {
 }
 
 #[async_trait]
-impl Backend for Announcing {
+impl Backend for NotifyingBackend {
     async fn get(&self, key: RowKey) -> Result<Option<Vec<u8>>, StoreError> {
         self.inner.get(key).await
     }

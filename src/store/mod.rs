@@ -19,8 +19,8 @@ mod socket;
 mod tables;
 
 pub use backend::{Backend, Revision};
-pub use backup::census::Census;
 pub use backup::file::BackupFile;
+pub use backup::full_scan::Census;
 pub use backup::rebuild::Discard;
 pub use changes::Handle;
 pub use directory::StorageDirectory;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tokio::sync::broadcast;
 
 use super::backend::{Change, PAGE_BYTES, RowKey};
-use super::changes::{Announcing, Handle};
+use super::changes::{Handle, NotifyingBackend};
 use super::seal::{FORMAT, RowName};
 use super::tables::Table;
 use super::{Backend, Revision, SealKey, StoreError};
@@ -67,7 +67,7 @@ pub struct Store {
 impl Store {
     /// Claims an empty database for `seal`, or checks that it is `seal`'s already.
     pub async fn new(backend: Arc<dyn Backend>, seal: SealKey) -> Result<Self, StoreError> {
-        let (backend, changes) = Announcing::around(backend);
+        let (backend, changes) = NotifyingBackend::around(backend);
         let store = Self { backend, seal: Arc::new(seal), changes };
         let (key, name) = (RowKey::from(CLAIM_KEY), claim_name());
         let claim = Change { key: key.clone(), expected: None, sealed: Some(claim(&store.seal)?) };

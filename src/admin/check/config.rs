@@ -36,7 +36,7 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
     }
     for error in errors {
         let cure = "Correct it. Until then the server neither starts nor takes up this file.";
-        report.add_remark(Severity::Error, error, cure);
+        report.add_diagnostic(Severity::Error, error, cure);
     }
     for warning in config.warnings.iter().cloned() {
         if warning
@@ -44,9 +44,9 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
             .is_some_and(|line| config.misspelt_access_lines.binary_search(&line).is_ok())
         {
             let cure = "Correct it. The server runs without this line, and may admit too many.";
-            report.add_remark(Severity::Error, warning, cure);
+            report.add_diagnostic(Severity::Error, warning, cure);
         } else {
-            report.add_remark(Severity::Warning, warning, "Correct the line, or remove it.");
+            report.add_diagnostic(Severity::Warning, warning, "Correct the line, or remove it.");
         }
     }
     if let Some(database) = &config.database {
@@ -75,11 +75,11 @@ fn check_named_files(report: &mut Report, config: &Config) {
             Ok(map) => map.ignored.into_iter().for_each(|fault| {
                 let cure =
                     "The line grants nothing here. Correct it, unless it is for other software.";
-                report.add_remark(Severity::Warning, fault, cure);
+                report.add_diagnostic(Severity::Warning, fault, cure);
             }),
             Err(fault) => {
                 let cure = "Correct it. Until then every request that needs this map fails.";
-                report.add_remark(Severity::Error, fault, cure);
+                report.add_diagnostic(Severity::Error, fault, cure);
             }
         }
     }

@@ -49,21 +49,21 @@ impl Report {
         problem: impl Display,
         cure: &'static str,
     ) {
-        let remark = Diagnostic { path: path.into(), line: None, text: problem.to_string() };
-        self.add_remark(severity, remark, cure);
+        let diagnostic = Diagnostic { path: path.into(), line: None, text: problem.to_string() };
+        self.add_diagnostic(severity, diagnostic, cure);
     }
 
     pub(super) fn add_error(&mut self, error: FileError, cure: &'static str) {
-        self.add_remark(Severity::Error, error.into(), cure);
+        self.add_diagnostic(Severity::Error, error.into(), cure);
     }
 
-    pub(super) fn add_remark(
+    pub(super) fn add_diagnostic(
         &mut self,
         severity: Severity,
-        remark: Diagnostic,
+        diagnostic: Diagnostic,
         cure: &'static str,
     ) {
-        let Diagnostic { path, line, text: problem } = remark;
+        let Diagnostic { path, line, text: problem } = diagnostic;
         let path = path.display().to_string();
         let finding = Finding { severity, path, line, problem, items: Vec::new(), cure };
         if !self.findings.contains(&finding) {

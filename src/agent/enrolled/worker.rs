@@ -130,7 +130,7 @@ impl Worker {
             self.obey(order).await?;
         }
         self.refresh().await?;
-        match self.keep_house().await {
+        match self.maintain().await {
             Err(AgentError::Revoked) => return Err(AgentError::Revoked),
             Err(error) => tracing::warn!("{error}"),
             Ok(()) => {}
@@ -164,7 +164,7 @@ impl Worker {
         Ok(())
     }
 
-    async fn keep_house(&mut self) -> Result<(), AgentError> {
+    async fn maintain(&mut self) -> Result<(), AgentError> {
         if !self.has_sent_facts {
             self.send_facts().await?;
         }

@@ -7,14 +7,14 @@ mod ledger;
 mod pool;
 mod queue;
 mod semaphore;
-mod slices;
+mod time_slices;
 mod warning_limit;
 
 pub use ledger::{Capacity, Ledger};
 pub use pool::{Pool, Taken};
 pub use queue::Queue;
 pub use semaphore::{FairSemaphore, SlotPermit, off_thread};
-pub use slices::pause;
+pub use time_slices::pause;
 pub use warning_limit::WarningLimit;
 
 use std::fmt;

@@ -12,7 +12,7 @@ use crate::policy::BanName;
 use crate::store::Ban;
 
 #[derive(clap::Args)]
-pub struct Who {
+pub struct BannedName {
     /// A name such as /DC=org/DC=example/CN=owner, or PORTAL:NAME, AGENT:TAG/ID or TPM:ID
     #[arg(short, long, value_name = "NAME")]
     owner: Text,
@@ -21,7 +21,7 @@ pub struct Who {
 #[derive(clap::Args)]
 pub struct NewBan {
     #[command(flatten)]
-    who: Who,
+    who: BannedName,
     /// What callers are told
     #[arg(short, long, default_value = Ban::USUAL_MESSAGE)]
     message: Text,
@@ -47,7 +47,7 @@ pub async fn ban(context: &Context, new: NewBan) -> Result<ExitCode, Failure> {
     Ok(ExitCode::SUCCESS)
 }
 
-pub async fn unban(context: &Context, who: Who) -> Result<ExitCode, Failure> {
+pub async fn unban(context: &Context, who: BannedName) -> Result<ExitCode, Failure> {
     let name = BanName::exact(&who.owner)?;
     context.open(Absent::Fail).await?.unban(&name).await?;
     context.print(&json!({ "unbanned": name.as_str() }), |out| {

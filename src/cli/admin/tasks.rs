@@ -52,7 +52,7 @@ enum Task {
     /// Refuse an identity everything, and release no credential of it
     Ban(bans::NewBan),
     /// Lift a ban
-    Unban(bans::Who),
+    Unban(bans::BannedName),
     /// List the bans
     Bans,
     /// Remove credentials

@@ -1,7 +1,7 @@
 //! The config of `procura agent`, in the syntax of the server's. `docs/hosts.md` is the reference.
 
 pub mod tpm;
-mod words;
+mod values;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::line::Line;
 use super::{Diagnostic, TpmConfig};
 use crate::base::{files, text};
-use words::{server, utf8};
+use values::{server, utf8};
 
 #[derive(Clone, Debug)]
 pub struct AgentConfig {
@@ -51,14 +51,17 @@ impl AgentConfig {
             proxies: Vec::new(),
             tpm: TpmConfig::default(),
         };
-        let remark = |line, text| Diagnostic { path: path.into(), line, text };
+        let diagnostic = |line, text| Diagnostic { path: path.into(), line, text };
         for (number, text) in (1..).zip(text::lines(file)) {
             let line = Line::split(text, files::parent(path));
             line.and_then(|line| line.map_or(Ok(()), |line| config.apply(&line)))
-                .map_err(|cause| remark(Some(number), cause))?;
+                .map_err(|cause| diagnostic(Some(number), cause))?;
         }
         if config.host.is_empty() {
-            return Err(remark(None, "it needs a line such as: server https://HOST:8443".into()));
+            return Err(diagnostic(
+                None,
+                "it needs a line such as: server https://HOST:8443".into(),
+            ));
         }
         let own = [
             Some(config.state_dir.join(Self::IDENTITY_FILE)),
@@ -66,7 +69,7 @@ impl AgentConfig {
             std::path::absolute(path).ok(),
         ];
         if config.proxies.iter().any(|proxy| own.contains(&Some(proxy.path.clone()))) {
-            return Err(remark(
+            return Err(diagnostic(
                 None,
                 "a proxy would replace the agent's own keys, token or config".into(),
             ));

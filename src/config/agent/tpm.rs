@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::words::{server, utf8};
+use super::values::{server, utf8};
 use crate::config::line::Line;
 use crate::tpm::EndorsementKind;
 

@@ -1,4 +1,4 @@
-//! A card for each credential, and what is known of how current they are.
+//! A summary for each credential, and what is known of how current they are.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -28,7 +28,7 @@ pub struct Scan {
 
 pub struct Index {
     pub summaries: BTreeMap<Handle, CredentialSummary>,
-    /// Those whose cards are known to be wrong or missing.
+    /// Those whose summaries are known to be wrong or missing.
     pub stale: BTreeSet<Handle>,
     pub scan: Option<Scan>,
     pub trust: Arc<TrustStore>,
@@ -90,7 +90,7 @@ impl Index {
         }
     }
 
-    /// Drops the cards that `listed`, the next rows of `scan`, lacks, and marks those that differ.
+    /// Drops the summaries that `listed`, the next rows of `scan`, lacks, and marks those that differ.
     pub fn compare(&mut self, scan: Scan, listed: &[(Handle, Revision)]) {
         let last = listed.last().map(|(handle, _)| *handle);
         let range = (scan.after.map_or(Unbounded, Excluded), last.map_or(Unbounded, Included));

@@ -1,6 +1,6 @@
 //! Keeping the [`Index`] current while the console is in use, and forgetting it afterwards.
 //!
-//! Rows are read and their cards filed under one lock, a page at a time, so an older reading
+//! Rows are read and their summaries filed under one lock, a page at a time, so an older reading
 //! never replaces a newer one. Unsealing, verifying and searching run on blocking threads.
 
 use std::sync::Arc;

@@ -22,7 +22,7 @@ pub enum Examined {
 
 #[derive(Clone)]
 pub struct CredentialSummary {
-    /// The fields as they are shown, a line each. So cards sort by username, and then name.
+    /// The fields as they are shown, a line each. So summaries sort by username, and then name.
     pub text: Box<str>,
     pub ends: Timestamp,
     pub uploaded: Timestamp,

@@ -36,9 +36,7 @@ impl Api {
         command: Command,
         credential: Option<&CredentialId>,
     ) -> Result<(), Problem> {
-        self.authenticate(request, &Intent { command, credential, signable_body: None })
-            .await
-            .map(drop)
+        self.authenticate(request, &Intent { command, credential, signable: None }).await.map(drop)
     }
 }
 

@@ -8,7 +8,7 @@ use zeroize::Zeroizing;
 
 use super::authenticate::Api;
 use crate::base::secret::Secret;
-use crate::https::{Answer, HttpsRequest, Intent, Problem, parse_json};
+use crate::https::{Answer, HttpsRequest, Intent, Problem, SignableBody, parse_json};
 use crate::pki::CertificateRequest;
 use crate::protocol::{Command, CredentialId, Request, Terms};
 use crate::repository::commands::get;
@@ -18,8 +18,7 @@ use crate::repository::{Authorization, Claim};
 #[serde(deny_unknown_fields)]
 struct Draw {
     /// Of the host that signs the request.
-    #[serde(rename = "id")]
-    _id: Option<String>,
+    id: Option<String>,
     /// Only makes one signed request differ from the next.
     #[serde(rename = "nonce")]
     _nonce: Option<serde::de::IgnoredAny>,
@@ -32,7 +31,8 @@ struct Draw {
 
 pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
     let body = request.body(usize::MAX).await?;
-    let Draw { username, name, passphrase, lifetime, csr, .. } = parse_json(body.expose())?;
+    let Draw { id: host, username, name, passphrase, lifetime, csr, .. } =
+        parse_json(body.expose())?;
     let Request { id, passphrase, terms, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
         passphrase: secret(passphrase),
@@ -43,8 +43,8 @@ pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
         ..Request::default()
     }
     .checked()?;
-    let intent =
-        Intent { command: Command::Get, credential: Some(&id), signable_body: Some(body.expose()) };
+    let signable = Some(SignableBody { bytes: body.expose(), names_a_host: host.is_some() });
+    let intent = Intent { command: Command::Get, credential: Some(&id), signable };
     let door = api.authenticate(&mut request, &intent).await?;
     let refuse = async |request: &HttpsRequest, problem: Problem| {
         let entry = request.call.entry(Command::Get.name()).about(&id);

@@ -23,7 +23,7 @@ fn listed(number: usize, source: usize, is_undecided: bool) -> ListedApplicant {
 }
 
 #[test]
-fn no_flood_takes_the_seat_of_an_applicant_that_awaits_the_webhook() {
+fn no_flood_takes_the_place_of_an_applicant_that_awaits_the_webhook() {
     let mut list = ApplicantList::default();
     list.take(listed(0, 0, true)).unwrap();
     for number in 1..4 * MAX_APPLICANTS {

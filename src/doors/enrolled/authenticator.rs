@@ -3,20 +3,13 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use serde::Deserialize;
 
 use super::routes::{admit_host, glpi, managed, signed, unless_refused, verifier};
 use super::{DEVICE_HEADER, HostError, Purpose, SIGNATURE_HEADER, parse_uuid};
-use crate::https::{Authenticator, HttpsRequest, Intent, Problem, Route, parse_json, routes};
+use crate::https::{Authenticator, HttpsRequest, Intent, Problem, Route, routes};
 use crate::policy::Caller;
 
 pub struct EnrolledHosts;
-
-/// A body that names a host must be signed by it.
-#[derive(Deserialize)]
-struct Sender {
-    id: Option<String>,
-}
 
 #[async_trait(?Send)]
 impl Authenticator for EnrolledHosts {
@@ -36,10 +29,9 @@ impl Authenticator for EnrolledHosts {
 
     fn recognises(&self, request: &HttpsRequest, intent: &Intent<'_>) -> bool {
         let has = |header| request.http.headers().contains_key(header);
-        let names_a_host = |body| parse_json(body).is_ok_and(|Sender { id }| id.is_some());
         intent
-            .signable_body
-            .is_some_and(|body| has(DEVICE_HEADER) || has(SIGNATURE_HEADER) || names_a_host(body))
+            .signable
+            .is_some_and(|body| body.names_a_host || has(DEVICE_HEADER) || has(SIGNATURE_HEADER))
     }
 
     async fn authenticate(
@@ -47,7 +39,8 @@ impl Authenticator for EnrolledHosts {
         request: &HttpsRequest,
         intent: &Intent<'_>,
     ) -> Result<Caller, Problem> {
-        let (command, body) = (intent.command.name(), intent.signable_body.unwrap_or_default());
+        let (command, body) =
+            (intent.command.name(), intent.signable.map_or(&[][..], |body| body.bytes));
         Ok(admit_host(request, command, body, Purpose::Guarded).await?.caller)
     }
 

@@ -107,8 +107,8 @@ pub enum HostStatus {
 }
 
 impl From<HostStatus> for &str {
-    fn from(standing: HostStatus) -> Self {
-        match standing {
+    fn from(status: HostStatus) -> Self {
+        match status {
             HostStatus::Waiting => "waiting",
             HostStatus::Approved => "approved",
             HostStatus::Active => "active",
@@ -119,12 +119,12 @@ impl From<HostStatus> for &str {
     }
 }
 
-/// A host with all that its standing depends on. Revoking a token or a proxy is then one write,
+/// A host with all that its status depends on. Revoking a token or a proxy is then one write,
 /// which no crash or race can leave half done.
 pub(super) struct HostRecord {
     pub host: Host,
     pub token: Option<TokenFacts>,
-    pub standing: HostStatus,
+    pub status: HostStatus,
     /// Only [`HostRecord::find`] looks for one.
     pub ban: Option<Ban>,
 }
@@ -147,7 +147,7 @@ impl HostRecord {
     }
 
     pub fn new(host: Host, token: Option<TokenFacts>, has_lost_its_proxy: bool) -> Self {
-        let standing = match &token {
+        let status = match &token {
             _ if host.is_revoked || has_lost_its_proxy => HostStatus::Revoked,
             Some(token) if token.revoked => HostStatus::Revoked,
             None => HostStatus::Simple,
@@ -156,7 +156,7 @@ impl HostRecord {
             _ if host.expires <= Timestamp::now() => HostStatus::Expired,
             _ => HostStatus::Active,
         };
-        Self { host, token, standing, ban: None }
+        Self { host, token, status, ban: None }
     }
 
     pub fn tag(&self) -> Option<&str> {
@@ -172,7 +172,7 @@ impl HostRecord {
 
     pub fn is_trusted_proxy(&self) -> bool {
         let is_for_proxies = self.token.as_ref().is_some_and(|token| token.terms.for_proxies);
-        let is_active = self.standing == HostStatus::Active && self.ban.is_none();
+        let is_active = self.status == HostStatus::Active && self.ban.is_none();
         is_for_proxies && is_active && self.host.via.is_none()
     }
 

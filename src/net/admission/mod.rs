@@ -1,6 +1,6 @@
 //! What connections may hold: their places, room for large messages, and memory.
 //!
-//! When one of those runs short, a connection that keeps the server waiting gives up its seat,
+//! When one of those runs short, a connection that keeps the server waiting gives up its permit,
 //! beginning with the source that holds most. One that the server is working for never does.
 
 use std::collections::HashMap;
@@ -215,7 +215,7 @@ impl ConnectionPermit {
         }
     }
 
-    /// Runs `exchange`, which goes at the client's pace, unless the seat is wanted first.
+    /// Runs `exchange`, which goes at the client's pace, unless the permit is wanted first.
     pub async fn wait_for_client<T>(&self, exchange: impl Future<Output = T>) -> Result<T, Busy> {
         let mut exchange = std::pin::pin!(exchange);
         let set_due = |due| {
@@ -285,7 +285,7 @@ impl ConnectionPermit {
 
 impl std::fmt::Debug for ConnectionPermit {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "Seat({})", self.number)
+        write!(f, "ConnectionPermit({})", self.number)
     }
 }
 

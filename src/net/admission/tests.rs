@@ -23,7 +23,7 @@ fn is_dismissed(permit: &ConnectionPermit) -> bool {
     permit.dismissed().now_or_never().is_some()
 }
 
-/// Leaves the seat waiting for a client that sends nothing.
+/// Leaves the permit waiting for a client that sends nothing.
 fn stall(permit: &ConnectionPermit) {
     assert!(permit.wait_for_client(pending::<()>()).now_or_never().is_none());
 }

@@ -12,7 +12,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio_openssl::SslStream;
 
-use super::habits::{self, Software};
+use super::client_quirks::{self, Software};
 use super::stream::Socket;
 use super::tls::{SOFTWARE, context};
 use super::{ChannelError, Stream};
@@ -121,7 +121,8 @@ async fn advance<T>(
 /// TLS 1.3 brings the go-ahead byte, which other clients than Globus take for an empty reply.
 fn choose_version(ssl: &mut SslRef) -> Result<(), ErrorStack> {
     let extension = |number| pki::hello_extension(ssl, number);
-    let (software, has_choice) = (Software::of(extension), habits::offers_tls_1_2(extension));
+    let (software, has_choice) =
+        (Software::of(extension), client_quirks::offers_tls_1_2(extension));
     let Some(noted) = ssl.ex_data_mut(SOFTWARE.clone()?) else { return Ok(()) };
     *noted = software;
     if software != Software::Globus && has_choice {

@@ -11,7 +11,7 @@ use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWriteExt, ReadBuf};
 use tokio::time::timeout;
 
-use super::habits::{SILENCE, Unended};
+use super::client_quirks::{SILENCE, UnterminatedRequest};
 use super::{Stream, tls};
 use crate::base::secret::Secret;
 use crate::pki::{Chain, PkiError};
@@ -132,7 +132,7 @@ impl Channel {
         if may_end && self.more_comes_within(pause).await? {
             return Ok(None);
         }
-        match may_end.then(|| self.unended(shape)).flatten() {
+        match may_end.then(|| self.unterminated(shape)).flatten() {
             Some((silence, ending)) => {
                 let has_ended = !self.more_comes_within(silence.saturating_sub(pause)).await?;
                 Ok(has_ended.then_some(ending))
@@ -146,7 +146,7 @@ impl Channel {
     }
 
     /// If what has come could be the whole message, the silence after which it counts as that.
-    fn unended(&self, shape: Shape) -> Option<(Duration, Ending)> {
+    fn unterminated(&self, shape: Shape) -> Option<(Duration, Ending)> {
         let (text, ssl) = (self.unread.expose(), self.stream.ssl());
         if !shape.could_end_here(text) {
             return None;
@@ -157,7 +157,7 @@ impl Channel {
             return Some((if sends_no_nul { Duration::ZERO } else { SILENCE }, self.ending));
         }
         let (software, is_tls_1_3) = (tls::software(ssl), self.is_tls_1_3());
-        let request = Unended { text, software, is_tls_1_3, is_one_record };
+        let request = UnterminatedRequest { text, software, is_tls_1_3, is_one_record };
         let ending = if request.is_habitual() { Ending::Habitual } else { Ending::Silence };
         Some((request.silence(), ending))
     }

@@ -4,8 +4,8 @@
 #[cfg(feature = "server")]
 mod acceptor;
 mod channel;
+mod client_quirks;
 mod connector;
-mod habits;
 pub mod locations;
 mod stream;
 mod tls;

@@ -8,7 +8,7 @@ use openssl::ssl::{
     Ssl, SslContextBuilder, SslMethod, SslMode, SslOptions, SslRef, SslSessionCacheMode, SslVersion,
 };
 
-use super::habits::Software;
+use super::client_quirks::Software;
 use crate::pki::{self, Certificate, Chain, PkiError, Signer};
 
 /// Forward secrecy and AEADs only. Every TLS 1.3 suite has both.

@@ -69,7 +69,7 @@ pub(super) fn dividing_bars(pattern: &[u8]) -> Vec<bool> {
 /// spell out a value, as in `/O=A/S Lab/*`. Each is known by the number of bytes after it.
 fn slashes_in_values(posix: &[u8]) -> HashSet<usize> {
     let (mut slashes, mut after_groups, mut bytes_after) = (HashSet::new(), Vec::new(), 0);
-    // Whether what follows may match the rest of a label and its `=`. In doubt, it may.
+    // Whether what follows may match the rest of a label and its `=`. In warning, it may.
     let (mut label_follows, mut is_repeated) = (false, false);
     for atom in atoms(posix).collect::<Vec<_>>().into_iter().rev() {
         if atom == b"/" && !label_follows {

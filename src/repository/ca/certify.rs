@@ -12,10 +12,10 @@ use crate::config::{Config, Issuer, MapFile};
 use crate::pki::{Authority, Certificate, CertificateRequest, Chain, Profile, SubjectName, pem};
 use crate::policy::{Approval, Proof, Rule};
 use crate::repository::checks::refuse_banned;
+use crate::repository::compute_pool::off_thread;
 use crate::repository::extensions::{self, failure, output_of};
 use crate::repository::passphrase::check::PassphraseCheck;
 use crate::repository::step::call::Call;
-use crate::repository::work::off_thread;
 use crate::repository::{Authorization, Claim, Refusal};
 use crate::store::Store;
 

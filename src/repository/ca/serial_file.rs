@@ -19,7 +19,7 @@ use crate::base::fair::FairSemaphore;
 use crate::base::files::{self, AtPath, FileError};
 use crate::config::OnlineCa;
 use crate::repository::Refusal;
-use crate::repository::work::off_thread;
+use crate::repository::compute_pool::off_thread;
 use crate::store::Store;
 
 /// RFC 5280 allows 20 bytes, with the sign.

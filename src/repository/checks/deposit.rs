@@ -9,8 +9,8 @@ use crate::config::MapFile;
 use crate::pki::{Chain, Credential};
 use crate::policy::{Owner, Pattern};
 use crate::protocol::{self, CredentialId, Terms};
+use crate::repository::compute_pool::off_thread;
 use crate::repository::step::call::Call;
-use crate::repository::work::off_thread;
 use crate::repository::{Refusal, Site};
 use crate::store::{Record, Store, Stored};
 

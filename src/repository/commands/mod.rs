@@ -1,4 +1,4 @@
-//! One actor, in one file, for each command.
+//! One actor, in one file, for each command. `pending_upload` has the steps of a PUT over HTTPS.
 
 pub mod change_passphrase;
 pub mod destroy;

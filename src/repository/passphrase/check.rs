@@ -14,8 +14,8 @@ use crate::base::text::Text;
 use crate::config::Config;
 use crate::pki::{PkiError, Shortcut, Signer};
 use crate::repository::Refusal;
+use crate::repository::compute_pool::ComputePool;
 use crate::repository::step::call::Call;
-use crate::repository::work::ComputePool;
 use crate::store::{Store, Stored};
 
 /// A step has one passphrase, and so one attempt, however many places it is tried in.

@@ -54,7 +54,7 @@ macro_rules! command_actor {
                 message: crate::repository::step::StepMessage<S>,
                 _: &mut Self::Context,
             ) -> Self::Result {
-                Box::pin(message.source().run(message.carry_out(std::sync::Arc::clone(&self.0))))
+                Box::pin(message.source().run(message.run(std::sync::Arc::clone(&self.0))))
             }
         }
     };
@@ -75,7 +75,7 @@ impl<S: Step> StepMessage<S> {
         Source::of(self.call.source)
     }
 
-    pub(super) async fn carry_out(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
+    pub(super) async fn run(self, repository: Arc<Repository>) -> Result<S::Output, Refusal> {
         let mut context = StepContext::new(repository, self.call);
         context.audit_fields.credential = self.step.credential().cloned();
         let outcome = match context.confirm_caller().await {

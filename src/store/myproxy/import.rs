@@ -7,9 +7,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use super::entry::{self, Entry};
+use super::import_summary::{self, ImportSummary};
 use super::marker::{Digest, FileState, Marker, Version};
 use super::report::{Finding, ImportReport, Unreadable, cautions};
-use super::survey::{self, Survey};
 use super::{BATCH, COMMIT_ATTEMPTS, contended};
 use crate::base::text::Text;
 use crate::protocol::CredentialId;
@@ -57,7 +57,7 @@ impl Store {
             (stem, stamp)
         };
         let mut files: Vec<_> = stems.into_iter().map(stamped).collect();
-        let (listing, count) = (survey::listing(&files), files.len());
+        let (listing, count) = (import_summary::listing(&files), files.len());
 
         let last = self.survey(directory).await?;
         let mut gone = Vec::new();
@@ -66,7 +66,7 @@ impl Store {
             files.retain(|(stem, _)| unsettled.contains(stem.as_bytes()));
         } else {
             let mut known = HashMap::new();
-            self.each_sighting(directory, |id, seen| {
+            self.each_file_state(directory, |id, seen| {
                 let settled = Some(seen.stamp).filter(|_| !seen.in_conflict);
                 known.insert(Text::from(seen.stem), (id.clone(), settled));
             })
@@ -84,7 +84,7 @@ impl Store {
             self.forget_files(directory, batch, &mut report).await?;
         }
         let unsettled = report.unsettled.iter().map(|stem| stem.as_bytes().into()).collect();
-        let survey = Survey { listing, unsettled };
+        let survey = ImportSummary { listing, unsettled };
         if last.as_ref() != Some(&survey) {
             self.keep_survey(directory, &survey).await?;
         }

@@ -24,7 +24,7 @@ use crate::store::tables::credentials::row_name;
 use crate::store::{Record, Revision, Store, StoreError};
 
 /// Nightly exports must not make every marker grow.
-const MAX_SIGHTINGS: usize = 8;
+const MAX_FILE_STATES: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct Digest([u8; 32]);
@@ -101,7 +101,7 @@ impl Marker {
         if !self.versions.contains(&file_state.version) {
             self.versions.push(file_state.version);
         }
-        if self.file_states.len() >= MAX_SIGHTINGS {
+        if self.file_states.len() >= MAX_FILE_STATES {
             self.file_states.remove(0);
         }
         self.file_states.push(file_state);
@@ -120,7 +120,7 @@ impl Store {
         Ok(row.map_or(Some(Marker::default()), |row| Marker::decode(&row)))
     }
 
-    pub(super) async fn each_sighting(
+    pub(super) async fn each_file_state(
         &self,
         directory: Digest,
         mut request: impl FnMut(&CredentialId, FileState),

@@ -12,10 +12,10 @@ mod export;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod import;
+mod import_summary;
 mod marker;
 mod report;
 mod stem;
-mod survey;
 
 pub use entry::holds_myproxy_files;
 pub use export::ExportDirectory;
@@ -47,7 +47,9 @@ mod tests {
         assert!(marker.versions == [version] && seen.version == version);
         assert!(seen.stem == b"imported" && !seen.in_conflict);
         let survey = store.survey(seen.directory).await.unwrap().unwrap();
-        assert!(survey.listing == super::survey::listing(&[("imported".into(), seen.stamp)]));
+        assert!(
+            survey.listing == super::import_summary::listing(&[("imported".into(), seen.stamp)])
+        );
         assert!(survey.unsettled.is_empty());
     }
 }

@@ -1,7 +1,7 @@
 //! Registrations that are not trusted and bound: kept for the webhook, and for the operator to see.
 //!
 //! Anybody can make one, with a key that only claims to be a TPM's. So they are few and short-lived,
-//! and a TPM that `tpm_trust_dir` vouches for never needs a seat among them.
+//! and a TPM that `tpm_trust_dir` vouches for never needs a place among them.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -25,7 +25,7 @@ const APPLICANT_LIFETIME: Duration = Duration::from_secs(3600);
 /// Of a client's chain, which TLS would let be far longer.
 const MAX_CLIENT_PEM: usize = 16 << 10;
 
-/// Filed under its seat's key.
+/// Filed under its place's key.
 #[derive(Serialize, Deserialize)]
 pub struct Applicant {
     pub id: NodeId,
@@ -70,7 +70,7 @@ pub struct ListedApplicant {
     pub attempts: u32,
 }
 
-/// One document, so that its limits hold across servers. The oldest seat is first.
+/// One document, so that its limits hold across servers. The oldest place is first.
 #[derive(Default, Serialize, Deserialize)]
 pub struct ApplicantList(pub Vec<ListedApplicant>);
 
@@ -85,7 +85,7 @@ impl ApplicantList {
         Ok(list)
     }
 
-    /// The applicants of the seats that `edit` takes away are removed too.
+    /// The applicants of the places that `edit` takes away are removed too.
     pub async fn edit<T>(
         store: &Store,
         mut edit: impl FnMut(&mut Self) -> Result<T, AttestationError>,

@@ -129,7 +129,7 @@ impl Nodes {
     ) -> Result<(), AttestationError> {
         let pause = LONGEST_PAUSE.min(Duration::from_secs(1 << listed.attempts.min(16)));
         let mut is_answered = false;
-        // A seat is taken just before its applicant is stored.
+        // A place is taken just before its applicant is stored.
         if let Some(applicant) = self.store().document::<Applicant>(listed.key.0).await? {
             let answer =
                 tokio::time::timeout(ANSWER_TIME, self.post(webhook, question(&applicant))).await;

@@ -121,7 +121,7 @@ impl Fleet<'_> {
 
     async fn queue(&self, id: Uuid, kind: OrderKind, time: Duration) -> Result<Order, HostError> {
         let (known, now) = (self.known(id).await?, Timestamp::now());
-        if known.standing != HostStatus::Active || !known.host.is_managed(now) {
+        if known.status != HostStatus::Active || !known.host.is_managed(now) {
             return Err(HostError::Refused("only an active, managed host takes orders"));
         }
         if !known.allows_orders() {

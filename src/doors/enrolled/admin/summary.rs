@@ -52,7 +52,7 @@ impl HostSummary {
         Self {
             id: known.host.id,
             tag: known.tag().map(Into::into),
-            status: known.standing,
+            status: known.status,
             managed: known.host.is_managed(now),
             allows_orders: known.allows_orders(),
             about: known.host.about,

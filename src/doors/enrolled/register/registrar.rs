@@ -75,8 +75,8 @@ impl Registrar<'_> {
         message: Message,
     ) -> Result<RegisterResult, HostError> {
         let known = HostRecord::find(self.store, contact.agent).await?;
-        if let Some(HostRecord { standing, host, ban, .. }) = &known
-            && let Some(refusal) = match standing {
+        if let Some(HostRecord { status, host, ban, .. }) = &known
+            && let Some(refusal) = match status {
                 HostStatus::Revoked => Some(HostError::Revoked),
                 _ => ban.clone().map(HostError::Banned),
             }
@@ -112,7 +112,7 @@ impl Registrar<'_> {
         };
         let choices = match known {
             Some(known) if !applicant.owns(&known.host) => return Err(TAKEN),
-            Some(HostRecord { standing: HostStatus::Waiting, .. }) => return Ok(waiting().into()),
+            Some(HostRecord { status: HostStatus::Waiting, .. }) => return Ok(waiting().into()),
             Some(HostRecord { host, .. }) => {
                 let via = host.via.filter(|proxy| contact.proxies.contains(proxy));
                 Vec::from_iter(host.token.map(|token| (token, via)))

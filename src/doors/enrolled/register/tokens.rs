@@ -47,7 +47,7 @@ impl TokenFacts {
     }
 }
 
-/// Filed under its id, and kept for good: its hosts' standing depends on it.
+/// Filed under its id, and kept for good: its hosts' status depends on it.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Token {
     pub secret: Key,

@@ -1,6 +1,6 @@
 //! The admins' route for a host's `managed` flag.
 //!
-//! It needs no form token: no form can send a PUT, and the gate refuses another site's script.
+//! It needs no form token: no form can send a PUT, and `admit_admin` refuses another site's script.
 
 use actix_web::HttpResponse;
 use serde::{Deserialize, Serialize};

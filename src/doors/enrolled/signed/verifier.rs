@@ -37,7 +37,7 @@ pub struct Submission<'a> {
     pub purpose: Purpose,
 }
 
-/// A request that has passed the gate.
+/// A request that has passed the verifier.
 pub struct Admitted {
     pub(super) id: Uuid,
     /// When it was signed, or else when it came.
@@ -64,7 +64,7 @@ fn id_in(body: &[u8]) -> Result<Option<Uuid>, HostError> {
 }
 
 fn check_status(known: &HostRecord) -> Result<(), HostError> {
-    match known.standing {
+    match known.status {
         HostStatus::Active => known.ban.clone().map_or(Ok(()), |ban| Err(HostError::Banned(ban))),
         HostStatus::Revoked => Err(HostError::Revoked),
         _ => Err(HostError::Expired),
@@ -143,7 +143,7 @@ impl RequestVerifier<'_> {
         }
         let id = id_in(request.body)?.ok_or(HostError::Unproven("the body has no id"))?;
         let may_go_unsigned = |known: HostRecord| {
-            matches!(known.standing, HostStatus::Active | HostStatus::Simple)
+            matches!(known.status, HostStatus::Active | HostStatus::Simple)
                 && !known.host.is_managed(now)
                 && known.ban.is_none()
         };

@@ -55,14 +55,14 @@ pub(super) fn offers_tls_1_2<'a>(extension: impl Fn(u16) -> Option<&'a [u8]>) ->
 }
 
 /// A request that has the usual fields and no NUL.
-pub(super) struct Unended<'a> {
+pub(super) struct UnterminatedRequest<'a> {
     pub text: &'a [u8],
     pub software: Software,
     pub is_tls_1_3: bool,
     pub is_one_record: bool,
 }
 
-impl Unended<'_> {
+impl UnterminatedRequest<'_> {
     /// Whether a known client sends its whole request just so.
     pub fn is_habitual(&self) -> bool {
         let has = |words: &[u8]| text::contains(self.text, words);
@@ -131,8 +131,12 @@ mod tests {
             let text = format!(
                 "VERSION=MYPROXYv2\nCOMMAND={command}\nUSERNAME=u\nPASSPHRASE={passphrase}\nLIFETIME=0{end}"
             );
-            let request =
-                Unended { text: text.as_bytes(), software, is_tls_1_3: false, is_one_record };
+            let request = UnterminatedRequest {
+                text: text.as_bytes(),
+                software,
+                is_tls_1_3: false,
+                is_one_record,
+            };
             assert_eq!(request.silence(), expected, "{software:?} {text:?}");
         }
     }

@@ -10,7 +10,7 @@ use crate::store::tables::Table;
 use crate::store::{Store, StoreError};
 
 #[derive(PartialEq, Serialize, Deserialize)]
-pub(super) struct Survey {
+pub(super) struct ImportSummary {
     /// Of every stem and its stamp.
     pub listing: Digest,
     /// The stems that were not taken, which each import tries and reports again.
@@ -28,7 +28,10 @@ pub(super) fn listing(files: &[(Text, Digest)]) -> Digest {
 }
 
 impl Store {
-    pub(super) async fn survey(&self, directory: Digest) -> Result<Option<Survey>, StoreError> {
+    pub(super) async fn survey(
+        &self,
+        directory: Digest,
+    ) -> Result<Option<ImportSummary>, StoreError> {
         let value = self.read(&survey_name(directory)).await?.and_then(|row| row.value);
         Ok(value.and_then(|value| postcard::from_bytes(value.expose()).ok()))
     }
@@ -37,7 +40,7 @@ impl Store {
     pub(super) async fn keep_survey(
         &self,
         directory: Digest,
-        survey: &Survey,
+        survey: &ImportSummary,
     ) -> Result<(), StoreError> {
         let name = survey_name(directory);
         let revision = self.read(&name).await?.map(|row| row.revision);
