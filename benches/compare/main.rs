@@ -24,6 +24,7 @@ mod requests;
 mod staying_up;
 mod stored;
 mod usage;
+mod voms;
 mod wait;
 mod world;
 
@@ -44,6 +45,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("get-recent", requests::get_recent),
     ("get-trusted", requests::get_trusted),
     ("get-first", requests::get_first),
+    ("get-voms", voms::get_with_attributes),
     ("info", requests::info),
     ("put", requests::put),
     ("put-latency", requests::put_latency),

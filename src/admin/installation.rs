@@ -12,6 +12,7 @@ pub struct Installation {
     pub config: PathBuf,
     pub storage: PathBuf,
     pub trust_directory: PathBuf,
+    pub voms_directory: PathBuf,
     pub host: CredentialFiles,
     pub server_is_running: bool,
 }
@@ -23,6 +24,7 @@ impl Installation {
             config: location.config.clone().unwrap_or_else(locations::default_config),
             storage: location.storage(),
             trust_directory: locations::trust_directory(),
+            voms_directory: locations::voms_directory(),
             host: CredentialFiles::of_host(),
             server_is_running: false,
         }
@@ -47,6 +49,7 @@ impl Installation {
                 config: location.config.clone().unwrap_or(paths.config),
                 storage,
                 trust_directory: paths.trust_directory,
+                voms_directory: paths.voms_directory.unwrap_or_else(locations::voms_directory),
                 host: CredentialFiles { certificate: paths.host_certificate, key: paths.host_key },
                 server_is_running: true,
             },

@@ -1,5 +1,6 @@
 //! Keeping the configured proxy files fresh, however a request for one is authorised.
 
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
@@ -10,8 +11,7 @@ use super::schedule::{random_fraction, until_renewal, until_retry};
 use super::{AgentError, read_reply};
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, AtPath};
-use crate::base::secret::Secret;
-use crate::client::Response;
+use crate::client::{Client, Credential, Response};
 use crate::config::{AgentConfig, ProxyFile};
 use crate::pki::issue::proxy;
 use crate::pki::keys::key;
@@ -22,6 +22,7 @@ pub(super) const ROUTE: &str = "/api/v1/proxies";
 pub(super) struct Proxies {
     kept: Vec<ManagedProxy>,
     lifetime: Duration,
+    cert_dir: Option<PathBuf>,
 }
 
 struct ManagedProxy {
@@ -46,7 +47,11 @@ impl Proxies {
             ends: never,
             failures: 0,
         };
-        Self { kept: config.proxies.iter().map(keep).collect(), lifetime: config.proxy_lifetime }
+        Self {
+            kept: config.proxies.iter().map(keep).collect(),
+            lifetime: config.proxy_lifetime,
+            cert_dir: config.cert_dir.clone(),
+        }
     }
 
     pub fn next_due(&self) -> Timestamp {
@@ -69,7 +74,7 @@ impl Proxies {
             if kept.due > Timestamp::now() && !has_gone {
                 continue;
             }
-            let drawn = draw(&kept.file, self.lifetime, &mut post).await;
+            let drawn = draw(&kept.file, self.lifetime, self.cert_dir.as_deref(), &mut post).await;
             let (path, now) = (kept.file.path.display(), Timestamp::now());
             let wait = match drawn {
                 Ok(ends) => {
@@ -103,28 +108,34 @@ impl Proxies {
     }
 }
 
-/// Returns the proxy's end.
+/// Returns the end of the proxy, or of its attributes.
 async fn draw(
     file: &ProxyFile,
     lifetime: Duration,
+    cert_dir: Option<&Path>,
     post: &mut impl AsyncFnMut(Value) -> Result<Response, AgentError>,
 ) -> Result<Timestamp, AgentError> {
     // First, so that no proxy is issued that has nowhere to go.
     drop(files::stage_beside(&file.path)?);
     let key = key::generate_rsa(key::RSA_BITS)?;
     let csr = pem::public(pem::CERTIFICATE_REQUEST, [proxy::request(&key)?.as_slice()]);
-    let body = json!({
+    let mut body = json!({
         "username": file.username,
         "name": file.name,
         "lifetime": lifetime.as_secs(),
         "csr": csr,
     });
+    // Only then, since an older server refuses a field that it does not know.
+    if let Some(fields) = body.as_object_mut().filter(|_| !file.voms.names.is_empty()) {
+        fields.insert("voms".into(), json!(file.voms.names));
+    }
     let Drawn { chain } = read_reply(&post(body).await?)?;
     let signer = Chain::from_pem(chain.as_bytes()).and_then(|chain| {
         chain.check_links()?;
         Signer::new(chain, key)
     });
-    let signer = signer.map_err(AgentError::bad_reply)?;
-    files::replace_private(&file.path, signer.pack(&Secret::default())?.pem().expose())?;
-    Ok(signer.chain().not_after())
+    let proxy = Credential(signer.map_err(AgentError::bad_reply)?);
+    let proxy = Client::for_vos(cert_dir)?.ensure_attributes(proxy, &file.voms).await?;
+    proxy.save(&file.path)?;
+    Ok(proxy.renew_by())
 }

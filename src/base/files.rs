@@ -172,6 +172,15 @@ impl Stamp {
     }
 }
 
+/// Whether an editor or a package manager has left it beside the file that counts.
+pub fn is_leftover(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    let suffixes = ["~", ".bak", ".old", ".orig", ".rpmnew", ".rpmorig", ".rpmsave"];
+    name.starts_with(['.', '#'])
+        || name.contains(".dpkg-")
+        || suffixes.iter().any(|end| name.ends_with(end))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -18,6 +18,7 @@ use crate::protocol::DEFAULT_PORT;
 pub struct Builder {
     servers: String,
     trust_directory: Option<PathBuf>,
+    vomses: Option<PathBuf>,
     identity: Option<Credential>,
     server_name: Option<String>,
     timeout: Duration,
@@ -34,6 +35,7 @@ impl Client {
         Builder {
             servers: servers.into(),
             trust_directory: None,
+            vomses: None,
             identity: None,
             server_name: None,
             timeout: Duration::from_secs(120),
@@ -55,6 +57,12 @@ impl Builder {
     /// `X509_CERT_DIR`, `~/.globus/certificates` or `/etc/grid-security/certificates`.
     pub fn trust_directory(self, path: impl Into<PathBuf>) -> Self {
         Self { trust_directory: Some(path.into()), ..self }
+    }
+
+    /// The file or directory that lists VOs' servers, for [`Get::voms`](super::Get::voms). The
+    /// default is `VOMS_USERCONF`, or else `~/.voms/vomses`, `~/.glite/vomses` and `/etc/vomses`.
+    pub fn vomses(self, path: impl Into<PathBuf>) -> Self {
+        Self { vomses: Some(path.into()), ..self }
     }
 
     /// The name that the server's certificate must have, such as `/DC=org/DC=example/CN=repository`.
@@ -82,6 +90,7 @@ impl Builder {
             timeout: self.timeout.min(A_YEAR),
             patience: self.patience,
             key_bits: self.key_bits,
+            vomses: locations::vomses(self.vomses).into(),
             local_ports: self.local_ports,
         })
     }

@@ -1,13 +1,14 @@
 //! Reaching the first server of the list that answers.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use nix::errno::Errno;
-use tokio::net::{TcpSocket, TcpStream, lookup_host};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::address::Address;
@@ -32,8 +33,14 @@ fn shown_by(server: &Address, chain: Result<Option<Chain>, impl ToString>) -> Re
     chain.ok_or_else(|| unreadable("it has no certificate".into()))
 }
 
-async fn resolve(server: &Address) -> io::Result<Vec<SocketAddr>> {
-    Ok(lookup_host((server.host.as_str(), server.port)).await?.collect())
+/// On a thread of its own: a look-up cannot be cancelled, and the runtime's threads serve the disk.
+async fn resolve(Address { host, port }: &Address) -> io::Result<Vec<SocketAddr>> {
+    if let Ok(address) = host.parse::<IpAddr>() {
+        return Ok(vec![(address, *port).into()]);
+    }
+    let (name, (sender, found)) = ((host.clone(), *port), oneshot::channel());
+    std::thread::Builder::new().spawn(move || sender.send(name.to_socket_addrs()))?;
+    Ok(found.await.map_err(io::Error::other)??.collect())
 }
 
 impl Client {
@@ -84,6 +91,17 @@ impl Client {
     /// Plain TLS to the first server, through `tunnel` if there is one. Waits for the disk.
     pub(crate) async fn verified_stream(&self, tunnel: Option<TcpStream>) -> Result<Stream, Error> {
         let server = self.servers.first().ok_or(Error::Invalid("no server is named".into()))?;
+        let (stream, chain) = self.unverified_stream(server, tunnel).await?;
+        let (client, server) = (self.clone(), server.clone());
+        crate::client::off_thread(move || client.check_server(&server, &chain)).await?;
+        Ok(stream)
+    }
+
+    pub(super) async fn unverified_stream(
+        &self,
+        server: &Address,
+        tunnel: Option<TcpStream>,
+    ) -> Result<(Stream, Chain), Error> {
         let unreachable = |error| Error::Connection(format!("cannot connect to {server}: {error}"));
         let socket = match tunnel {
             Some(socket) => socket,
@@ -94,9 +112,7 @@ impl Client {
         };
         let stream = self.connector.handshake(socket, &server.host).await?;
         let chain = shown_by(server, peer_chain(stream.ssl()))?;
-        let (client, server) = (self.clone(), server.clone());
-        crate::client::off_thread(move || client.check_server(&server, &chain)).await?;
-        Ok(stream)
+        Ok((stream, chain))
     }
 
     /// The C server refuses a client's certificate with a bare TLS alert.

@@ -78,9 +78,17 @@ impl Get<'_> {
         self
     }
 
+    /// Asks for a VO's attributes, as `vo` or `vo:/vo/group/Role=role`. It may be repeated.
+    /// If the server adds none, the VO itself is asked: see [`Builder::vomses`](super::Builder::vomses).
+    pub fn voms(mut self, attribute: &str) -> Self {
+        self.0.request.voms.names.push(attribute.into());
+        self
+    }
+
     /// Makes a key, and has the server certify it.
     pub async fn send(self) -> Result<Credential, Error> {
-        Ok(self.send_for_trust_roots_too().await?.0)
+        let (client, wanted) = (self.0.client, self.0.request.voms.clone());
+        client.ensure_attributes(self.send_for_trust_roots_too().await?.0, &wanted).await
     }
 
     pub(crate) async fn send_for_trust_roots_too(

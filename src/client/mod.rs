@@ -37,12 +37,14 @@ mod session;
 mod trust;
 mod upload;
 mod verify;
+mod voms;
 
 #[cfg(feature = "server")]
 pub(crate) use https::error::HttpsError;
 #[cfg(feature = "server")]
 pub(crate) use https::{HttpsClient, Response};
 pub(crate) use verify::WRONG_SERVER;
+pub(crate) use voms::ANSWER_TIME as VOMS_ANSWER_TIME;
 
 pub use crate::base::secret::Secret;
 pub use builder::Builder;
@@ -54,6 +56,7 @@ pub use upload::Upload;
 
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -76,6 +79,7 @@ pub struct Client {
     timeout: Duration,
     patience: Duration,
     key_bits: u32,
+    vomses: Arc<[PathBuf]>,
     local_ports: Option<RangeInclusive<u16>>,
 }
 

@@ -102,6 +102,10 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("tpm_nonce_lifetime", set!(attestation.nonce_lifetime = |line| line.seconds()?)),
     ("tpm_token_lifetime", set!(attestation.token_lifetime = |line| Some(line.seconds()?))),
 
+    ("allow_voms_attribute_requests", set!(voms.adds_attributes = |line| line.boolean()?)),
+    ("voms_userconf", set!(voms.userconf = |line| line.values().first().map(|path| line.resolve(path)).transpose()?)),
+    ("allow_client_vomses", set!(voms.allows_client_vomses = |line| line.boolean()?)),
+
     ("pam", set!(policy.pam = |line| line.pam()?)),
     ("pam_id", set!(pam.name = |line| CString::new(line.word()?).map_err(|error| error.to_string())?)),
     ("pam_config_dir", set!(pam.directory = |line| Some(line.directory()?))),
@@ -129,13 +133,11 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("slave_servers", Ignored("only myproxy-replicate reads it")),
     ("disable_usage_stats", USAGE_STATISTICS),
     ("usage_stats_target", USAGE_STATISTICS),
-    ("voms_userconf", Ignored("it has no effect while allow_voms_attribute_requests is off")),
     ("sasl_mech", SASL_DETAIL),
     ("sasl_serverFQDN", SASL_DETAIL),
     ("sasl_user_realm", SASL_DETAIL),
 
     ("sasl", RefusedUnlessOff("SASL")),
-    ("allow_voms_attribute_requests", RefusedUnlessOff("server-side VOMS")),
     ("ca_ldap_server", LDAP),
     ("ca_ldap_uid_attribute", LDAP),
     ("ca_ldap_searchbase", LDAP),

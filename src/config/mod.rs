@@ -54,6 +54,7 @@ pub struct Config {
     /// `None` is sled.
     pub database: Option<Database>,
     pub tls_max_version: TlsVersion,
+    pub voms: Voms,
     pub https: Https,
     pub hosts: Hosts,
     pub syslog: Syslog,
@@ -68,6 +69,15 @@ pub enum TlsVersion {
     V1_2,
     #[default]
     V1_3,
+}
+
+/// Whether the server asks VOs for attributes, and where.
+#[derive(Clone, Debug, Default)]
+pub struct Voms {
+    pub adds_attributes: bool,
+    /// A `vomses` file or directory.
+    pub userconf: Option<PathBuf>,
+    pub allows_client_vomses: bool,
 }
 
 /// What peers may consume.

@@ -25,7 +25,6 @@ fn a_bad_line_is_named_with_its_cause() {
         ("accepted_credentials \"*", "a quote is not closed"),
         ("accepted_credentials “*”", "typographic quote"),
         ("authorized_retrievers \"(a\"", "is not closed"),
-        ("authorized_retrievers \"FQAN:/cms/*\"", "FQAN:"),
         ("max_proxy_lifetime 12h", "not a whole number"),
         ("max_proxy_lifetime -1", "negative"),
         ("max_proxy_lifetime 1 2", "one value"),

@@ -19,6 +19,7 @@ const TARGETS: &[(&str, &[&[Parser]])] = &[
     ("hosts", &[enrolled::fuzz::PARSERS]),
     ("tpm", &[tpm::fuzz::PARSERS, attested::fuzz::PARSERS]),
     ("archives", &[store::fuzz::BACKUPS, audit::fuzz::PARSERS]),
+    ("voms", &[pki::fuzz::VOMS, protocol::voms::fuzz::PARSERS]),
 ];
 
 /// The most that one DER value of the protocol can hold.

@@ -64,14 +64,15 @@ impl From<Refusal> for Problem {
         use Refusal::*;
         let message = refusal.to_string();
         match refusal {
-            WrongPassphrase | WrongWhereChecked | WrongPassword | UntrustedCaller(_) => {
-                Self::unauthenticated(message)
-            }
+            WrongPassphrase | WrongWhereChecked | WrongPassword | UntrustedCaller(_)
+            | LapsedAttributes(_) => Self::unauthenticated(message),
             Throttled(seconds) => Self {
                 retry_after: Some(seconds),
                 ..Self::new(StatusCode::TOO_MANY_REQUESTS, "throttled", message)
             },
             Locked(_) => Self::new(StatusCode::FORBIDDEN, "locked", message),
+            NoAttributes(_) => Self::new(StatusCode::FORBIDDEN, "voms_refused", message),
+            VoUnreachable(_) => Self::new(StatusCode::BAD_GATEWAY, "voms_unreachable", message),
             Banned(_) => Self::banned(message),
             UntrustedStored(_) | UnusableStored(_) => {
                 Self::new(StatusCode::FORBIDDEN, "unusable_credential", message)

@@ -17,6 +17,7 @@ pub mod keys;
 mod names;
 pub mod pem;
 pub mod trust;
+pub mod voms;
 
 pub use certificate::{Certificate, ProxyKind};
 pub use chain::Chain;

@@ -22,7 +22,7 @@ impl Policy {
         if caller.limited || caller.end_entity.as_ref() != Some(name) {
             return Err(NotAdmin::Restricted);
         }
-        match self.admin_clients.iter().any(|pattern| pattern.matches(principal)) {
+        match self.admin_clients.iter().any(|pattern| pattern.admits(caller)) {
             true => Ok(principal),
             false => Err(NotAdmin::NotListed(principal.clone())),
         }

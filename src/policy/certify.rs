@@ -30,7 +30,7 @@ impl Policy {
     /// Whether [`Policy::certify`] depends on the user's name. If not, the map
     /// need not see a username before its password has been checked.
     pub fn weighs_name(&self, caller: &Caller) -> bool {
-        let has = |list| self.consult(list, &caller.principal, &Patterns::default()).is_ok();
+        let has = |list| self.consult(list, caller, &Patterns::default()).is_ok();
         let is_trusted = has(List::Retrievers) && has(List::TrustedRetrievers);
         self.pam != Pam::Required && (is_trusted || has(List::Renewers))
     }

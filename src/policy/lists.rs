@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::trace::Question;
-use super::{Caller, Denial, List, Pattern, Principal, Rule, Trace};
+use super::{Caller, Denial, List, Pattern, Rule, Trace};
 use crate::base::text::Text;
 use crate::protocol::Patterns;
 
@@ -43,16 +43,16 @@ impl Policy {
         }
     }
 
-    /// The last rule asked: `Ok` if it admitted `principal`, and `Err` if not.
-    pub fn consult(&self, list: List, principal: &Principal, own: &Patterns) -> Result<Rule, Rule> {
+    /// The last rule asked: `Ok` if it admitted `caller`, and `Err` if not.
+    pub fn consult(&self, list: List, caller: &Caller, own: &Patterns) -> Result<Rule, Rule> {
         let Access { server, default } = self.access(list);
         let verdict = |admitted, rule| if admitted { Ok(rule) } else { Err(rule) };
-        let ask = |rule, patterns| verdict(self.ask(rule, patterns, principal), rule);
+        let ask = |rule, patterns| verdict(self.ask(rule, patterns, caller), rule);
         let by_server = ask(Rule::Server(list), server)?;
         match own_pattern(own, list) {
             Some(own) => {
                 let rule = Rule::Credential(list);
-                verdict(self.ask_own(rule, own, principal), rule)
+                verdict(self.ask_own(rule, own, caller), rule)
             }
             None if default.is_empty() => Ok(by_server),
             None => ask(Rule::Default(list), default),
@@ -61,7 +61,7 @@ impl Policy {
 
     pub fn admit_to_trust_roots(&self, caller: &Caller) -> Result<Rule, Denial> {
         let rule = Rule::Server(List::Retrievers);
-        if self.ask(rule, &self.retrievers.server, &caller.principal) {
+        if self.ask(rule, &self.retrievers.server, caller) {
             Ok(rule)
         } else {
             Err(Denial::NotListed(caller.principal.clone(), rule))
@@ -75,28 +75,43 @@ impl Policy {
         is_open(server) && (default.is_empty() || is_open(default))
     }
 
-    pub(super) fn ask(&self, rule: Rule, patterns: &[Pattern], principal: &Principal) -> bool {
-        let matched = patterns.iter().find(|pattern| pattern.matches(principal));
-        self.report(rule, patterns.iter().map(Pattern::source), matched.map(Pattern::source));
+    pub fn has_fqan_patterns(&self) -> bool {
+        let accesses =
+            [&self.retrievers, &self.renewers, &self.key_retrievers, &self.trusted_retrievers];
+        let lists = accesses.into_iter().flat_map(|access| [&access.server, &access.default]);
+        lists
+            .chain([&self.accepted_credentials, &self.admin_clients])
+            .flatten()
+            .any(Pattern::is_about_fqans)
+    }
+
+    pub(super) fn ask(&self, rule: Rule, patterns: &[Pattern], caller: &Caller) -> bool {
+        let matched = patterns.iter().find(|pattern| pattern.admits(caller));
+        self.report(rule, patterns.iter().map(Pattern::source), matched, caller);
         matched.is_some()
     }
 
     /// An imported pattern may not compile. It then admits nobody, as it did before.
-    pub(super) fn ask_own(&self, rule: Rule, own: &Text, principal: &Principal) -> bool {
-        let matches = Pattern::new(own).is_ok_and(|own| own.matches(principal));
-        self.report(rule, [own].into_iter(), matches.then_some(own));
-        matches
+    fn ask_own(&self, rule: Rule, own: &Text, caller: &Caller) -> bool {
+        let matched = Pattern::new(own).ok().filter(|own| own.admits(caller));
+        self.report(rule, [own].into_iter(), matched.as_ref(), caller);
+        matched.is_some()
     }
 
     fn report<'a>(
         &self,
         rule: Rule,
         patterns: impl Iterator<Item = &'a Text>,
-        matched: Option<&Text>,
+        matched: Option<&Pattern>,
+        caller: &Caller,
     ) {
         if let Some(trace) = &self.trace {
-            let (patterns, matched) = (patterns.cloned().collect(), matched.cloned());
-            trace.record(Question { rule, patterns, matched });
+            trace.record(Question {
+                rule,
+                patterns: patterns.cloned().collect(),
+                matched: matched.map(|pattern| pattern.source().clone()),
+                fqan: matched.and_then(|pattern| pattern.matching_fqan(caller)).cloned(),
+            });
         }
     }
 }

@@ -33,7 +33,7 @@ impl Owner {
 impl Policy {
     /// For PUT, STORE and DESTROY.
     pub fn admit_depositor(&self, caller: &Caller) -> Result<Owner, Denial> {
-        if !self.ask(Rule::AcceptedCredentials, &self.accepted_credentials, &caller.principal) {
+        if !self.ask(Rule::AcceptedCredentials, &self.accepted_credentials, caller) {
             return Err(Denial::NotAccepted(caller.principal.clone()));
         }
         Owner::of(caller)

@@ -7,7 +7,9 @@ use regex::bytes::{Regex, RegexBuilder};
 use super::Pattern;
 use super::pattern::alternatives::{alternatives, by_kind};
 use super::pattern::dialect::atoms;
+use super::pattern::{FQAN, after, without_prefix};
 use super::principal::ANONYMOUS;
+use crate::base::text;
 
 /// Stands for an escape or a bracket expression, whose insides are not plain text.
 const OPAQUE: u8 = b'\\';
@@ -58,11 +60,19 @@ impl Pattern {
 
         let (_, source) =
             by_kind(self.source().as_bytes()).into_iter().find(|(kind, _)| kind.is_none())?;
-        let source = source.as_slice();
-        let source = match source.split_at_checked("SUBJECT:".len()) {
-            Some((prefix, rest)) if prefix.eq_ignore_ascii_case(b"SUBJECT:") => rest,
-            _ => source,
-        };
+        let source = without_prefix(&source);
+        if alternatives(source).iter().any(|each| after(FQAN, each).is_some()) {
+            return Some(
+                "has FQAN: after a bar, where it is plain text; write it once, at the start",
+            );
+        }
+        if self.is_about_fqans() {
+            let is_short =
+                |each: &&[u8]| !each.ends_with(b"*") && !text::contains(each, b"/Capability=");
+            return alternatives(source).iter().any(is_short).then_some(
+                "must match a whole FQAN, which most VOs end in /Role=NULL/Capability=NULL; add /* to it",
+            );
+        }
         let outline = outline(source);
         if let Some((_, warning)) = COMPILED.iter().find(|(sign, _)| sign.is_match(&outline)) {
             Some(warning)

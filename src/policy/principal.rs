@@ -35,6 +35,8 @@ pub struct Caller {
     pub(super) limited: bool,
     /// The identity that it proved by answering the challenge.
     pub(super) renewing: Option<Name>,
+    /// The verified VOMS attributes of the chain that it connected with.
+    pub(super) fqans: Arc<[String]>,
     /// All that its ticket lets it ask for, if it came with one.
     pub(super) allowances: Option<Arc<[Allowance]>>,
     /// Those that it proved itself with, which may be revoked before its request ends.
@@ -48,6 +50,7 @@ impl Caller {
             end_entity: None,
             limited: false,
             renewing: None,
+            fqans: Arc::default(),
             allowances: None,
             chains: Vec::new(),
         }
@@ -72,6 +75,7 @@ impl Caller {
             principal: Principal::Certificate(chain.identity().clone()),
             end_entity: Some(chain.end_entity().clone()),
             limited: chain.is_limited(),
+            fqans: chain.attributes().clone().unwrap_or_default(),
             chains: vec![Chain::clone(chain)],
             ..Self::anonymous()
         }
@@ -96,6 +100,15 @@ impl Caller {
             Principal::Anonymous | Principal::Service(..) => None,
         };
         Self { limited: self.limited || prover.limited, renewing, ..self }
+    }
+
+    /// As if its chain had these attributes too.
+    pub fn supposing_fqans(self, more: &[String]) -> Self {
+        Self { fqans: [&self.fqans, more].concat().into(), ..self }
+    }
+
+    pub fn fqans(&self) -> &[String] {
+        &self.fqans
     }
 
     pub fn with_limited_proxy(self) -> Self {

@@ -90,7 +90,7 @@ impl Policy {
             return self.admit_service(caller, wanted, patterns).map(drop);
         }
         let principal = &caller.principal;
-        let consult = |list| self.consult(list, principal, patterns);
+        let consult = |list| self.consult(list, caller, patterns);
         if wanted == Wanted::Key {
             consult(List::KeyRetrievers)
                 .map_err(|rule| Denial::NotListed(principal.clone(), rule))?;
@@ -151,7 +151,7 @@ impl Policy {
         offers_password: bool,
     ) -> Result<(Rule, Proof), Denial> {
         let principal = &caller.principal;
-        let consult = |list| self.consult(list, principal, subject.patterns);
+        let consult = |list| self.consult(list, caller, subject.patterns);
         let as_retriever = |proof| match consult(List::Retrievers) {
             Ok(rule) => Ok((rule, proof)),
             Err(rule) => Err(Denial::NotListed(principal.clone(), rule)),
@@ -180,7 +180,7 @@ impl Policy {
 
     fn trusted_retriever(&self, caller: &Caller, subject: &Holder<'_>) -> Result<Rule, Denial> {
         let principal = &caller.principal;
-        let consult = |list| self.consult(list, principal, subject.patterns);
+        let consult = |list| self.consult(list, caller, subject.patterns);
         consult(List::Retrievers).map_err(|rule| Denial::NotListed(principal.clone(), rule))?;
         let rule = consult(List::TrustedRetrievers)
             .map_err(|rule| Denial::NoProof(principal.clone(), rule))?;

@@ -43,7 +43,7 @@ impl Policy {
         if wanted != Wanted::Proxy {
             return Err(Denial::OnlyProxies(caller.principal.clone()));
         }
-        let verdict = match self.consult(TRUSTED, &caller.principal, patterns) {
+        let verdict = match self.consult(TRUSTED, caller, patterns) {
             Ok(Rule::Server(_)) => Err(Rule::Default(TRUSTED)),
             other => other,
         };

@@ -93,7 +93,7 @@ fn a_credentials_pattern_replaces_the_default_but_not_the_servers_list() {
     let policy = Policy { retrievers: access("/CN=(a|b)", "/CN=a"), ..usual() };
     let consult = |who, own: Option<&str>| {
         let patterns = Patterns { retrievers: own.map(Into::into), ..Patterns::default() };
-        policy.consult(List::Retrievers, caller(who).principal(), &patterns)
+        policy.consult(List::Retrievers, &caller(who), &patterns)
     };
     assert_eq!(consult("a", None), Ok(Rule::Default(List::Retrievers)));
     assert_eq!(consult("b", None), Err(Rule::Default(List::Retrievers)));

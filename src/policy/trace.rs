@@ -14,6 +14,8 @@ pub struct Question {
     pub patterns: Vec<Text>,
     /// The first of them that matched.
     pub matched: Option<Text>,
+    /// The attribute that it matched, if it is about those.
+    pub fqan: Option<String>,
 }
 
 /// Set as [`Policy::trace`], it records each question. It has no say in the answer.

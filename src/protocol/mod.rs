@@ -11,6 +11,7 @@ mod lines;
 mod reply;
 mod request;
 mod trust_roots;
+pub mod voms;
 
 pub use info::{CredentialInfo, check_listable};
 pub use reply::{Method, Reply};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::voms::{VomsRequest, VomsServer};
 use super::{ProtocolError, VERSION, breaks_framing, fields, number};
 use crate::base::secret::Secret;
 use crate::base::text::{self, Text};
@@ -152,6 +153,7 @@ pub struct Request {
     pub new_passphrase: Secret,
     pub terms: Terms,
     pub wants_trust_roots: bool,
+    pub voms: VomsRequest,
 }
 
 impl Request {
@@ -163,6 +165,9 @@ impl Request {
         let text = |name: &str| value(name).map(Text::from);
         let integer = |name| value(name).map(|value| number(name, value)).transpose();
 
+        let repeated = |wanted: &'static [u8]| {
+            fields(message).filter(move |(name, _)| *name == wanted).map(|(_, value)| value)
+        };
         if value("VERSION").ok_or(ProtocolError::Missing("VERSION"))? != VERSION.as_bytes() {
             return Err(ProtocolError::Version);
         }
@@ -187,6 +192,7 @@ impl Request {
                 patterns: Patterns::from_fields(text),
             },
             wants_trust_roots: integer("TRUSTED_CERTS")?.is_some_and(|flag| flag != 0),
+            voms: VomsRequest::from_lines(repeated(b"VONAME"), repeated(b"VOMSES")),
         })
     }
 
@@ -216,8 +222,12 @@ impl Request {
         let patterns =
             self.terms.patterns.fields().map(|(field, pattern)| (field, pattern.as_bytes()));
 
+        let servers: Vec<_> = self.voms.servers.iter().map(VomsServer::line).collect();
+        let voms = self.voms.names.iter().map(|name| ("VONAME", name.as_bytes()));
+        let voms = voms.chain(servers.iter().map(|line| ("VOMSES", line.as_slice())));
+
         let mut message = Secret::default();
-        for (field, value) in always.into_iter().chain(optional).chain(patterns) {
+        for (field, value) in always.into_iter().chain(optional).chain(patterns).chain(voms) {
             if value.iter().any(breaks_framing) {
                 return Err(ProtocolError::invalid(field, "it holds a line break or a NUL"));
             }

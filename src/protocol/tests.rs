@@ -56,6 +56,7 @@ prop_compose! {
             new_passphrase: new_passphrase.into(),
             terms: Terms { lifetime: seconds.map(Duration::from_secs), description, patterns },
             wants_trust_roots,
+            voms: Default::default(),
         }
     }
 }

@@ -66,7 +66,7 @@ pub async fn explain(
     let trace = Trace::default();
     config.policy.trace = Some(trace.clone());
     config.limits.key_pool_size = 0;
-    let site = Site { config: Arc::new(config), trust: Arc::new(trust) };
+    let site = Site { config: Arc::new(config), trust: Arc::new(trust), vomses: Arc::default() };
     // No step is sent, so nothing is written to the trail.
     let repository = Repository::start(store, Audit::start(storage)?, site, RSA_BITS)?;
     let context =

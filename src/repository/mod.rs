@@ -17,6 +17,7 @@ mod passphrase;
 mod refusal;
 mod step;
 mod trust_root_cache;
+mod voms;
 
 pub use checks::release::{Authorization, Claim};
 pub use commands::Commands;
@@ -38,12 +39,14 @@ use crate::config::Config;
 use crate::pki::TrustStore;
 use crate::policy::{Caller, Owner};
 use crate::protocol::CredentialId;
+use crate::protocol::voms::Vomses;
 use crate::store::{Store, Stored};
 use compute_pool::ComputePool;
 use key_pool::KeyPool;
 use passphrase::key_cache::KeyCache;
 use passphrase::throttle::Throttle;
 use trust_root_cache::TrustRootCache;
+use voms::VoSlots;
 
 const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
 
@@ -52,6 +55,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(300);
 pub struct Site {
     pub config: Arc<Config>,
     pub trust: Arc<TrustStore>,
+    pub vomses: Arc<Vomses>,
 }
 
 /// What the command actors share.
@@ -64,6 +68,7 @@ pub struct Repository {
     fresh_keys: KeyPool,
     key_cache: KeyCache,
     throttle: Arc<Throttle>,
+    vo_slots: VoSlots,
     trust_roots: TrustRootCache,
 }
 
@@ -79,6 +84,7 @@ impl Repository {
             fresh_keys: KeyPool::start(key_bits, site.config.limits.key_pool_size)?,
             key_cache: KeyCache::new().map_err(io::Error::other)?,
             throttle: Throttle::new(),
+            vo_slots: VoSlots::default(),
             site: RwLock::new(site),
             trust_roots: TrustRootCache::default(),
         }))

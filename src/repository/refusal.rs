@@ -28,6 +28,8 @@ pub enum Refusal {
     WrongWhereChecked,
     #[error("authentication failed\nThe certificate that proved you is now refused: {0}")]
     UntrustedCaller(Untrusted),
+    #[error("authentication failed\nThe attributes that you showed no longer count: {0}")]
+    LapsedAttributes(String),
     #[error("invalid password")]
     WrongPassword,
     #[error(
@@ -91,6 +93,12 @@ pub enum Refusal {
     #[error("The stored credential cannot be used: {0}\nIts owner must upload it again.")]
     UnusableStored(PkiError),
 
+    // The VO gives no attributes. The last line is MyProxy's.
+    #[error("{0}\nCouldn't get VOMS User Information.")]
+    NoAttributes(String),
+    #[error("{0}\nCouldn't get VOMS User Information.")]
+    VoUnreachable(String),
+
     // The server is at fault.
     #[error("{}", Busy(.0))]
     Busy(&'static str),
@@ -126,7 +134,8 @@ impl Refusal {
             Self::WrongPassphrase | Self::WrongWhereChecked | Self::NoPassphraseToChange => {
                 "the passphrase"
             }
-            Self::UntrustedCaller(_) => "authentication",
+            Self::UntrustedCaller(_) | Self::LapsedAttributes(_) => "authentication",
+            Self::NoAttributes(_) | Self::VoUnreachable(_) => "VOMS",
             Self::WrongPassword => "PAM",
             Self::Throttled(_) => "max_wrong_passphrases",
             Self::Locked(_) => "the credential's lock",

@@ -42,7 +42,7 @@ fn with_credential(test: impl AsyncFnOnce(Fixture)) {
         let repository = Repository::start(
             store,
             Audit::start(pki.directory.path()).unwrap(),
-            Site { config, trust: Arc::clone(&pki.trust) },
+            Site { config, trust: Arc::clone(&pki.trust), vomses: Arc::default() },
             key::RSA_BITS,
         )
         .unwrap();
@@ -83,7 +83,12 @@ impl Fixture {
     async fn issue(&self, release: get::Release) -> Result<Chain, Refusal> {
         let request = proxy::request(&key::generate_p256().unwrap()).unwrap();
         let request = CertificateRequest::from_der(&request, key::RSA_BITS).unwrap();
-        self.commands.send(&self.owner, get::Issue { release, request, lifetime: None }).await
+        self.commands
+            .send(
+                &self.owner,
+                get::Issue { release, request, lifetime: None, voms: Default::default() },
+            )
+            .await
     }
 }
 

@@ -74,7 +74,7 @@ mod tests {
         let acceptor = Arc::new(Acceptor::new(&OWNER, &trust, TlsVersion::V1_3).unwrap().into());
         let storage = directory.join("store");
         let store = StorageDirectory::configured(&storage, &config).open().await.unwrap();
-        let site = Site { config: config.into(), trust: trust.into() };
+        let site = Site { config: config.into(), trust: trust.into(), vomses: Arc::default() };
         let repository =
             Repository::start(store, Audit::start(&storage).unwrap(), site, 2048).unwrap();
         Arc::new(Shared { repository, acceptor, admission: Admission::new() })

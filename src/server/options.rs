@@ -21,6 +21,7 @@ pub struct Options {
     /// The size of the keys that PUT makes.
     pub key_bits: u32,
     pub trust_directory: PathBuf,
+    pub voms_directory: PathBuf,
     pub host_credential: CredentialFiles,
 }
 
@@ -37,6 +38,7 @@ impl Options {
             host_certificate: self.host_credential.certificate.clone(),
             host_key: self.host_credential.key.clone(),
             https_origin,
+            voms_directory: Some(self.voms_directory.clone()),
         }
     }
 
@@ -45,6 +47,7 @@ impl Options {
             config: self.config.clone(),
             storage: self.storage.clone(),
             trust_directory: self.trust_directory.clone(),
+            voms_directory: self.voms_directory.clone(),
             host: self.host_credential.clone(),
             server_is_running: true,
         }

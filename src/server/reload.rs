@@ -5,6 +5,7 @@
 //! and network file systems, where change notification does not.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
@@ -13,8 +14,10 @@ use super::{Options, StartError};
 use crate::base::clock::Timestamp;
 use crate::base::files::{FileError, Stamp};
 use crate::config::Config;
-use crate::net::gsi::Acceptor;
+use crate::net::gsi::{Acceptor, locations};
+use crate::pki::voms::VomsDir;
 use crate::pki::{Signer, TrustStore};
+use crate::protocol::voms::Vomses;
 use crate::repository::Site;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(750);
@@ -32,15 +35,20 @@ pub(super) struct Loaded {
 #[derive(Clone, Copy, PartialEq)]
 struct Stamps {
     config: Stamp,
-    trust: Stamp,
+    trust: [Stamp; 2],
+    vomses: Stamp,
     host: Stamp,
 }
 
 impl Stamps {
-    fn take(options: &Options) -> Self {
+    fn take(options: &Options, config: &Config) -> Self {
         Self {
             config: Stamp::of([&options.config]),
-            trust: TrustStore::stamp(&options.trust_directory),
+            trust: [
+                TrustStore::stamp(&options.trust_directory),
+                VomsDir::stamp(&options.voms_directory),
+            ],
+            vomses: Vomses::stamp(&vomses_paths(config)),
             host: Stamp::of([&options.host_credential.certificate, &options.host_credential.key]),
         }
     }
@@ -48,9 +56,11 @@ impl Stamps {
 
 impl Loaded {
     pub fn new(options: &Options) -> Result<Self, StartError> {
-        let stamps = Stamps::take(options);
+        let before = Stamp::of([&options.config]);
         let config = load_config(options)?;
-        let site = Site { trust: load_trust(options, &config)?, config };
+        let stamps = Stamps { config: before, ..Stamps::take(options, &config) };
+        let site =
+            Site { trust: load_trust(options, &config)?, vomses: load_vomses(&config), config };
         let host =
             options.host_credential.read_unencrypted().map_err(StartError::HostCredential)?;
         Ok(Self { acceptor: acceptor(options, &host, &site)?, site, host, stamps })
@@ -74,6 +84,9 @@ impl Loaded {
                 }
             }
             self.site.config = config;
+        }
+        if everything || (stamps.config, stamps.vomses) != (previous.config, previous.vomses) {
+            self.site.vomses = load_vomses(&self.site.config);
         }
         let has_new_rule = self.site.config.require_crl != self.site.trust.requires_crls();
         if (everything || has_new_rule || stamps.trust != previous.trust)
@@ -123,7 +136,22 @@ fn load_trust(options: &Options, config: &Config) -> Result<Arc<TrustStore>, Sta
             options.trust_directory.display()
         );
     }
-    Ok(Arc::new(trust.requiring_crls(config.require_crl)))
+    let vomsdir = VomsDir::load(&options.voms_directory);
+    vomsdir.unreadable.iter().for_each(|error| tracing::warn!("{error}"));
+    Ok(Arc::new(trust.requiring_crls(config.require_crl).with_vomsdir(vomsdir)))
+}
+
+fn vomses_paths(Config { voms, .. }: &Config) -> Vec<PathBuf> {
+    if voms.adds_attributes { locations::vomses(voms.userconf.clone()) } else { Vec::new() }
+}
+
+fn load_vomses(config: &Config) -> Arc<Vomses> {
+    let vomses = Vomses::load(&vomses_paths(config));
+    vomses.ignored.iter().for_each(|error| tracing::warn!("{error}"));
+    if config.voms.adds_attributes && vomses.servers.is_empty() {
+        tracing::warn!("no VOMS server is known; set voms_userconf");
+    }
+    Arc::new(vomses)
 }
 
 fn acceptor(options: &Options, host: &Signer, site: &Site) -> Result<Acceptor, StartError> {
@@ -151,7 +179,7 @@ impl Watcher {
                     Err(mpsc::RecvTimeoutError::Disconnected) => return,
                 };
                 shared.upgrade().inspect(|shared| shared.repository.tidy());
-                let stamps = Stamps::take(&options);
+                let stamps = Stamps::take(&options, &loaded.site.config);
                 if !everything && stamps == loaded.stamps {
                     continue;
                 }

@@ -66,6 +66,7 @@ async fn a_snapshot_through_the_socket_sees_no_later_commit() {
     let (directory, store) = empty_store().await;
     let (path, key) = (directory.path().join("store"), directory.path().join("store/seal.key"));
     let paths = ServerPaths {
+        voms_directory: None,
         config: PathBuf::new(),
         seal_key: key,
         trust_directory: PathBuf::new(),

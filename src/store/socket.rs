@@ -46,6 +46,13 @@ pub struct ServerPaths {
     pub host_key: PathBuf,
     /// `https://NAME:PORT`, if that port is on.
     pub https_origin: Option<String>,
+    /// A server that has not been restarted since an upgrade may send none.
+    #[serde(deserialize_with = "or_none")]
+    pub voms_directory: Option<PathBuf>,
+}
+
+fn or_none<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<PathBuf>, D::Error> {
+    Ok(Option::deserialize(field).unwrap_or_default())
 }
 
 #[derive(Serialize, Deserialize)]

@@ -7,8 +7,7 @@ use crate::support::process::run;
 use crate::support::*;
 
 /// How the names begin of all that may be refused.
-const LACKING: [&str; 5] =
-    ["sasl", "ca_ldap_", "ocsp_", "certificate_openssl_engine_", "allow_voms_attribute_requests"];
+const LACKING: [&str; 4] = ["sasl", "ca_ldap_", "ocsp_", "certificate_openssl_engine_"];
 
 #[test]
 fn every_directive_in_the_manual_is_known_and_few_are_refused() {

@@ -91,6 +91,7 @@ fn what_restricted_a_credential_still_does() {
     let pem = site.user("owner").pem(PASSPHRASE);
     plant(&site, "empty", &pem, "RETRIEVERS=\n");
     plant(&site, "voms", &pem, "RETRIEVERS=FQAN:/vo/*\n");
+    plant(&site, "odd", &pem, "RETRIEVERS=(a)\\1\n");
     plant(&site, "sly", &pem, "RETRIEVERS=none\nDESCRIPTION=x\rRETRIEVERS=*\n");
     plant(&site, "locked", &pem, "");
     site.write("store/locked.lock", "");
@@ -98,7 +99,7 @@ fn what_restricted_a_credential_still_does() {
     plant(&site, "edited", &pem, "OWNER=/CN=owner\r\n");
 
     let server = site.serve(OPEN);
-    for username in ["empty", "voms", "sly"] {
+    for username in ["empty", "voms", "odd", "sly"] {
         server.caller("portal").get(Request::get(username)).refused_for("not authorized");
     }
     server.caller("portal").get(Request::get("locked")).refused_with("credential locked");

@@ -56,3 +56,4 @@ mod staying_up;
 mod storage;
 mod tickets;
 mod transport;
+mod voms;

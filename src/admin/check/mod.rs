@@ -9,6 +9,7 @@ mod modes;
 mod record;
 mod report;
 mod store;
+mod voms;
 
 pub use record::{Fault, examine};
 pub use report::{Finding, Kind, Report, Severity};
@@ -58,6 +59,7 @@ async fn inspect(
     certificates::check_host(&mut report, &installation.host, trust.as_ref(), window);
     certificates::check_issuer(&mut report, &installation.config, &config, window);
     certificates::check_tpm_trust(&mut report, &config);
+    voms::check(&mut report, &config, &installation.config, &installation.voms_directory);
     let directory = installation.directory(&config);
     if config.database.is_none() {
         store::check_key_is_apart(&mut report, &directory);

@@ -76,6 +76,7 @@ impl DemoSite {
             host: Some("127.0.0.1".into()),
             port,
             key_bits: key::RSA_BITS,
+            voms_directory: self.path().join("vomsdir"),
             trust_directory: self.trust_directory(),
             host_credential: CredentialFiles::both_in(self.path().join("host.pem")),
         }

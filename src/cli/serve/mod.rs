@@ -61,6 +61,7 @@ impl ServerFlags {
             host: self.listen,
             port: self.port,
             key_bits: locations::key_bits().map_err(io::Error::other)?,
+            voms_directory: locations::voms_directory(),
             trust_directory: absolute(locations::trust_directory())?,
             host_credential: CredentialFiles {
                 certificate: absolute(host.certificate)?,

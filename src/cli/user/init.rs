@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use super::remote::{self, Remote};
-use super::voms::Voms;
+use super::voms::{self, Voms};
 use super::{identity, say};
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
@@ -62,12 +62,13 @@ impl Run for Init {
             );
         }
         // A mistake in these should not cost anybody a passphrase.
-        self.remote.client(None)?;
+        let (anonymous, voms) = (self.remote.client(None)?, self.voms.request()?);
         let files = CredentialFiles::of_user().overridden(self.certfile, self.keyfile);
         let mut source = open_source(&files, self.prompt)?;
         let lifetime = announce_lifetime(&source, self.cred_lifetime)?;
-        if self.voms.is_wanted() {
-            source = self.voms.add_attributes(make_proxy(&source, Some(lifetime))?)?;
+        if !voms.names.is_empty() {
+            let asked = anonymous.proxy_with_attributes(&source, &voms, lifetime);
+            source = block_on(asked).map_err(voms::with_heading)?;
         }
         let (id, terms) = (self.naming.id(|| Ok(source.0.chain().clone()))?, self.terms.terms());
         let by_certificate =

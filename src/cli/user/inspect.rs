@@ -16,6 +16,7 @@ use crate::cli::output::{json, listing};
 use crate::cli::{Failure, exit_code};
 use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::keys::user_files;
+use crate::pki::voms::{AttributeCertificate, VomsDir};
 use crate::pki::{Certificate, Chain, PkiError, TrustStore, UserFile};
 
 #[derive(clap::Args)]
@@ -43,7 +44,18 @@ struct Report {
     trusted: bool,
     /// Why it is not trusted.
     fault: Option<String>,
+    voms: Vec<VoAttributes>,
+    /// Why a server with this machine's `vomsdir` would not count them.
+    voms_fault: Option<String>,
     chain: Vec<Link>,
+}
+
+#[derive(Serialize)]
+struct VoAttributes {
+    vo: String,
+    fqans: Vec<String>,
+    not_after: Timestamp,
+    seconds_left: u64,
 }
 
 #[derive(Serialize)]
@@ -103,10 +115,26 @@ fn read(files: &CredentialFiles, prompt: Prompt) -> Result<(Chain, &'static str)
 impl Report {
     fn new(chain: &Chain, key: &'static str) -> Result<Self, PkiError> {
         let now = Timestamp::now();
-        let fault = match TrustStore::load(&locations::trust_directory()) {
-            Ok(trust) => trust.verify(chain, now).err().map(|fault| fault.to_string()),
-            Err(error) => Some(format!("the trusted CAs cannot be read: {error}")),
+        let verified = match TrustStore::load(&locations::trust_directory()) {
+            Ok(trust) => {
+                let trust = trust.with_vomsdir(VomsDir::load(&locations::voms_directory()));
+                trust.verify(chain, now).map_err(|fault| fault.to_string())
+            }
+            Err(error) => Err(format!("the trusted CAs cannot be read: {error}")),
         };
+        let claimed = AttributeCertificate::all_for(chain).map_err(|fault| fault.to_string());
+        let voms_fault = match (&verified, &claimed) {
+            (Ok(verified), _) => verified.attributes().clone().err(),
+            (Err(_), Ok(all)) if all.is_empty() => None,
+            (Err(_), _) => Some("the chain is not trusted".into()),
+        };
+        let describe = |AttributeCertificate { vo, fqans, not_after, .. }| VoAttributes {
+            vo,
+            fqans,
+            not_after,
+            seconds_left: not_after.since(now).as_secs(),
+        };
+        let fault = verified.err();
         Ok(Self {
             identity: chain.identity().to_string(),
             kind: if chain.is_limited() { "limited proxy" } else { chain.leaf().describe_role() },
@@ -115,6 +143,8 @@ impl Report {
             seconds_left: chain.not_after().since(now).as_secs(),
             trusted: fault.is_none(),
             fault,
+            voms: claimed.unwrap_or_default().into_iter().map(describe).collect(),
+            voms_fault,
             chain: chain.iter().map(Link::new).collect::<Result<_, _>>()?,
         })
     }
@@ -132,6 +162,14 @@ impl Report {
             "trusted:  {}",
             self.fault.as_ref().map_or("yes".into(), |fault| format!("no: {fault}"))
         )?;
+        for VoAttributes { vo, fqans, seconds_left, .. } in &self.voms {
+            let left = listing::time_left(Duration::from_secs(*seconds_left));
+            writeln!(out, "voms:     {vo}, timeleft {left}")?;
+            fqans.iter().try_for_each(|fqan| writeln!(out, "  {fqan}"))?;
+        }
+        self.voms_fault
+            .iter()
+            .try_for_each(|why| writeln!(out, "voms:     not verified here: {why}"))?;
         writeln!(out, "chain:")?;
         for Link { subject, kind, key_bits, not_after, .. } in &self.chain {
             writeln!(out, "  {subject}\n    {kind}, {key_bits} bits, until {not_after}")?;

@@ -10,7 +10,7 @@ use nix::unistd::{AccessFlags, access};
 use super::identity::{self, UserCredential};
 use super::remote::{self, Remote};
 use super::trust_roots::{self, TrustFlags};
-use super::voms::Voms;
+use super::voms::{self, Voms};
 use super::{keep_fresh, say};
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
@@ -26,6 +26,8 @@ use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::issue::proxy;
 use crate::pki::keys::key::RSA_BITS;
 use crate::pki::pem;
+use crate::pki::voms::AttributeCertificate;
+use crate::protocol::voms::VomsRequest;
 use crate::protocol::{CredentialId, TrustRoots};
 
 const STANDARD_STREAM: &str = "-";
@@ -87,7 +89,7 @@ pub struct Logon {
     #[command(flatten)]
     voms: Voms,
     /// Have the key in this PEM request certified, and write only certificates; - is standard input
-    #[arg(short = 'Q', long, value_name = "FILE", conflicts_with = "voms")]
+    #[arg(short = 'Q', long, value_name = "FILE")]
     certreq: Option<PathBuf>,
     /// Keep running, and replace the proxy before it expires
     #[arg(long, conflicts_with_all = ["no_credentials", "certreq"])]
@@ -100,6 +102,7 @@ struct LogonPlan {
     id: CredentialId,
     passphrase: Secret,
     out: PathBuf,
+    voms: VomsRequest,
     /// Chosen at the start: the proxy that is fetched must not take its place.
     identity: Option<UserCredential>,
 }
@@ -114,13 +117,13 @@ impl Run for Logon {
         let (own, why_anonymous) = identity::find_if_any();
         let id = self.proof.id(&self.naming, own.as_ref().map(|own| &own.credential))?;
         self.proof.renewing()?;
-        let client = self.remote.client(None)?;
+        let (client, voms) = (self.remote.client(None)?, self.voms.request()?);
         block_on(async {
             if self.wants_trust_roots() {
                 self.trust.clear_the_way(&client).await?;
             }
             let passphrase = self.proof.passphrase()?;
-            let plan = LogonPlan { flags: self, id, passphrase, out, identity: own };
+            let plan = LogonPlan { flags: self, id, passphrase, out, voms, identity: own };
             plan.run().await.map_err(|failure| {
                 let failure = identity::with_reason(failure, why_anonymous.as_ref());
                 let failure = remote::with_verdict("Failed to receive credentials.", &failure);
@@ -142,7 +145,7 @@ impl Logon {
 impl LogonPlan {
     async fn run(&self) -> Result<(), Failure> {
         if self.flags.keep_fresh {
-            let present = Credential::load(&self.out).ok().map(|proxy| proxy.0.chain().not_after());
+            let present = Credential::load(&self.out).ok().map(|proxy| proxy.renew_by());
             return keep_fresh::run(present, async |to_outlast| self.fetch(to_outlast).await).await;
         }
         if let Some(path) = &self.flags.certreq {
@@ -158,8 +161,14 @@ impl LogonPlan {
     /// Writes nothing unless the proxy is whole and ends after `to_outlast`. Returns its end.
     async fn fetch(&self, to_outlast: Option<Timestamp>) -> Result<Timestamp, Failure> {
         let (proxy, roots) = self.ask(async |get| get.send_for_trust_roots_too().await).await?;
-        let proxy = self.flags.voms.add_attributes(proxy)?;
-        let (start, end) = (proxy.0.chain().not_before(), proxy.0.chain().not_after());
+        let proxy = match self.voms.names.is_empty() {
+            true => proxy,
+            false => {
+                let client = self.flags.remote.client(None)?;
+                client.ensure_attributes(proxy, &self.voms).await.map_err(voms::with_heading)?
+            }
+        };
+        let (start, end) = (proxy.0.chain().not_before(), proxy.renew_by());
         if start > Timestamp::now() {
             tracing::warn!(
                 "The proxy is not valid until {start}: this machine's clock, or the server's, is wrong."
@@ -184,6 +193,9 @@ impl LogonPlan {
             .await?;
         if !chain.leaf().public_key()?.public_eq(&*proxy::requested_key(request, RSA_BITS)?) {
             return Err("the server certified another key than the request's".into());
+        }
+        if !self.voms.names.is_empty() && AttributeCertificate::all_in(chain.leaf())?.is_empty() {
+            return Err("the server added no VOMS attributes, and with -Q only it can".into());
         }
         let mut text = Secret::default();
         chain
@@ -218,6 +230,7 @@ impl LogonPlan {
             get.0.request.terms.lifetime =
                 Some(self.flags.proxy_lifetime).filter(|span| !span.is_zero());
             get.0.request.wants_trust_roots = self.flags.wants_trust_roots();
+            get.0.request.voms = self.voms.clone();
             get.0.renewing.clone_from(&renewing);
             send(get).await
         };

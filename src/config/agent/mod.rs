@@ -8,7 +8,9 @@ use std::time::Duration;
 
 use super::line::Line;
 use super::{Diagnostic, TpmConfig};
-use crate::base::{files, text};
+use crate::base::files;
+use crate::base::text::{self, Text};
+use crate::protocol::voms::VomsRequest;
 use values::{server, utf8};
 
 #[derive(Clone, Debug)]
@@ -29,6 +31,7 @@ pub struct ProxyFile {
     pub path: PathBuf,
     pub username: String,
     pub name: Option<String>,
+    pub voms: VomsRequest,
 }
 
 impl AgentConfig {
@@ -86,13 +89,21 @@ impl AgentConfig {
             b"heartbeat_interval" => self.heartbeat_interval = line.seconds()?,
             b"proxy_lifetime" => self.proxy_lifetime = line.seconds()?,
             b"proxy" => self.add_proxy(line)?,
+            b"voms" => self.add_voms(line)?,
             word if word.starts_with(b"tpm_") => self.tpm.apply(line)?,
             // The word is not shown: it may be a token that was pasted here.
             _ => {
-                return Err("the directives are server, cert_dir, state_dir, token_file, heartbeat_interval, proxy_lifetime and proxy".into());
+                return Err("the directives are server, cert_dir, state_dir, token_file, heartbeat_interval, proxy_lifetime, proxy and voms".into());
             }
         }
         Ok(())
+    }
+
+    fn add_voms(&mut self, line: &Line<'_>) -> Result<(), String> {
+        let form = "voms takes one or more attributes, and follows the proxy line that it is for";
+        let proxy = self.proxies.last_mut().filter(|_| !line.values().is_empty()).ok_or(form)?;
+        proxy.voms.names.extend(line.values().iter().map(|&name| Text::from(name)));
+        proxy.voms.queries().map(drop).map_err(|error| error.to_string())
     }
 
     fn add_proxy(&mut self, line: &Line<'_>) -> Result<(), String> {
@@ -109,7 +120,12 @@ impl AgentConfig {
         if self.proxies.iter().any(|other| other.path == path) {
             return Err("an earlier line names the same file".into());
         }
-        self.proxies.push(ProxyFile { path, username: utf8(username)?, name });
+        self.proxies.push(ProxyFile {
+            path,
+            username: utf8(username)?,
+            name,
+            voms: VomsRequest::default(),
+        });
         Ok(())
     }
 }

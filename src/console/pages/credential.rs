@@ -16,6 +16,7 @@ use crate::console::paths;
 use crate::console::request::{AdminRequest, MAX_MESSAGE};
 use crate::https::{Answer, Problem};
 use crate::pki::Chain;
+use crate::pki::voms::AttributeCertificate;
 use crate::policy::{List, Pattern, Policy};
 use crate::store::{Handle, Record, Stored};
 
@@ -113,6 +114,16 @@ fn facts(record: &Record, trust: &crate::pki::TrustStore) -> Markup {
                 dt { "Identity" } dd { code { (chain.identity().as_str()) } }
                 dt { "Uploaded" } dd { (time(record.uploaded)) }
                 dt { "Expires" } dd { (time(trust.end_of(chain))) }
+                @for each in AttributeCertificate::all_for(chain).unwrap_or_default() {
+                    dt { "VOMS, " (each.vo) }
+                    dd {
+                        @for fqan in &each.fqans { code { (fqan) } br; }
+                        "Until " (time(each.not_after))
+                    }
+                }
+                @if let Ok(Err(why)) = trust.verify(chain, Timestamp::now()).as_ref().map(|chain| chain.attributes()) {
+                    dt { "Attributes" } dd { "Not verified: " (why) }
+                }
                 dt { "Longest proxy" }
                 dd { (record.terms.lifetime.map_or("No limit of its own".into(), span)) }
                 dt { "Passphrase" } dd { @if record.has_passphrase() { "Required" } @else { "None" } }

@@ -10,6 +10,8 @@ use super::authenticate::Api;
 use crate::base::secret::Secret;
 use crate::https::{Answer, HttpsRequest, Intent, Problem, SignableBody, parse_json};
 use crate::pki::CertificateRequest;
+use crate::pki::voms::AttributeCertificate;
+use crate::protocol::voms::VomsRequest;
 use crate::protocol::{Command, CredentialId, Request, Terms};
 use crate::repository::commands::get;
 use crate::repository::{Authorization, Claim};
@@ -27,19 +29,25 @@ struct Draw {
     passphrase: Option<Zeroizing<String>>,
     lifetime: Option<u64>,
     csr: String,
+    #[serde(default)]
+    voms: Vec<String>,
 }
 
 pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
     let body = request.body(usize::MAX).await?;
-    let Draw { id: host, username, name, passphrase, lifetime, csr, .. } =
+    let Draw { id: host, username, name, passphrase, lifetime, csr, voms, .. } =
         parse_json(body.expose())?;
-    let Request { id, passphrase, terms, .. } = Request {
+    let voms =
+        VomsRequest { names: voms.into_iter().map(Into::into).collect(), servers: Vec::new() };
+    voms.queries()?;
+    let Request { id, passphrase, terms, voms, .. } = Request {
         id: CredentialId::new(username, name.map(Into::into)),
         passphrase: secret(passphrase),
         terms: Terms {
             lifetime: lifetime.filter(|&seconds| seconds > 0).map(Duration::from_secs),
             ..Terms::default()
         },
+        voms,
         ..Request::default()
     }
     .checked()?;
@@ -63,7 +71,9 @@ pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
         door.spend(&request, &id).await?;
     }
 
-    let may_wait = !passphrase.is_empty() || request.site.config.proxy_extensions.program.is_some();
+    let may_wait = !passphrase.is_empty()
+        || !voms.names.is_empty()
+        || request.site.config.proxy_extensions.program.is_some();
     let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
     let Authorization::Granted(release) = request.commands().send(&request.call, authorize).await?
     else {
@@ -74,13 +84,14 @@ pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
     if let Some(door) = door.filter(|_| *release.credential() != id) {
         door.spend(&request, release.credential()).await?;
     }
-    let issue = get::Issue { release, request: csr, lifetime: terms.lifetime };
+    let issue = get::Issue { release, request: csr, lifetime: terms.lifetime, voms };
     let chain = request.commands().send(&request.call, issue).await?;
     // Each step checks certificates and bans again, but knows nothing of tokens and hosts.
     if let Some(door) = door.filter(|_| may_wait) {
         request.site = request.repository().site();
         door.confirm(&request, &intent).await?;
     }
+    let added = AttributeCertificate::all_in(chain.leaf()).unwrap_or_default();
     Ok(HttpResponse::Ok().json(serde_json::json!({
         "chain": chain.to_pem(),
         "subject": chain.leaf().subject().to_string(),
@@ -88,6 +99,7 @@ pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
         "serial": chain.leaf().serial(),
         "not_after": chain.not_after(),
         "limited": chain.is_limited(),
+        "fqans": added.iter().flat_map(|each| &each.fqans).collect::<Vec<_>>(),
     })))
 }
 

@@ -16,6 +16,7 @@ use crate::pki::{CertificateRequest, Chain, Untrusted, VerifiedChain};
 use crate::policy::Caller;
 use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
+use crate::protocol::voms::VomsRequest;
 use crate::protocol::{Command, CredentialId, Method, Reply, Request};
 use crate::repository::commands::trust_roots::Fetch;
 use crate::repository::commands::{change_passphrase, destroy, get, info, put, retrieve, store};
@@ -160,10 +161,11 @@ impl Conversation {
     }
 
     async fn command(&mut self, request: Request) -> Result<Command, Fault> {
-        let Request { command, id, passphrase, new_passphrase, terms, wants_trust_roots } = request;
+        let Request { command, id, passphrase, new_passphrase, terms, wants_trust_roots, voms } =
+            request;
         let last = match command {
             Command::Get => {
-                self.get(Claim { id, passphrase }, terms.lifetime, wants_trust_roots).await?
+                self.get(Claim { id, passphrase }, terms.lifetime, voms, wants_trust_roots).await?
             }
             Command::Retrieve => self.retrieve(Claim { id, passphrase }, wants_trust_roots).await?,
             Command::Put => self.put(put::Prepare { id, terms, passphrase }).await?,
@@ -193,6 +195,7 @@ impl Conversation {
         &mut self,
         claim: Claim,
         lifetime: Option<Duration>,
+        voms: VomsRequest,
         wants_trust_roots: bool,
     ) -> Result<Reply, Fault> {
         let authorize = async |commands: &Commands, call: &Call| {
@@ -203,7 +206,7 @@ impl Conversation {
         let least_bits = self.repository.site().config.limits.min_proxy_key_bits;
         let request = CertificateRequest::from_der(request.expose(), least_bits)?;
         let chain =
-            self.commands.send(&self.call, get::Issue { release, request, lifetime }).await?;
+            self.commands.send(&self.call, get::Issue { release, request, lifetime, voms }).await?;
         self.client
             .send(&binary::encode_chain(chain.iter().map(|certificate| certificate.der())))
             .await?;

@@ -37,6 +37,17 @@ pub fn trust_directory_to_fill() -> PathBuf {
     from_env("X509_CERT_DIR").or(personal).unwrap_or_else(|| Path::new(SYSTEM).join("certificates"))
 }
 
+pub fn voms_directory() -> PathBuf {
+    from_env("X509_VOMS_DIR").unwrap_or_else(|| Path::new(SYSTEM).join("vomsdir"))
+}
+
+/// The one that is named, or `VOMS_USERCONF`, or else the user's own files and then the system's.
+pub fn vomses(named: Option<PathBuf>) -> Vec<PathBuf> {
+    let own = |name| Some(env::home_dir()?.join(name).join("vomses"));
+    let usual = || [own(".voms"), own(".glite"), Some("/etc/vomses".into())].into_iter().flatten();
+    named.or_else(|| from_env("VOMS_USERCONF")).map_or_else(|| usual().collect(), |path| vec![path])
+}
+
 pub fn proxy_file() -> PathBuf {
     from_env("X509_USER_PROXY")
         .unwrap_or_else(|| format!("/tmp/x509up_u{}", nix::unistd::getuid()).into())

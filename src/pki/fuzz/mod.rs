@@ -3,9 +3,11 @@
 
 mod certificates;
 mod files;
+mod voms;
 
 pub use certificates::CERTIFICATES;
 pub use files::FILES;
+pub use voms::VOMS;
 
 use std::sync::LazyLock;
 

@@ -7,6 +7,7 @@ use openssl::bn::BigNum;
 use openssl::hash::MessageDigest;
 use openssl::pkey::{HasPublic, PKeyRef};
 use openssl::rand::rand_bytes;
+use openssl::x509::extension::SubjectKeyIdentifier;
 use openssl::x509::{X509Builder, X509Extension, X509Name, X509Req};
 use rcgen::{CertificateParams, CustomExtension, DistinguishedName, DnType};
 use x509_parser::certificate::X509Certificate;
@@ -91,6 +92,8 @@ pub fn issue(
     // A site's choice replaces an inherited usage, but never the kind of proxy.
     let chosen = terms.extensions.iter().map(extensions::oid).collect::<Result<Vec<_>, _>>()?;
     let mut standard = standard_extensions(&parent, kind)?;
+    // Debian's `voms-proxy-init` cannot sign with a certificate that lacks this.
+    standard.push(SubjectKeyIdentifier::new().build(&proxy.x509v3_context(None, None))?);
     standard.retain(|each| {
         !extensions::oid(each).is_ok_and(|oid| oid != PROXY_CERT_INFO && chosen.contains(&oid))
     });
@@ -156,7 +159,11 @@ fn standard_extensions(
     Ok(extensions)
 }
 
-fn extension(oid: &str, critical: bool, der: &[u8]) -> Result<X509Extension, PkiError> {
+pub(in crate::pki) fn extension(
+    oid: &str,
+    critical: bool,
+    der: &[u8],
+) -> Result<X509Extension, PkiError> {
     let (oid, value) = (Asn1Object::from_str(oid)?, Asn1OctetString::new_from_bytes(der)?);
     Ok(X509Extension::new_from_der(&oid, critical, &value)?)
 }

@@ -15,6 +15,7 @@ use super::crl::Crls;
 use super::signing_policy::SigningPolicy;
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, FileError, Stamp};
+use crate::pki::voms::{Attributes, VomsDir};
 use crate::pki::{Certificate, Chain, PkiError};
 
 /// OpenSSL's level 2 is 112 bits: no RSA under 2048, and no MD5 or SHA-1
@@ -33,6 +34,7 @@ pub struct TrustStore {
     /// For a client that is on its way to fetch newer ones.
     pub tolerates_stale_crls: bool,
     requires_crls: bool,
+    pub(super) vomsdir: VomsDir,
     pub(super) crl_ends: OnceLock<Vec<(u32, Timestamp)>>,
     unreadable: Vec<FileError>,
     pub(super) verdicts: Mutex<LruCache<[u8; 32], Arc<VerifiedPath>>>,
@@ -43,6 +45,7 @@ pub(super) struct VerifiedPath {
     /// Ends when a certificate or a CRL does.
     pub holds: Range<Timestamp>,
     pub expires: Timestamp,
+    pub attributes: Attributes,
 }
 
 enum Entry {
@@ -115,6 +118,7 @@ impl TrustStore {
             signing_policies,
             tolerates_stale_crls: false,
             requires_crls: false,
+            vomsdir: VomsDir::default(),
             crl_ends: OnceLock::new(),
             unreadable,
             verdicts,
@@ -125,6 +129,12 @@ impl TrustStore {
     pub fn requiring_crls(mut self, requires_crls: bool) -> Self {
         self.verdicts.get_mut().clear();
         Self { requires_crls, ..self }
+    }
+
+    /// Without one, no chain has attributes.
+    pub fn with_vomsdir(mut self, vomsdir: VomsDir) -> Self {
+        self.verdicts.get_mut().clear();
+        Self { vomsdir, ..self }
     }
 
     pub fn requires_crls(&self) -> bool {

@@ -15,6 +15,7 @@ use super::store::VerifiedPath;
 use crate::base::clock::Timestamp;
 use crate::pki::certificate::Role;
 use crate::pki::keys::key;
+use crate::pki::voms::Attributes;
 use crate::pki::{Certificate, Chain, PkiError, ProxyKind, TrustStore, Untrusted};
 
 /// A chain that led to a trusted CA when it was checked. It says nothing of who
@@ -23,9 +24,15 @@ use crate::pki::{Certificate, Chain, PkiError, ProxyKind, TrustStore, Untrusted}
 pub struct VerifiedChain {
     chain: Chain,
     expires: Timestamp,
+    attributes: Attributes,
 }
 
 impl VerifiedChain {
+    /// Bad attributes leave the chain itself good.
+    pub fn attributes(&self) -> &Attributes {
+        &self.attributes
+    }
+
     /// Unlike [`Chain::not_after`], this counts the CAs on its path.
     pub fn expires(&self) -> Timestamp {
         self.expires
@@ -42,17 +49,23 @@ impl Deref for VerifiedChain {
 
 impl TrustStore {
     pub fn verify(&self, chain: &Chain, now: Timestamp) -> Result<VerifiedChain, Untrusted> {
+        let VerifiedPath { expires, attributes, .. } = &*self.verified_path(chain, now)?;
+        Ok(VerifiedChain {
+            chain: chain.clone(),
+            expires: *expires,
+            attributes: attributes.clone(),
+        })
+    }
+
+    fn verified_path(&self, chain: &Chain, now: Timestamp) -> Result<Arc<VerifiedPath>, Untrusted> {
         let digest = chain.digest();
         let remembered = self.verdicts.lock().get(&digest).cloned();
-        let verdict = match remembered.filter(|verdict| verdict.holds.contains(&now)) {
-            Some(verdict) => verdict,
-            None => {
-                let verdict = Arc::new(judge(self, chain, now)?);
-                self.verdicts.lock().put(digest, Arc::clone(&verdict));
-                verdict
-            }
-        };
-        Ok(VerifiedChain { chain: chain.clone(), expires: verdict.expires })
+        if let Some(path) = remembered.filter(|path| path.holds.contains(&now)) {
+            return Ok(path);
+        }
+        let path = Arc::new(judge(self, chain, now)?);
+        self.verdicts.lock().put(digest, Arc::clone(&path));
+        Ok(path)
     }
 }
 
@@ -94,7 +107,11 @@ fn judge(trust: &TrustStore, chain: &Chain, now: Timestamp) -> Result<VerifiedPa
             }
         }
     }
-    Ok(VerifiedPath { holds: now..holds_until, expires })
+    // Only proxies carry attributes, and a signer is none, so this goes one level deep.
+    let verify_signer = |signer: &Chain| Ok(trust.verified_path(signer, now)?.holds.end);
+    let mut holds = now..holds_until;
+    let attributes = trust.vomsdir.judge(&path, &mut holds, verify_signer);
+    Ok(VerifiedPath { holds, expires, attributes })
 }
 
 pub(in crate::pki) fn invalid(certificate: &Certificate, cause: impl ToString) -> Untrusted {

@@ -8,20 +8,23 @@ mod matcher;
 use std::sync::{Arc, LazyLock};
 
 use super::Principal;
-use super::principal::{ANONYMOUS, Service};
+use super::principal::{ANONYMOUS, Caller, Service};
 use crate::base::cache::Cache;
-use crate::base::text::Text;
+use crate::base::text::{self, Text};
 use alternatives::by_kind;
 use error::PatternError;
 use matcher::Matcher;
 
 /// A site's owners mostly paste the same few patterns, which take a few KiB each.
 const REMEMBERED_BYTES: usize = 8 << 20;
+pub(super) const FQAN: &str = "FQAN:";
 
 #[derive(Clone, Debug)]
 pub struct Pattern {
     source: Text,
     regexes: Arc<Regexes>,
+    /// What it says of certificates is then about their attributes, and not their names.
+    is_about_fqans: bool,
 }
 
 /// One for each kind of caller that the pattern names. `None` is certificates and `<anonymous>`.
@@ -36,24 +39,43 @@ impl Pattern {
         let regexes = match COMPILED.get(source) {
             Some(regexes) => regexes,
             None => {
-                let each = by_kind(source.as_bytes())
-                    .into_iter()
-                    .map(|(kind, part)| Ok((kind, compile(&part)?)));
+                let each = by_kind(source.as_bytes()).into_iter().map(|(kind, part)| {
+                    Ok((kind, compile(if kind.is_none() { without_prefix(&part) } else { &part })?))
+                });
                 let regexes = Arc::new(each.collect::<Result<Regexes, _>>()?);
                 let bytes: usize = regexes.iter().map(|(_, regex)| regex.bytes()).sum();
                 COMPILED.put(source.clone(), Arc::clone(&regexes), source.as_bytes().len() + bytes);
                 regexes
             }
         };
-        Ok(Self { source: source.clone(), regexes })
+        let is_about_fqans =
+            text::contains(&source.as_bytes().to_ascii_uppercase(), FQAN.as_bytes())
+                && by_kind(source.as_bytes())
+                    .iter()
+                    .any(|(kind, part)| kind.is_none() && after(FQAN, part).is_some());
+        Ok(Self { source: source.clone(), regexes, is_about_fqans })
     }
 
     pub fn source(&self) -> &Text {
         &self.source
     }
 
-    pub fn matches(&self, principal: &Principal) -> bool {
+    pub fn is_about_fqans(&self) -> bool {
+        self.is_about_fqans
+    }
+
+    /// By its name, or by one of its attributes.
+    pub fn admits(&self, caller: &Caller) -> bool {
+        self.matches(caller.principal()) || self.matching_fqan(caller).is_some()
+    }
+
+    pub fn matching_fqan<'a>(&self, caller: &'a Caller) -> Option<&'a String> {
+        caller.fqans().iter().find(|fqan| self.is_about_fqans && self.accepts(None, fqan))
+    }
+
+    pub(super) fn matches(&self, principal: &Principal) -> bool {
         match principal {
+            Principal::Anonymous | Principal::Certificate(_) if self.is_about_fqans => false,
             Principal::Anonymous => self.accepts(None, ANONYMOUS),
             Principal::Certificate(name) => name.matches(|name: &str| self.accepts(None, name)),
             Principal::Service(kind, name) => self.accepts(Some(*kind), name),
@@ -66,20 +88,23 @@ impl Pattern {
 
     /// Whether it matches names that nobody had in mind, however that is spelled.
     pub fn matches_anybody(&self) -> bool {
-        ["/C=ZZ/O=zq7/CN=zq7", "/DC=zq7/CN=7"].iter().all(|name| self.accepts(None, name))
+        !self.is_about_fqans
+            && ["/C=ZZ/O=zq7/CN=zq7", "/DC=zq7/CN=7"].iter().all(|name| self.accepts(None, name))
     }
 }
 
+pub(super) fn after<'a>(prefix: &str, source: &'a [u8]) -> Option<&'a [u8]> {
+    let (start, rest) = source.split_at_checked(prefix.len())?;
+    start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
+}
+
+/// As in MyProxy, either prefix covers all the alternatives that follow it.
+pub(super) fn without_prefix(source: &[u8]) -> &[u8] {
+    after(FQAN, source).or(after("SUBJECT:", source)).unwrap_or(source)
+}
+
 fn compile(source: &[u8]) -> Result<Matcher, PatternError> {
-    let after = |prefix: &str| {
-        let (start, rest) = source.split_at_checked(prefix.len())?;
-        start.eq_ignore_ascii_case(prefix.as_bytes()).then_some(rest)
-    };
-    if after("FQAN:").is_some() {
-        return Err(PatternError::Fqan);
-    }
-    let body = dialect::translate(after("SUBJECT:").unwrap_or(source));
-    Matcher::new(&body.map_err(PatternError::Syntax)?)
+    Matcher::new(&dialect::translate(source).map_err(PatternError::Syntax)?)
 }
 
 #[cfg(test)]
@@ -217,7 +242,6 @@ mod tests {
     #[test]
     fn unusable_patterns_are_refused_with_the_cause() {
         let refusal = |pattern: &str| Pattern::new(&pattern.into()).unwrap_err();
-        assert_eq!(refusal("fqan:/cms/*"), PatternError::Fqan);
         assert_eq!(refusal("((a{99}){99}){99}"), PatternError::TooComplex);
         for pattern in
             ["a)|(b", "(a", "[a", r"(a)\1", "a\\", r"(\?i)a", "[z-a]", "a{x}", &"(".repeat(9999)]

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use crate::base::clock::Timestamp;
 use crate::pki::issue::proxy;
+use crate::pki::voms::{self, AttributeCertificate};
 use crate::pki::{CertificateRequest, Chain, PkiError, VerifiedChain};
 use crate::policy::{Grant, Wanted};
 use crate::protocol::CredentialId;
+use crate::protocol::voms::{MAX_VONAMES, VomsRequest};
 use crate::repository::ca::certify::Applicant;
 use crate::repository::checks::refuse_banned;
 use crate::repository::checks::release::Opened;
@@ -175,6 +177,7 @@ pub struct Issue {
     pub release: Release,
     pub request: CertificateRequest,
     pub lifetime: Option<Duration>,
+    pub voms: VomsRequest,
 }
 
 impl Step for Issue {
@@ -187,6 +190,19 @@ impl Step for Issue {
 
     async fn run(self, context: &mut StepContext) -> Result<Chain, Refusal> {
         let Release { source, claim } = self.release;
+        let adds_attributes = !self.voms.names.is_empty()
+            && context.site.config.voms.adds_attributes
+            && matches!(source, Source::Stored(_));
+        if !self.voms.names.is_empty() && !adds_attributes {
+            let why = match source {
+                Source::Stored(_) => "allow_voms_attribute_requests is off",
+                Source::Authority(_) => "the online CA adds none",
+            };
+            tracing::info!(
+                "request {:016x}: its VOMS attributes are ignored: {why}",
+                context.call.id
+            );
+        }
         let opened = match source {
             Source::Stored(opened) => *opened,
             Source::Authority(applicant) => {
@@ -195,14 +211,26 @@ impl Step for Issue {
         };
         context.audit_fields.credential = Some(opened.stored.record.id.clone());
         let (mut opened, key) = (confirm(context, opened, &claim).await?, self.request.key());
-        let extensions =
+        let mut extensions =
             extensions::for_proxy(&context.site.config, &claim.id.username, &opened.chain, key)
                 .await?;
-        // A program may have taken as long as a client can.
-        if context.site.config.proxy_extensions.program.is_some() {
+        if adds_attributes {
+            let lifetime = lifetime(&opened.grant, &opened.chain, self.lifetime, context.now);
+            let all = context.attributes().fetch(&opened.signer, &self.voms, lifetime).await?;
+            extensions.extend(
+                voms::extension(&all).map_err(|why| Refusal::NoAttributes(why.to_string()))?,
+            );
+            context.audit_fields.detail = Some(describe(&all));
+        }
+        // A program or a VO may have taken as long as a client can.
+        if adds_attributes || context.site.config.proxy_extensions.program.is_some() {
+            let asked_of = opened.signer.chain().clone();
             (context.site, context.now) = (context.repository.site(), Timestamp::now());
             context.confirm_caller().await?;
             opened = confirm(context, opened, &claim).await?;
+            if *opened.signer.chain() != asked_of {
+                return Err(Refusal::Busy("the credential has just changed"));
+            }
         }
         let Opened { grant, signer, chain, .. } = opened;
         let terms = proxy::Terms {
@@ -219,6 +247,16 @@ impl Step for Issue {
         context.audit_fields.serial = Some(issued.leaf().serial().into());
         Ok(issued)
     }
+}
+
+/// For the audit trail. A VO puts what was asked for first, and all the member's groups after it.
+fn describe(all: &[AttributeCertificate]) -> String {
+    let of_one = |each: &AttributeCertificate| {
+        let (named, rest) = each.fqans.split_at(each.fqans.len().min(MAX_VONAMES));
+        named.join(" ")
+            + &if rest.is_empty() { String::new() } else { format!(" and {} more", rest.len()) }
+    };
+    format!("VOMS: {}", all.iter().map(of_one).collect::<Vec<_>>().join(" "))
 }
 
 async fn certify(

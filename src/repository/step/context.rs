@@ -11,6 +11,7 @@ use crate::repository::checks::deposit::DepositCheck;
 use crate::repository::checks::release::ReleaseCheck;
 use crate::repository::checks::{self, refuse_banned};
 use crate::repository::passphrase::check::{PassphraseCheck, StepAttempt};
+use crate::repository::voms::AttributeFetcher;
 use crate::repository::{Refusal, Repository, Site};
 use crate::store::Stored;
 
@@ -51,12 +52,22 @@ impl StepContext {
         Certifier { store, config, call, now: self.now, passphrases: self.passphrases() }
     }
 
+    pub(in crate::repository) fn attributes(&self) -> AttributeFetcher<'_> {
+        let Site { config, trust, vomses } = &self.site;
+        AttributeFetcher { config: &config.voms, vomses, trust, slots: &self.repository.vo_slots }
+    }
+
     /// The caller's proof must still hold. This comes before every step, and again before a step
     /// acts on something that it has waited for.
     pub(in crate::repository) async fn confirm_caller(&self) -> Result<(), Refusal> {
         let (caller, trust) = (&self.call.caller, self.repository.site().trust);
-        for chain in caller.chains() {
-            trust.verify(chain, Timestamp::now()).map_err(Refusal::UntrustedCaller)?;
+        for (place, chain) in caller.chains().iter().enumerate() {
+            let verified =
+                trust.verify(chain, Timestamp::now()).map_err(Refusal::UntrustedCaller)?;
+            // The first is the one that it connected with.
+            if let (0, [_, ..], Err(why)) = (place, caller.fqans(), verified.attributes()) {
+                return Err(Refusal::LapsedAttributes(why.clone()));
+            }
         }
         refuse_banned(&self.repository.store, caller.proved_names()).await
     }

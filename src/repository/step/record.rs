@@ -17,6 +17,7 @@ pub struct AuditFields {
     /// Set once the caller is given what it came for; earlier steps leave it unset.
     pub granted_by: Option<Rule>,
     pub serial: Option<String>,
+    pub detail: Option<String>,
 }
 
 impl AuditFields {
@@ -34,8 +35,12 @@ impl AuditFields {
         let outcome = match (outcome, self.granted_by) {
             (Ok(output), None) => return Ok(output),
             (Ok(output), Some(rule)) => {
-                let entry =
-                    Entry { rule: Some(rule.to_string()), serial: self.serial.clone(), ..entry() };
+                let entry = Entry {
+                    rule: Some(rule.to_string()),
+                    serial: self.serial.clone(),
+                    detail: self.detail.clone(),
+                    ..entry()
+                };
                 let counted = entry.clone();
                 let recorded = match command {
                     Command::Get | Command::Retrieve => {

@@ -251,3 +251,25 @@ fn it_goes_through_https_proxy_and_believes_nothing_that_the_proxy_says() {
     let _running = Background::start(command.env("NO_PROXY", "example.org,localhost"));
     await_proxy(&site);
 }
+
+#[test]
+fn it_has_attributes_from_the_server_or_else_from_the_vo() {
+    only_procura!("has no hosts");
+    require!(VomsServer);
+    voms::private_network();
+    for server_adds_them in [true, false] {
+        let site = Site::new();
+        let _vo = voms::Vo::start(&site, "lab");
+        let lines = if server_adds_them { voms::directives(&site) } else { String::new() };
+        let server = site.serve(&config(&lines));
+        server.caller("owner").put(for_workers("u")).unwrap();
+        enrol(&server, "workers");
+        run(&mut agent(&server, "voms lab:&\n"), "").fails_with("agent.config:5");
+        let mut command = agent(&server, "voms lab:/lab/ops/Role=pilot\n");
+        let vomses = site.path(if server_adds_them { "none" } else { "vomses" });
+        let _running = Background::start(command.env("VOMS_USERCONF", vomses));
+        await_proxy(&site);
+        let kept = Credential::from_pem(&proxy(&site).unwrap(), "");
+        assert_eq!(voms::verified_fqans(&site, &kept)[0], "/lab/ops/Role=pilot");
+    }
+}

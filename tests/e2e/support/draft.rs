@@ -6,7 +6,7 @@ use openssl::asn1::{Asn1Object, Asn1OctetString, Asn1Time, Asn1Type};
 use openssl::bn::BigNum;
 use openssl::hash::MessageDigest;
 use openssl::pkey::{HasPublic, PKeyRef};
-use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName};
+use openssl::x509::extension::{BasicConstraints, SubjectAlternativeName, SubjectKeyIdentifier};
 use openssl::x509::{X509, X509Extension, X509Name, X509NameRef};
 use yasna::models::ObjectIdentifier;
 
@@ -67,6 +67,7 @@ pub struct Draft {
     validity: (i64, i64),
     key_usage: u8,
     path_length: Option<u32>,
+    extension: Option<(String, Vec<u8>)>,
     pub digest: MessageDigest,
 }
 
@@ -106,6 +107,7 @@ impl Draft {
             validity: (-HOUR, lifetime),
             key_usage: usage::DIGITAL_SIGNATURE | usage::KEY_ENCIPHERMENT,
             path_length: None,
+            extension: None,
             digest: MessageDigest::sha256(),
         }
     }
@@ -128,6 +130,12 @@ impl Draft {
 
     pub fn path_length(mut self, length: u32) -> Self {
         self.path_length = Some(length);
+        self
+    }
+
+    /// Not critical.
+    pub fn extension(mut self, oid: &str, der: &[u8]) -> Self {
+        self.extension = Some((oid.into(), der.into()));
         self
     }
 
@@ -182,6 +190,14 @@ impl Draft {
         if let Some(extension) = of_role {
             builder.append_extension(extension).unwrap();
         }
+        if let Some((oid, der)) = &self.extension {
+            builder.append_extension(extension(oid, false, der)).unwrap();
+        }
+        // As CAs do. VOMS's programs cannot sign without it.
+        if matches!(self.role, Role::User | Role::Host) {
+            let id = SubjectKeyIdentifier::new().build(&builder.x509v3_context(None, None));
+            builder.append_extension(id.unwrap()).unwrap();
+        }
         builder.sign(signer, self.digest).unwrap();
         builder.build()
     }
@@ -216,9 +232,13 @@ fn next_number() -> u32 {
 }
 
 fn critical(oid: &str, der: &[u8]) -> X509Extension {
+    extension(oid, true, der)
+}
+
+fn extension(oid: &str, is_critical: bool, der: &[u8]) -> X509Extension {
     let oid = Asn1Object::from_str(oid).unwrap();
     let value = Asn1OctetString::new_from_bytes(der).unwrap();
-    X509Extension::new_from_der(&oid, true, &value).unwrap()
+    X509Extension::new_from_der(&oid, is_critical, &value).unwrap()
 }
 
 /// Reads `/DC=org/CN=name`, where `\/` is a slash inside a value.

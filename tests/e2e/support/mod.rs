@@ -22,6 +22,7 @@ pub mod server;
 pub mod site;
 pub mod tpm;
 pub mod trust_dir;
+pub mod voms;
 pub mod webhook;
 pub mod wire;
 pub mod worker;

@@ -38,6 +38,10 @@ pub enum Peer {
     /// What builds a Debian package, and what reads its unit, pages and completions.
     Packaging,
     Voms,
+    /// With its database, and root for a network of the test's own.
+    VomsServer,
+    /// From conda-forge, since Debian 12's speaks no REST.
+    VomsRestServer,
     /// swtpm and tpm2-tools, with curl.
     Tpm,
     /// With [`Peer::Tpm`].
@@ -66,6 +70,11 @@ impl Peer {
                 .output()
                 .is_ok_and(|ran| ran.status.success()),
             Self::Voms => on_path("voms-proxy-init"),
+            Self::VomsServer if !Self::Root.is_usable() => return false,
+            Self::VomsServer => [super::voms::XML_SERVER, "/usr/sbin/mariadbd"]
+                .iter()
+                .all(|path| Path::new(path).exists()),
+            Self::VomsRestServer => super::voms::rest_server().exists(),
             Self::Tpm => ["swtpm_setup", "tpm2_quote", "curl", "openssl"].into_iter().all(on_path),
             Self::Keylime => Self::Tpm.is_usable() && super::keylime::python().exists(),
             Self::Examples => example("portal").exists(),
@@ -86,8 +95,9 @@ impl Peer {
         };
         if !present {
             let required = std::env::var_os("PROCURA_REQUIRE_PEERS").is_some_and(|on| on == "1");
-            // A developer need not run the tests as root, but CI does.
-            let excused = matches!(self, Self::Root) && std::env::var_os("CI").is_none();
+            // A developer need not run the tests as root, or have micromamba, but CI does.
+            let excused = matches!(self, Self::Root | Self::VomsRestServer)
+                && std::env::var_os("CI").is_none();
             assert!(!required || excused, "missing peer: {self:?}");
             // Not `eprintln!`, which the harness hides when a test passes.
             let test = std::thread::current().name().unwrap_or("").to_owned();

@@ -14,6 +14,7 @@ use crate::base::text::Text;
 use crate::cli::Failure;
 use crate::cli::input::values;
 use crate::config::Config;
+use crate::pki::voms::VomsDir;
 use crate::pki::{Chain, Name, SubjectName, TrustStore, Untrusted};
 use crate::policy::{Caller, Service};
 use crate::protocol::{Command, CredentialId};
@@ -49,6 +50,9 @@ pub struct Explain {
     /// The caller holds a limited proxy
     #[arg(long, conflicts_with = "anonymous")]
     limited: bool,
+    /// A VOMS attribute that the caller is taken to have, as its VO signs it; may be repeated
+    #[arg(long, value_name = "FQAN", conflicts_with_all = ["anonymous", "service"])]
+    fqan: Vec<String>,
     /// The identity that the caller can prove in the challenge
     #[arg(long, value_name = "DN", group = "prover")]
     proves: Option<Text>,
@@ -115,8 +119,9 @@ impl Explain {
         let installation = Installation::find(&context.location).await?;
         let config = Config::load(&installation.config)?;
         config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        let trust =
-            TrustStore::load(&installation.trust_directory)?.requiring_crls(config.require_crl);
+        let trust = TrustStore::load(&installation.trust_directory)?
+            .requiring_crls(config.require_crl)
+            .with_vomsdir(VomsDir::load(&installation.voms_directory));
         let directory = installation.directory(&config);
         if !directory.holds_store().await? {
             return Err(AdminError::NoStore(installation.storage).into());
@@ -129,6 +134,7 @@ impl Explain {
             Err(fault) => Report::of_untrusted(&fault),
             Ok(caller) => {
                 let caller = if self.limited { caller.with_limited_proxy() } else { caller };
+                let caller = caller.supposing_fqans(&self.fqan);
                 let prover = prover.map(|party| party.as_caller(&trust)).transpose();
                 let prover = prover.map_err(|why| format!("--proves-file is refused: {why}"))?;
                 let case = Case {
@@ -174,7 +180,13 @@ impl Party {
     fn as_caller(&self, trust: &TrustStore) -> Result<Caller, Untrusted> {
         match self {
             Self::Named(name) => Ok(Caller::supposing(name)),
-            Self::Holding(chain) => Ok(Caller::holding(&trust.verify(chain, Timestamp::now())?)),
+            Self::Holding(chain) => {
+                let verified = trust.verify(chain, Timestamp::now())?;
+                if let Err(why) = verified.attributes() {
+                    tracing::warn!("no FQAN: pattern can match, since {why}");
+                }
+                Ok(Caller::holding(&verified))
+            }
         }
     }
 }

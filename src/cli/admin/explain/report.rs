@@ -45,6 +45,8 @@ struct Asked {
     rule: String,
     patterns: Vec<Text>,
     matched: Option<Text>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    fqan: Option<String>,
 }
 
 impl Report {
@@ -60,10 +62,11 @@ impl Report {
         case: &Case,
         Explanation { questions, record, fault, ban, verdict }: Explanation,
     ) -> Self {
-        let asked = |Question { rule, patterns, matched }| Asked {
+        let asked = |Question { rule, patterns, matched, fqan }| Asked {
             rule: rule.to_string(),
             patterns,
             matched,
+            fqan,
         };
         let credential = record.map(|record| Credential {
             identity: record.credential.chain().identity().to_string(),
@@ -136,9 +139,17 @@ impl Credential {
 
 impl Asked {
     fn write(&self, out: &mut dyn Write) -> io::Result<()> {
-        let Self { rule, patterns, matched } = self;
+        let Self { rule, patterns, matched, fqan } = self;
         match matched {
-            Some(pattern) => return writeln!(out, "{rule}: matched by \"{pattern}\""),
+            Some(pattern) => {
+                let fqan =
+                    fqan.as_ref().map(|fqan| format!(", with {}", Text::from(fqan.as_str())));
+                return writeln!(
+                    out,
+                    "{rule}: matched by \"{pattern}\"{}",
+                    fqan.unwrap_or_default()
+                );
+            }
             None if patterns.is_empty() => return writeln!(out, "{rule}: not set, so no match"),
             None => writeln!(out, "{rule}: no match")?,
         }
