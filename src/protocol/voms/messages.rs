@@ -47,7 +47,7 @@ impl Dialect {
 }
 
 impl VomsReply {
-    /// `None` until a whole document has come, in either dialect. An HTTP status is not read, since
+    /// `None` until a whole grant or refusal has come, in either dialect. An HTTP status is not read, since
     /// vomsd sends 500 with a good certificate whose lifetime it has cut.
     pub fn parse(received: &[u8]) -> Option<Self> {
         let text = String::from_utf8_lossy(received);
@@ -70,11 +70,8 @@ impl VomsReply {
             .chars()
             .take(MAX_REASON)
             .collect();
-        Some(Self::Refused(if reason.is_empty() {
-            "it gives no reason".into()
-        } else {
-            reason.into()
-        }))
+        // Over REST, vomsd lets a warning hide the reason. It tells both in XML.
+        (!reason.is_empty()).then(|| Self::Refused(reason.into()))
     }
 }
 

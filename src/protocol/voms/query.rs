@@ -1,6 +1,6 @@
 //! Which attributes are wanted, from words such as `cms:/cms/Role=production`.
 
-use super::VomsServer;
+use super::vomses::{VomsServer, is_word};
 use crate::base::text::Text;
 use crate::pki::voms::MAX_VOS;
 use crate::protocol::ProtocolError;
@@ -90,11 +90,6 @@ impl Query {
 
 fn alias_of(name: &Text) -> &[u8] {
     name.as_bytes().split(|&byte| byte == b':').next().unwrap_or_default().trim_ascii()
-}
-
-pub(super) fn is_word(text: &str) -> bool {
-    !text.is_empty()
-        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
 }
 
 /// People copy FQANs from `voms-proxy-info`, which prints these parts.

@@ -37,8 +37,7 @@ impl VomsServer {
             return Err(r#"write "alias" "host" "port" "the server's name" "vo""#);
         };
         let word = |bytes: &[u8]| {
-            let word =
-                str::from_utf8(bytes.trim_ascii()).ok().filter(|text| super::query::is_word(text));
+            let word = str::from_utf8(bytes.trim_ascii()).ok().filter(|text| is_word(text));
             word.map(String::from)
                 .ok_or("an alias, a host or a VO may hold only letters, digits and . _ -")
         };
@@ -119,4 +118,9 @@ fn entries(paths: &[PathBuf]) -> Vec<PathBuf> {
         Err(_) => vec![path.clone()],
     };
     paths.iter().flat_map(within).collect()
+}
+
+pub(super) fn is_word(text: &str) -> bool {
+    !text.is_empty()
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-".contains(&byte))
 }

@@ -52,6 +52,7 @@ fn only_a_verified_attribute_counts_and_a_bad_one_leaves_the_name_usable() {
         ("another group", with("-voms lab -fqan /lab/opsx/Role=NULL")),
         ("expired", with(&format!("{OPS} -vomslife 1 -pastac 2:00"))),
         ("a VO with no signer", with("-voms other -fqan /lab/ops/Role=NULL")),
+        ("targeted", with(&format!("{OPS} -acextension 2.5.29.55/false:x"))),
         ("a critical extension", with(&format!("{OPS} -acextension 1.2.3.4/true:x"))),
         ("another signer", signed_by(site.user("guest"))),
         (
@@ -161,7 +162,7 @@ fn they_work_in_the_servers_lists_and_explain_shows_the_attribute() {
 }
 
 #[test]
-fn a_real_vos_attributes_count_in_either_format_unless_they_are_for_other_hosts() {
+fn a_real_vos_attributes_count_in_either_format() {
     only_procura!("needs its VOMS module");
     require!(VomsServer);
     voms::private_network();
@@ -170,14 +171,10 @@ fn a_real_vos_attributes_count_in_either_format_unless_they_are_for_other_hosts(
         let (server, _) = guarded(&site);
         let _vo = Vo::start_with(&site, "lab", voms::XML_SERVER.as_ref(), format);
         let owner = site.write("owner.pem", site.user("owner").pem(""));
-        let get_with = |flags: &[&str]| {
-            let mut init = voms::tool(&site, "voms-proxy-init");
-            init.args(["-rfc", "-voms", "lab", "-dont-verify-ac", "-out", "made.pem"]).args(flags);
-            process::run(init.arg("-cert").arg(&owner).arg("-key").arg(&owner), "").succeeds();
-            let made = Credential::from_pem(&std::fs::read(site.path("made.pem")).unwrap(), "");
-            server.client(&made).get(Request::get("ops"))
-        };
-        get_with(&[]).unwrap();
-        get_with(&["-target", "elsewhere.example"]).refused_for("not authorized");
+        let mut init = voms::tool(&site, "voms-proxy-init");
+        init.args(["-rfc", "-voms", "lab", "-out", "made.pem"]);
+        process::run(init.arg("-cert").arg(&owner).arg("-key").arg(&owner), "").succeeds();
+        let made = Credential::from_pem(&std::fs::read(site.path("made.pem")).unwrap(), "");
+        eventually("the signer is known", || server.client(&made).get(Request::get("ops")).is_ok());
     }
 }

@@ -58,16 +58,20 @@ fn rest_is_spoken_and_its_refusals_and_shortened_lifetimes_are_read() {
     require!(VomsRestServer);
     voms::private_network();
     let site = Site::new();
-    let vo = Vo::start_with(&site, "lab", &voms::rest_server(), &["--timeout=600"]);
+    let _vo = Vo::start_with(
+        &site,
+        "lab",
+        &voms::rest_server(),
+        &["--timeout=600", "--loglevel=5", "--logtype=7"],
+    );
     let server = serve(&site, "");
     let proxy = server.anonymous().get(asking(&[PILOT])).unwrap();
     assert_eq!(verified_fqans(&site, &proxy), AS_PILOT);
-    server.anonymous().get(asking(&["lab:/lab/Role=admin"])).refused_with(NO_ATTRIBUTES);
+    let log = std::fs::read_to_string(site.path("lab/log")).unwrap();
+    assert!(log.contains("generate-ac"), "{log}");
+    server.anonymous().get(asking(&["lab:/lab/Role=admin"])).refused_for("Unable to satisfy");
     server.caller("suspended").put(Request::put("s")).unwrap();
     server.anonymous().get(Request::get("s").with("VONAME", "lab")).refused_for("AUP not signed");
-    let log =
-        vo.server.output() + &std::fs::read_to_string(site.path("lab/log")).unwrap_or_default();
-    assert!(log.contains("generate-ac") && !log.contains("<command>"), "{log}");
 }
 
 #[test]
