@@ -37,6 +37,8 @@ mod repository;
 #[cfg(feature = "server")]
 mod server;
 #[cfg(feature = "server")]
+mod services;
+#[cfg(feature = "server")]
 mod store;
 #[cfg(feature = "server")]
 mod tpm;

@@ -6,7 +6,8 @@ use nix::sched::{CloneFlags, unshare};
 use crate::load::{Pace, measure};
 use crate::report::Report;
 use crate::support::peers::Peer;
-use crate::support::voms::{Vo, directives, private_network};
+use crate::support::process::private_network;
+use crate::support::voms::{Vo, directives};
 use crate::support::{OPEN, Request, Server};
 use crate::world::World;
 

@@ -74,8 +74,15 @@ impl Admin {
         Ok(census)
     }
 
-    pub async fn rotate_key(location: &Location, discard: Discard) -> Result<Census, AdminError> {
-        let directory = location.directory()?;
+    /// A key stays in its token unless the config names another, or `leaves_token`.
+    pub async fn rotate_key(
+        location: &Location,
+        discard: Discard,
+        leaves_token: bool,
+    ) -> Result<Census, AdminError> {
+        let mut directory = location.directory()?;
+        let token = directory.key_token.take().or_else(|| SealKey::token_of(directory.key_file()));
+        directory.key_token = token.filter(|_| !leaves_token);
         let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;
         if !directory.holds_store().await? {

@@ -39,7 +39,7 @@ impl Location {
         self.storage.clone().unwrap_or_else(locations::default_storage)
     }
 
-    /// The config is read only for `seal_key_file` and `storage_url`.
+    /// The config is read only for the seal key's directives and `storage_url`.
     pub(super) fn directory(&self) -> Result<StorageDirectory, AdminError> {
         Ok(match self.config_file()? {
             Some(config) => StorageDirectory::configured(&self.storage(), &Config::load(&config)?),

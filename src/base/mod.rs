@@ -12,5 +12,8 @@ pub mod files;
 pub mod fuzz_harness;
 #[cfg(feature = "server")]
 pub mod pam;
+pub mod sasl;
 pub mod secret;
 pub mod text;
+#[cfg(feature = "server")]
+pub mod token;

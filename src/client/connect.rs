@@ -43,6 +43,13 @@ async fn resolve(Address { host, port }: &Address) -> io::Result<Vec<SocketAddr>
     Ok(found.await.map_err(io::Error::other)??.collect())
 }
 
+/// For the server's own connections, which go to the first address that takes them.
+pub(crate) async fn dial(host: &str, port: u16) -> io::Result<TcpStream> {
+    let addresses = resolve(&Address { host: host.trim_matches(['[', ']']).into(), port }).await?;
+    let socket = TcpStream::connect(&addresses[..]).await?;
+    socket.set_nodelay(true).map(|()| socket)
+}
+
 impl Client {
     pub(super) async fn reach_any(&self) -> Result<Reached, Error> {
         let (mut headings, mut failures) = (Vec::new(), Vec::new());

@@ -120,8 +120,13 @@ impl Claim<'_> {
         let mut session = self.client.begin(&self.request).await?;
         let mut reply = session.reply().await?;
         if let Reply::Challenge(offers) = &reply {
-            session.send(&self.answer(offers)?).await?;
-            reply = session.reply().await?;
+            let has_sasl = offers.iter().any(|(method, _)| *method == Method::Sasl);
+            reply = if has_sasl && (self.renewing.is_none() || offers.len() == 1) {
+                session.run_sasl(&self.request).await?
+            } else {
+                session.send(&self.answer(offers)?).await?;
+                session.reply().await?
+            };
         }
         match reply {
             Reply::Ok => Ok(Granted { session, trust_roots: None }),
@@ -134,9 +139,9 @@ impl Claim<'_> {
 
     fn answer(&self, offers: &[(Method, Text)]) -> Result<Vec<u8>, Error> {
         let offered = |method| offers.iter().find(|(each, _)| *each == method);
-        let Some((method, text)) = Method::ALL.into_iter().find_map(offered) else {
+        let Some((method, text)) = Method::X509.into_iter().find_map(offered) else {
             return Err(Error::Refused(
-                "The server asks for a kind of proof, such as SASL, that this client lacks.".into(),
+                "The server asks for a kind of proof that this client lacks.".into(),
             ));
         };
         let Some(Credential(signer)) = &self.renewing else {

@@ -39,10 +39,11 @@ mod upload;
 mod verify;
 mod voms;
 
+pub(crate) use connect::dial;
 #[cfg(feature = "server")]
 pub(crate) use https::error::HttpsError;
 #[cfg(feature = "server")]
-pub(crate) use https::{HttpsClient, Response};
+pub(crate) use https::{HttpsClient, Response, post};
 pub(crate) use verify::WRONG_SERVER;
 pub(crate) use voms::ANSWER_TIME as VOMS_ANSWER_TIME;
 

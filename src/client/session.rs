@@ -4,10 +4,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::connect::Reached;
 use super::{Client, Error, off_thread};
+use crate::base::sasl::ClientExchange;
 use crate::base::secret::Secret;
 use crate::net::gsi::Channel;
 use crate::protocol::frame::{REPLY_START, Shape};
-use crate::protocol::{Command, Reply, Request};
+use crate::protocol::{Command, Method, Reply, Request, binary};
 
 /// A chain, a credential or an error.
 const MAX_MESSAGE: usize = 1 << 20;
@@ -64,6 +65,32 @@ impl Session {
             timeout_at(self.deadline, self.channel.receive(Shape::Reply, self.reply_limit))
                 .await??;
         Ok(Reply::parse(message.expose())?)
+    }
+
+    /// With the caller's Kerberos ticket, or else the request's passphrase. Returns the reply that ends it.
+    pub async fn run_sasl(
+        &mut self,
+        Request { id, passphrase, .. }: &Request,
+    ) -> Result<Reply, Error> {
+        let failed = |cause| {
+            Error::Refused(format!(
+                "SASL negotiation failed\n{cause}\nFor Kerberos, run kinit first."
+            ))
+        };
+        let mut exchange = ClientExchange::begin(&self.host, id.username.as_bytes(), passphrase)
+            .map_err(failed)?;
+        let mut token = Secret::default();
+        loop {
+            self.send(binary::encode_sasl(&token).expose()).await?;
+            let reply = self.reply().await?;
+            let Reply::Challenge(offers) = &reply else { return Ok(reply) };
+            let [(Method::Sasl, text)] = &offers[..] else { return Ok(reply) };
+            let challenge = binary::sasl_token(text.as_bytes())?;
+            let step = off_thread(move || {
+                Ok((exchange.step(challenge.expose()).map_err(failed)?, exchange))
+            });
+            (token, exchange) = timeout_at(self.deadline, step).await??;
+        }
     }
 
     pub async fn expect_ok(&mut self) -> Result<(), Error> {

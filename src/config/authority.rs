@@ -1,27 +1,28 @@
 //! The directives of the online CA, and the files that they name.
 
+use std::ffi::CString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
 
-use super::line::Line;
+use super::engine::Engine;
+use super::ldap::Ldap;
+use super::line::{Fault, Line};
 use super::{Config, MapFile};
 use crate::base::files::{self, FileError};
 use crate::base::secret::Secret;
+use crate::base::token::{KeyAddress, Pin};
 use crate::pki::{Authority, Chain, Credential, Extensions};
-use crate::policy::Pam;
+use crate::policy::Requirement;
 
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(12 * 3600);
 const DEFAULT_MAP_FILE: &str = "/etc/grid-security/grid-mapfile";
 
-/// A directive, and what is wrong with it.
-pub(super) type Fault = (&'static str, String);
-
 #[derive(Clone, Debug)]
 pub enum Issuer {
-    Key(Authority),
+    Key(Box<Authority>),
     Program(PathBuf),
 }
 
@@ -38,6 +39,11 @@ pub struct OnlineCa {
     pub issuer_checker: Option<PathBuf>,
     /// Where the issuer's key was read from.
     pub key_file: Option<PathBuf>,
+    /// Or where the PIN of its token is written.
+    pub pin_file: Option<PathBuf>,
+    /// Locked while a token signs, for one that can do only one thing at a time.
+    pub lock_file: Option<PathBuf>,
+    pub ldap: Ldap,
     pub serial_file: Option<PathBuf>,
     pub serial_skip: Option<u32>,
     pub archive: Option<PathBuf>,
@@ -51,7 +57,9 @@ pub struct OnlineCa {
 #[derive(Clone, Debug, Default)]
 pub(super) struct IssuerParts {
     pub certificate: Option<Chain>,
-    pub key: Option<PathBuf>,
+    /// As a path, and as it is written.
+    pub key: Option<(PathBuf, Secret)>,
+    pub engine: Engine,
     pub passphrase: Secret,
     pub digest: Option<Nid>,
     pub program: Option<PathBuf>,
@@ -92,12 +100,15 @@ impl OnlineCa {
         named.unwrap_or_else(|| DEFAULT_MAP_FILE.into())
     }
 
-    fn load_issuer(&mut self) -> Result<(), Fault> {
+    fn load_issuer(&mut self, config: &Path) -> Result<(), Fault> {
         const CERT: &str = "certificate_issuer_cert";
+        const KEY: &str = "certificate_issuer_key";
         let extensions = self.extensions.check("certificate_extfile", "certificate_extapp")?;
-        let IssuerParts { certificate, key, passphrase, digest, program } =
+        let IssuerParts { certificate, key, engine, passphrase, digest, program } =
             std::mem::take(&mut self.parts);
-        self.key_file.clone_from(&key);
+        self.ldap.finish()?;
+        let token =
+            engine.key_address(key.as_ref().map_or(b"", |(_, name)| name.expose()), config)?;
         let (chain, key) = match (certificate, key, program) {
             (None, _, program) => {
                 self.issuer = program.map(Issuer::Program);
@@ -107,16 +118,21 @@ impl OnlineCa {
                 return Err((CERT, "it cannot be used with certificate_issuer_program".into()));
             }
             (_, None, _) => return Err((CERT, "it needs certificate_issuer_key".into())),
-            (Some(chain), Some(key), None) => (chain, key),
+            (Some(chain), Some((key, _)), None) => (chain, key),
         };
-        let signer = files::read_text(&key).and_then(|text| {
-            Credential::assemble(&chain, text.expose())
-                .and_then(|credential| credential.open(&passphrase))
-                .map_err(|error| FileError::invalid(&key, error))
-        });
-        let signer = signer.map_err(blame("certificate_issuer_key"))?;
-        let authority =
-            Authority::new(signer, digest.unwrap_or(Nid::SHA256)).map_err(blame(CERT))?;
+        let digest = digest.unwrap_or(Nid::SHA256);
+        let authority = if let Some(token) = token {
+            self.pin_file = token.pin.as_ref().map(|pin| pin.file.clone());
+            Authority::in_token(chain, token, digest).map_err(blame(KEY))?
+        } else {
+            self.key_file = Some(key.clone());
+            let signer = files::read_text(&key).and_then(|text| {
+                Credential::assemble(&chain, text.expose())
+                    .and_then(|credential| credential.open(&passphrase))
+                    .map_err(|error| FileError::invalid(&key, error))
+            });
+            Authority::new(&signer.map_err(blame(KEY))?, digest).map_err(blame(CERT))?
+        };
         authority.rehearse(None, None).map_err(blame(CERT))?;
         if let Some(path) = &self.extensions.file {
             let email = self.email_domain.as_ref().map(|domain| format!("user@{domain}"));
@@ -124,22 +140,31 @@ impl OnlineCa {
             let rehearsal = rehearsal.map_err(|error| FileError::invalid(path, error));
             rehearsal.map_err(blame("certificate_extfile"))?;
         }
-        if self.map_program.is_none() {
+        if self.map_program.is_none() && !self.ldap.is_on() {
             MapFile::load(&self.map_file()).map_err(blame("certificate_mapfile"))?;
         }
-        self.issuer = Some(Issuer::Key(authority));
+        self.issuer = Some(Issuer::Key(Box::new(authority)));
         Ok(())
     }
 }
 
 impl Config {
     /// Opens what issuing needs, so that a fault stops the start or the reload.
-    pub(super) fn prepare_to_issue(&mut self) -> Result<(), Fault> {
-        if self.policy.pam != Pam::Disabled {
+    pub(super) fn prepare_to_issue(&mut self, path: &Path) -> Result<(), Fault> {
+        if self.policy.pam != Requirement::Disabled {
             self.pam.check_available().map_err(blame("pam"))?;
         }
         self.proxy_extensions.check("proxy_extfile", "proxy_extapp")?;
-        self.ca.load_issuer()
+        if self.policy.sasl != Requirement::Disabled {
+            self.sasl.begin().map_err(blame("sasl"))?;
+        }
+        if self.ocsp.is_required && !self.ocsp.is_on() {
+            return Err((
+                "ocsp_required",
+                "it needs ocsp_responder_url, or ocsp_policy aia".into(),
+            ));
+        }
+        self.ca.load_issuer(path)
     }
 }
 
@@ -165,12 +190,36 @@ impl Line<'_> {
         digest.map(|digest| digest.type_()).ok_or_else(|| "use sha256, sha384 or sha512".into())
     }
 
-    pub(super) fn pam(&self) -> Result<Pam, String> {
+    pub(super) fn requirement(&self) -> Result<Requirement, String> {
         if self.boolean() == Ok(false) {
-            return Ok(Pam::Disabled);
+            return Ok(Requirement::Disabled);
         }
-        let (required, sufficient) = (("required", Pam::Required), ("sufficient", Pam::Sufficient));
-        self.choice(&[required, sufficient, ("disabled", Pam::Disabled)])
+        let (required, sufficient) =
+            (("required", Requirement::Required), ("sufficient", Requirement::Sufficient));
+        self.choice(&[required, sufficient, ("disabled", Requirement::Disabled)])
+    }
+
+    pub(super) fn text(&self) -> Result<String, String> {
+        String::from_utf8(self.value()?.into()).map_err(|_| "it must be UTF-8".into())
+    }
+
+    pub(super) fn c_word(&self) -> Result<CString, String> {
+        CString::new(self.word()?).map_err(|error| error.to_string())
+    }
+
+    /// It is copied into the seal key's file, so it must hold no secret.
+    pub(super) fn token_uri(&self) -> Result<String, String> {
+        let uri = self
+            .word()
+            .ok()
+            .filter(|uri| KeyAddress::is_uri(uri.as_bytes()))
+            .ok_or("it must be a pkcs11: URI, with %20 for a space")?;
+        match KeyAddress::parse(uri.as_bytes(), self.base())?.pin {
+            Some(Pin { value: Some(_), .. }) => {
+                Err("name a file in pin-source, in place of pin-value".into())
+            }
+            _ => Ok(uri),
+        }
     }
 
     pub(super) fn word(&self) -> Result<String, String> {

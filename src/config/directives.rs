@@ -1,13 +1,12 @@
 //! Every directive, and what it does to a [`Config`].
 
-use std::ffi::CString;
 use std::time::Duration;
 
 use super::line::Line;
-use super::{Config, Limits, TlsVersion};
+use super::{Config, Limits, TlsVersion, engine, ldap, ocsp};
 use crate::base::text::Text;
 use crate::policy::{Pattern, Policy};
-use Effect::{Add, Ignored, List, Refused, RefusedUnlessOff, Set};
+use Effect::{Add, Ignored, List, Set};
 
 #[derive(Clone, Copy)]
 pub(super) enum Effect {
@@ -19,9 +18,6 @@ pub(super) enum Effect {
     Set(fn(&mut Config, &Line<'_>) -> Result<(), String>),
     /// Harmless to drop, for the reason given.
     Ignored(&'static str),
-    /// Turns on the named feature, which we lack.
-    Refused(&'static str),
-    RefusedUnlessOff(&'static str),
 }
 
 /// `set!(field.path = value)`, where `value` may use the line by the name given.
@@ -34,10 +30,6 @@ macro_rules! set {
     };
 }
 
-const LDAP: Effect = Refused("LDAP");
-const OCSP: Effect = Refused("OCSP");
-const ENGINE: Effect = Refused("an OpenSSL engine");
-const SASL_DETAIL: Effect = Ignored("it has no effect while SASL is off");
 const USAGE_STATISTICS: Effect = Ignored("no usage statistics are collected");
 
 #[rustfmt::skip]
@@ -86,6 +78,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("syslog_ident", set!(syslog.ident = |line| line.value()?.into())),
     ("syslog_facility", set!(syslog.facility = |line| crate::config::syslog::facility(line)?)),
     ("seal_key_file", set!(seal_key_file = |line| Some(line.path()?))),
+    ("seal_key_token", set!(seal_key_token = |line| Some(line.token_uri()?))),
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
 
     ("https_listen", set!(https.listen = |line| Some(crate::config::https::address(line)?))),
@@ -106,13 +99,13 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("voms_userconf", set!(voms.userconf = |line| line.values().first().map(|path| line.resolve(path)).transpose()?)),
     ("allow_client_vomses", set!(voms.allows_client_vomses = |line| line.boolean()?)),
 
-    ("pam", set!(policy.pam = |line| line.pam()?)),
-    ("pam_id", set!(pam.name = |line| CString::new(line.word()?).map_err(|error| error.to_string())?)),
+    ("pam", set!(policy.pam = |line| line.requirement()?)),
+    ("pam_id", set!(pam.name = |line| line.c_word()?)),
     ("pam_config_dir", set!(pam.directory = |line| Some(line.directory()?))),
     ("proxy_extfile", set!(proxy_extensions.file = |line| Some(line.readable()?))),
     ("proxy_extapp", set!(proxy_extensions.program = |line| Some(line.program()?))),
     ("certificate_issuer_cert", set!(ca.parts.certificate = |line| Some(line.certificates()?))),
-    ("certificate_issuer_key", set!(ca.parts.key = |line| Some(line.path()?))),
+    ("certificate_issuer_key", set!(ca.parts.key = |line| Some((line.path()?, line.value()?.into())))),
     ("certificate_issuer_key_passphrase", set!(ca.parts.passphrase = |line| line.value()?.into())),
     ("certificate_issuer_hashalg", set!(ca.parts.digest = |line| Some(line.digest()?))),
     ("certificate_issuer_program", set!(ca.parts.program = |line| Some(line.program()?))),
@@ -130,32 +123,36 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("max_cert_lifetime", set!(ca.max_lifetime = |line| line.optional_hours()?)),
     ("min_keylen", set!(ca.min_key_bits = |line| line.optional_count()?.unwrap_or(0) as u32)),
 
+    (engine::ID, set!(ca.parts.engine.id = |line| Some(line.word()?))),
+    ("certificate_openssl_engine_pre", Add(|config, line| config.ca.parts.engine.add_commands(line))),
+    ("certificate_openssl_engine_post", Add(|config, line| config.ca.parts.engine.add_commands(line))),
+    ("certificate_openssl_engine_lockfile", set!(ca.lock_file = |line| Some(line.path()?))),
+
+    ("ca_ldap_server", set!(ca.ldap.servers = |line| ldap::servers(line)?)),
+    ("ca_ldap_searchbase", set!(ca.ldap.search_base = |line| Some(line.text()?))),
+    ("ca_ldap_uid_attribute", set!(ca.ldap.uid_attribute = |line| ldap::attribute(line)?)),
+    ("ca_ldap_dn_attribute", set!(ca.ldap.dn_attribute = |line| Some(ldap::attribute(line)?))),
+    ("ca_ldap_connect_dn", set!(ca.ldap.bind_dn = |line| Some(line.text()?))),
+    ("ca_ldap_connect_passphrase", set!(ca.ldap.passphrase = |line| line.text()?.into())),
+    ("ca_ldap_start_tls", set!(ca.ldap.starts_tls = |line| line.boolean()?)),
+
+    ("ocsp_responder_url", set!(ocsp.responder = |line| Some(ocsp::responder(line)?))),
+    ("ocsp_policy", set!(ocsp.prefers_aia = |line| line.choice(&[("aia", true)])?)),
+    ("ocsp_responder_cert", set!(ocsp.signers = |line| line.certificates()?.iter().cloned().collect())),
+    ("ocsp_required", set!(ocsp.is_required = |line| line.boolean()?)),
+
+    ("sasl", set!(policy.sasl = |line| line.requirement()?)),
+    ("sasl_mech", set!(sasl.mechanism = |line| Some(line.word()?))),
+    ("sasl_serverFQDN", set!(sasl.host = |line| Some(line.c_word()?))),
+    ("sasl_user_realm", set!(sasl.realm = |line| Some(line.c_word()?))),
+
     ("slave_servers", Ignored("only myproxy-replicate reads it")),
     ("disable_usage_stats", USAGE_STATISTICS),
     ("usage_stats_target", USAGE_STATISTICS),
-    ("sasl_mech", SASL_DETAIL),
-    ("sasl_serverFQDN", SASL_DETAIL),
-    ("sasl_user_realm", SASL_DETAIL),
-
-    ("sasl", RefusedUnlessOff("SASL")),
-    ("ca_ldap_server", LDAP),
-    ("ca_ldap_uid_attribute", LDAP),
-    ("ca_ldap_searchbase", LDAP),
-    ("ca_ldap_dn_attribute", LDAP),
-    ("ca_ldap_connect_dn", LDAP),
-    ("ca_ldap_connect_passphrase", LDAP),
-    ("ca_ldap_start_tls", LDAP),
-    ("ocsp_policy", OCSP),
-    ("ocsp_responder_url", OCSP),
-    ("ocsp_responder_cert", OCSP),
-    ("certificate_openssl_engine_id", ENGINE),
-    ("certificate_openssl_engine_pre", ENGINE),
-    ("certificate_openssl_engine_post", ENGINE),
-    ("certificate_openssl_engine_lockfile", ENGINE),
 ];
 
 /// With the lists of patterns, these decide who gets what.
-const ABOUT_ACCESS: [&str; 16] = [
+const ABOUT_ACCESS: [&str; 21] = [
     "accepted_credentials_mapapp",
     "accepted_credentials_mapfile",
     "allow_self_authorization",
@@ -167,6 +164,11 @@ const ABOUT_ACCESS: [&str; 16] = [
     "max_cert_lifetime",
     "max_cred_lifetime",
     "max_proxy_lifetime",
+    "ca_ldap_server",
+    "ocsp_policy",
+    "ocsp_required",
+    "ocsp_responder_url",
+    "sasl",
     "pam",
     "pam_id",
     "passphrase_policy_program",

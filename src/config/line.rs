@@ -169,3 +169,6 @@ pub(super) fn words(line: &[u8]) -> Result<Vec<&[u8]>, String> {
         };
     }
 }
+
+/// A directive, and what is wrong with it.
+pub(super) type Fault = (&'static str, String);

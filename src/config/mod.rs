@@ -7,12 +7,15 @@ mod attestation;
 mod authority;
 mod database;
 mod directives;
+mod engine;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod hosts;
 mod https;
+mod ldap;
 mod line;
 mod map_file;
+mod ocsp;
 mod parse;
 mod syslog;
 
@@ -23,7 +26,9 @@ pub use authority::{ExtensionSource, Issuer, OnlineCa};
 pub use database::{Database, DatabaseHost, DatabaseTls};
 pub use hosts::Hosts;
 pub use https::{Https, Portal, TicketKey};
+pub use ldap::Ldap;
 pub use map_file::MapFile;
+pub use ocsp::Ocsp;
 pub use syslog::Syslog;
 
 use std::fmt;
@@ -31,8 +36,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::base::files::FileError;
-use crate::base::pam;
 use crate::base::text::Text;
+use crate::base::{pam, sasl};
 use crate::policy::Policy;
 
 #[derive(Clone, Debug, Default)]
@@ -51,9 +56,13 @@ pub struct Config {
     pub pam: pam::Service,
     pub proxy_extensions: ExtensionSource,
     pub seal_key_file: Option<PathBuf>,
+    /// The URI of a token's key, which is to guard the seal key.
+    pub seal_key_token: Option<String>,
     /// `None` is sled.
     pub database: Option<Database>,
     pub tls_max_version: TlsVersion,
+    pub ocsp: Ocsp,
+    pub sasl: sasl::Service,
     pub voms: Voms,
     pub https: Https,
     pub hosts: Hosts,

@@ -47,7 +47,7 @@ impl Config {
             }
             places.push((line.directive, number));
         }
-        if let Err((directive, cause)) = config.prepare_to_issue() {
+        if let Err((directive, cause)) = config.prepare_to_issue(path) {
             let place = places.iter().rfind(|(name, _)| name.as_bytes() == directive.as_bytes());
             let line = place.map(|(_, number)| *number);
             errors.push(Diagnostic {
@@ -109,10 +109,6 @@ impl Config {
                 Ok(repeated.then(|| format!("{name} was set before; this line wins")))
             }
             Effect::Ignored(reason) => Ok(Some(format!("{name} is ignored: {reason}"))),
-            Effect::RefusedUnlessOff(_) if line.boolean() == Ok(false) => Ok(None),
-            Effect::Refused(feature) | Effect::RefusedUnlessOff(feature) => Err(format!(
-                "{feature} is not supported, and a security setting is never dropped silently"
-            )),
         }
     }
 

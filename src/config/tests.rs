@@ -31,8 +31,8 @@ fn a_bad_line_is_named_with_its_cause() {
         ("allow_self_authorization ture", "is not one of"),
         ("passphrase_policy_program /nonexistent", "cannot run /nonexistent"),
         ("cert_dir /a\x1b[2J", r"cannot read /a\x1B[2J"),
-        ("sasl required", "sasl: SASL is not supported"),
-        ("ocsp_policy aia", "ocsp_policy: OCSP is not supported"),
+        ("sasl requried", "is not one of"),
+        ("ocsp_policy aya", "is not one of"),
     ] {
         let error = parse(&format!("# first\n{line}")).unwrap_err();
         assert!(error.starts_with("/etc/site.config:2: ") && error.contains(cause), "{error}");
@@ -40,7 +40,7 @@ fn a_bad_line_is_named_with_its_cause() {
 }
 
 #[test]
-fn a_refused_feature_may_be_named_to_turn_it_off() {
+fn a_feature_may_be_named_to_turn_it_off() {
     assert_eq!(parse("sasl disabled\nallow_voms_attribute_requests false").unwrap().warnings, []);
 }
 
@@ -117,9 +117,12 @@ fn a_map_file_gives_each_users_names() {
 
 #[test]
 fn the_manual_lists_every_directive() {
-    let manual =
-        [include_str!("../../docs/configuration.md"), include_str!("../../docs/online-ca.md")]
-            .concat();
+    let manual = [
+        include_str!("../../docs/configuration.md"),
+        include_str!("../../docs/online-ca.md"),
+        include_str!("../../docs/site-services.md"),
+    ]
+    .concat();
     let names = directives::DIRECTIVES.iter().map(|(name, _)| *name);
     let missing: Vec<_> = names.filter(|name| !manual.contains(&format!("`{name}`"))).collect();
     assert!(missing.is_empty(), "{missing:?}");

@@ -7,6 +7,7 @@ use super::request::HttpsRequest;
 use crate::admin::Operator;
 use crate::admin::console::{ConsoleTokens, Stage};
 use crate::audit::Entry;
+use crate::base::clock::Timestamp;
 use crate::base::secret::Token;
 use crate::policy::Principal;
 use crate::protocol::Command;
@@ -57,7 +58,14 @@ pub async fn admit_admin(request: &mut HttpsRequest) -> Result<Administrator, Pr
 
 async fn certified_admin(request: &mut HttpsRequest, had_session: bool) -> Result<String, Problem> {
     // As for any command but GET, a certificate from an unknown CA is a bad one.
-    let cause = match certificate_holder(request, Command::Info) {
+    let mut holder = certificate_holder(request, Command::Info);
+    if let Ok(Some(chain)) = request.client_chain()
+        && holder.is_ok()
+        && let Err(fault) = request.site.verify(chain, Timestamp::now()).await
+    {
+        holder = Err(format!("The client certificate is refused: {fault}"));
+    }
+    let cause = match holder {
         Ok(caller) if *caller.principal() != Principal::Anonymous => {
             refuse_banned(request, COMMAND, &caller).await?;
             request.call.caller = caller;

@@ -65,7 +65,7 @@ impl From<Refusal> for Problem {
         let message = refusal.to_string();
         match refusal {
             WrongPassphrase | WrongWhereChecked | WrongPassword | UntrustedCaller(_)
-            | LapsedAttributes(_) => Self::unauthenticated(message),
+            | LapsedAttributes(_) | SaslFailed => Self::unauthenticated(message),
             Throttled(seconds) => Self {
                 retry_after: Some(seconds),
                 ..Self::new(StatusCode::TOO_MANY_REQUESTS, "throttled", message)
@@ -96,7 +96,7 @@ impl From<Refusal> for Problem {
             Store(StoreError::Damaged(_)) | Internal(_) => {
                 Self::new(StatusCode::INTERNAL_SERVER_ERROR, "server_error", message)
             }
-            Busy(_) | Store(_) | Unaudited(_) => {
+            Busy(_) | ServiceDown(..) | Store(_) | Unaudited(_) => {
                 Self::new(StatusCode::SERVICE_UNAVAILABLE, "unavailable", message)
             }
         }

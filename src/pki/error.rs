@@ -33,6 +33,8 @@ pub enum PkiError {
     PathLengthExhausted(Name),
     #[error("the issuer's certificate cannot be used: {0}")]
     UnfitIssuer(String),
+    #[error("{0}")]
+    Token(String),
     #[error("bad extensions: {0}")]
     BadExtensions(String),
     #[error("OpenSSL failed: {0}")]
@@ -65,6 +67,11 @@ pub enum Untrusted {
     NotYetValid { subject: Name, at: Timestamp },
     #[error("the certificate of \"{subject}\" was revoked on {at}")]
     Revoked { subject: Name, at: Timestamp },
+    /// The second line is MyProxy's.
+    #[error("the certificate of \"{subject}\" is revoked\nOCSP says EEC is revoked!")]
+    RevokedByOcsp { subject: Name },
+    #[error("ocsp_required is set, and OCSP does not vouch for \"{subject}\": {cause}")]
+    NoOcspAnswer { subject: Name, cause: String },
     #[error("the issuer \"{issuer}\" is not trusted: it is an unknown CA")]
     UnknownIssuer { issuer: Name },
     #[error("the CA \"{issuer}\" has no CRL here, and require_crl is set")]
@@ -91,6 +98,7 @@ impl Untrusted {
         matches!(
             self,
             Self::NoCrl { .. }
+                | Self::NoOcspAnswer { .. }
                 | Self::CrlExpired { .. }
                 | Self::CrlUnusable { .. }
                 | Self::NoSigningPolicy { .. }

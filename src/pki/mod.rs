@@ -23,7 +23,8 @@ pub use certificate::{Certificate, ProxyKind};
 pub use chain::Chain;
 pub use error::{PkiError, Untrusted};
 pub use ffi::{hello_extension, take_peers_unverified};
-pub use issue::authority::{Authority, CertificateRequest, Profile};
+#[cfg(feature = "server")]
+pub use issue::authority::{Authority, CertificateRequest, Profile, Unsigned};
 pub use issue::extensions::Extensions;
 pub use keys::credential::{Credential, OpenKey, Shortcut, Signer};
 pub use keys::user_files::UserFile;

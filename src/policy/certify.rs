@@ -5,11 +5,12 @@
 
 use super::release::Holder;
 use super::rule::List;
-use super::{Caller, Denial, Pam, Policy, Proof, Rule, Wanted};
+use super::{Caller, Denial, Policy, Proof, Requirement, Rule, Wanted};
+use crate::base::text::Text;
 use crate::pki::Name;
 use crate::protocol::Patterns;
 
-/// Leave to have a certificate, once the proof is given.
+/// Permission to have a certificate, once the proof is given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Approval {
     rule: Rule,
@@ -32,13 +33,15 @@ impl Policy {
     pub fn weighs_name(&self, caller: &Caller) -> bool {
         let has = |list| self.consult(list, caller, &Patterns::default()).is_ok();
         let is_trusted = has(List::Retrievers) && has(List::TrustedRetrievers);
-        self.pam != Pam::Required && (is_trusted || has(List::Renewers))
+        ![self.pam, self.sasl].contains(&Requirement::Required)
+            && (is_trusted || has(List::Renewers))
     }
 
     /// `name` is the one that the user maps to, if that is known.
     pub fn certify(
         &self,
         caller: &Caller,
+        username: &Text,
         name: Option<&Name>,
         offers_password: bool,
     ) -> Result<Approval, Denial> {
@@ -47,7 +50,8 @@ impl Policy {
         }
         let patterns = &Patterns::default();
         self.screen(caller, Wanted::Proxy, patterns)?;
-        let holder = Holder { identity: name, end_entity: name, patterns, has_passphrase: false };
+        let holder =
+            Holder { username, identity: name, end_entity: name, patterns, has_passphrase: false };
         let (rule, proof) = match self.way_in(caller, &holder, offers_password) {
             Err(Denial::NoProof(principal, rule)) => {
                 return Err(Denial::NoProofForAuthority(principal, rule));

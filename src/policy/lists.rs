@@ -19,7 +19,8 @@ pub struct Policy {
     pub max_cred_lifetime: Option<Duration>,
     pub allow_self_authorization: bool,
     pub ignore_limited_proxy_flag: bool,
-    pub pam: Pam,
+    pub pam: Requirement,
+    pub sasl: Requirement,
     /// Never set in a server.
     pub trace: Option<Trace>,
 }
@@ -75,14 +76,14 @@ impl Policy {
         is_open(server) && (default.is_empty() || is_open(default))
     }
 
-    pub fn has_fqan_patterns(&self) -> bool {
+    pub fn fqan_patterns(&self) -> impl Iterator<Item = &Pattern> {
         let accesses =
             [&self.retrievers, &self.renewers, &self.key_retrievers, &self.trusted_retrievers];
         let lists = accesses.into_iter().flat_map(|access| [&access.server, &access.default]);
         lists
             .chain([&self.accepted_credentials, &self.admin_clients])
             .flatten()
-            .any(Pattern::is_about_fqans)
+            .filter(|pattern| pattern.is_about_fqans())
     }
 
     pub(super) fn ask(&self, rule: Rule, patterns: &[Pattern], caller: &Caller) -> bool {
@@ -125,9 +126,9 @@ fn own_pattern(patterns: &Patterns, list: List) -> Option<&Text> {
     }
 }
 
-/// Whether the system's passwords count as proof.
+/// Whether PAM's or SASL's word counts as proof, and whether it is needed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Pam {
+pub enum Requirement {
     #[default]
     Disabled,
     Sufficient,

@@ -22,7 +22,7 @@ mod trace;
 pub use bans::{BadBanName, BanKey, BanName};
 pub use certify::Approval;
 pub use denial::Denial;
-pub use lists::{Pam, Policy};
+pub use lists::{Policy, Requirement};
 pub use ownership::Owner;
 pub use pattern::Pattern;
 pub use pattern::error::PatternError;

@@ -67,10 +67,13 @@ impl Pattern {
             );
         }
         if self.is_about_fqans() {
-            let is_short =
-                |each: &&[u8]| !each.ends_with(b"*") && !text::contains(each, b"/Capability=");
+            let is_short = |each: &&[u8]| {
+                !each.ends_with(b"*")
+                    && !each.ends_with(br"\?")
+                    && !text::contains(each, b"/Capability=")
+            };
             return alternatives(source).iter().any(is_short).then_some(
-                "must match a whole FQAN, which most VOs end in /Role=NULL/Capability=NULL; add /* to it",
+                r"must match a whole FQAN, which most VOs end in /Role=NULL/Capability=NULL; add (/*)\? to it",
             );
         }
         let outline = outline(source);

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::base::text::Text;
 use crate::pki::{Chain, Name, VerifiedChain};
 use crate::protocol::CredentialId;
 
@@ -37,6 +38,8 @@ pub struct Caller {
     pub(super) renewing: Option<Name>,
     /// The verified VOMS attributes of the chain that it connected with.
     pub(super) fqans: Arc<[String]>,
+    /// The username that it proved by SASL.
+    pub(super) sasl_user: Option<Text>,
     /// All that its ticket lets it ask for, if it came with one.
     pub(super) allowances: Option<Arc<[Allowance]>>,
     /// Those that it proved itself with, which may be revoked before its request ends.
@@ -51,6 +54,7 @@ impl Caller {
             limited: false,
             renewing: None,
             fqans: Arc::default(),
+            sasl_user: None,
             allowances: None,
             chains: Vec::new(),
         }
@@ -84,6 +88,10 @@ impl Caller {
     /// The same caller, once it has signed the challenge with `chain`'s key.
     pub fn having_answered(self, chain: &VerifiedChain) -> Self {
         self.supposing_answer(Self::holding(chain))
+    }
+
+    pub fn having_passed_sasl(self, username: &Text) -> Self {
+        Self { sasl_user: Some(username.clone()), ..self }
     }
 
     /// A caller that has proved nothing: only for asking what would happen.

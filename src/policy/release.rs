@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use super::lists::Pam;
+use super::lists::Requirement;
 use super::rule::List;
 use super::{Caller, Denial, Policy, Principal, Rule};
+use crate::base::text::Text;
 use crate::pki::Name;
 use crate::protocol::{CredentialId, Patterns};
 
@@ -29,6 +30,7 @@ pub struct Subject<'a> {
 
 /// The part of a [`Subject`] that decides the way in. The online CA may not know the names.
 pub(super) struct Holder<'a> {
+    pub username: &'a Text,
     pub identity: Option<&'a Name>,
     pub end_entity: Option<&'a Name>,
     pub patterns: &'a Patterns,
@@ -47,6 +49,16 @@ pub enum Proof {
     PassphraseAndPassword,
     /// An answer to the X.509 challenge. Ask again with the caller that gives.
     Challenge,
+    /// A SASL exchange as the user. Ask again likewise.
+    Sasl,
+    ChallengeOrSasl,
+}
+
+impl Proof {
+    /// Whether the client must be asked for it.
+    pub fn needs_exchange(self) -> bool {
+        matches!(self, Self::Challenge | Self::Sasl | Self::ChallengeOrSasl)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -116,6 +128,7 @@ impl Policy {
         let allowed_lifetime = caller.allowance_for(subject.id)?;
         self.screen(caller, wanted, subject.patterns)?;
         let holder = Holder {
+            username: &subject.id.username,
             identity: Some(subject.identity),
             end_entity: Some(subject.end_entity),
             patterns: subject.patterns,
@@ -141,7 +154,7 @@ impl Policy {
 
     /// Changing a passphrase proves the old one, which PAM may have to accept as well.
     pub fn passphrase_needs_pam(&self) -> bool {
-        self.pam == Pam::Required
+        self.pam == Requirement::Required
     }
 
     pub(super) fn way_in(
@@ -156,20 +169,42 @@ impl Policy {
             Ok(rule) => Ok((rule, proof)),
             Err(rule) => Err(Denial::NotListed(principal.clone(), rule)),
         };
+        let has_passed_sasl = self.sasl != Requirement::Disabled
+            && caller.sasl_user.as_ref() == Some(subject.username);
+        if self.sasl == Requirement::Required && !has_passed_sasl {
+            return as_retriever(Proof::Sasl);
+        }
         match (subject.has_passphrase, self.pam) {
-            (true, Pam::Required) => return as_retriever(Proof::PassphraseAndPassword),
+            (true, Requirement::Required) => return as_retriever(Proof::PassphraseAndPassword),
             (true, _) => return as_retriever(Proof::Passphrase),
-            (false, Pam::Required) => return as_retriever(Proof::Password),
+            (false, Requirement::Required) => return as_retriever(Proof::Password),
+            (false, _) if has_passed_sasl => return as_retriever(Proof::Nothing),
             (false, _) => {}
         }
         let not_trusted = match self.trusted_retriever(caller, subject) {
             Ok(rule) => return Ok((rule, Proof::Nothing)),
             Err(denial) => denial,
         };
-        if self.pam == Pam::Sufficient && offers_password {
+        if self.pam == Requirement::Sufficient && offers_password {
             return as_retriever(Proof::Password);
         }
-        let rule = consult(List::Renewers).map_err(|_| not_trusted)?;
+        let as_renewer = consult(List::Renewers)
+            .map_err(|_| not_trusted)
+            .and_then(|rule| self.renewer(caller, subject, rule));
+        let may_use_sasl = self.sasl == Requirement::Sufficient && caller.renewing.is_none();
+        match (as_renewer, may_use_sasl.then(|| as_retriever(Proof::Sasl))) {
+            (Ok((rule, _)), Some(Ok(_))) => Ok((rule, Proof::ChallengeOrSasl)),
+            (Err(_), Some(Ok(by_sasl))) => Ok(by_sasl),
+            (as_renewer, _) => as_renewer,
+        }
+    }
+
+    fn renewer(
+        &self,
+        caller: &Caller,
+        subject: &Holder<'_>,
+        rule: Rule,
+    ) -> Result<(Rule, Proof), Denial> {
         self.check_not_self(caller, subject)?;
         match &caller.renewing {
             None => Ok((rule, Proof::Challenge)),

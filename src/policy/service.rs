@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::principal::Allowance;
 use super::rule::List;
-use super::{Caller, Denial, Pam, Policy, Proof, Rule, Wanted};
+use super::{Caller, Denial, Policy, Proof, Requirement, Rule, Wanted};
 use crate::base::text::Text;
 use crate::protocol::{CredentialId, Patterns};
 
@@ -50,9 +50,10 @@ impl Policy {
         verdict.map_err(|rule| Denial::NotListed(caller.principal.clone(), rule))
     }
 
-    /// Trust stands in for no passphrase and no required password.
+    /// Trust stands in for no passphrase, and for nothing that is required.
     pub(super) fn proof_from_service(&self, has_passphrase: bool) -> Proof {
-        match (has_passphrase, self.pam == Pam::Required) {
+        match (has_passphrase, self.pam == Requirement::Required) {
+            _ if self.sasl == Requirement::Required => Proof::Sasl,
             (true, true) => Proof::PassphraseAndPassword,
             (true, false) => Proof::Passphrase,
             (false, true) => Proof::Password,

@@ -169,12 +169,12 @@ fn pam_adds_to_a_passphrase_and_stands_in_for_none() {
             .proof(&caller("portal"))
             .ok()
     };
-    assert_eq!(proof(Pam::Required, true, true), Some(Proof::PassphraseAndPassword));
-    assert_eq!(proof(Pam::Required, false, false), Some(Proof::Password));
-    assert_eq!(proof(Pam::Sufficient, true, true), Some(Proof::Passphrase));
-    assert_eq!(proof(Pam::Sufficient, false, true), Some(Proof::Password));
-    assert_eq!(proof(Pam::Sufficient, false, false), None);
-    assert_eq!(proof(Pam::Disabled, false, true), None);
+    assert_eq!(proof(Requirement::Required, true, true), Some(Proof::PassphraseAndPassword));
+    assert_eq!(proof(Requirement::Required, false, false), Some(Proof::Password));
+    assert_eq!(proof(Requirement::Sufficient, true, true), Some(Proof::Passphrase));
+    assert_eq!(proof(Requirement::Sufficient, false, true), Some(Proof::Password));
+    assert_eq!(proof(Requirement::Sufficient, false, false), None);
+    assert_eq!(proof(Requirement::Disabled, false, true), None);
 }
 
 #[test]

@@ -1,6 +1,11 @@
 //! The messages that are not text: chains, and answers to the challenge.
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+
 use super::{Method, ProtocolError};
+use crate::base::secret::Secret;
+use crate::base::text::Text;
 
 /// Twice the largest RSA signature that we accept.
 const MAX_SIGNATURE: usize = 2048;
@@ -35,6 +40,40 @@ impl<'a> Answer<'a> {
         let method = [self.method as u8, 0, 0, 0];
         let length = (self.signature.len() as u32).to_be_bytes();
         [&method, &length, self.signature, &encode_chain(self.chain.iter().copied())].concat()
+    }
+}
+
+pub fn is_sasl(message: &[u8]) -> bool {
+    message.first() == Some(&(Method::Sasl as u8))
+}
+
+/// A server's token, as its reply carries it.
+pub fn sasl_text(token: &[u8]) -> Text {
+    STANDARD.encode(token).into()
+}
+
+pub fn sasl_token(text: &[u8]) -> Result<Secret, ProtocolError> {
+    let mut token = Secret::zeroed(text.len());
+    let decoded = STANDARD.decode_slice(text.trim_ascii(), token.expose_mut());
+    Ok(token.take_front(
+        decoded.map_err(|_| ProtocolError::Malformed("SASL message: it is not base64"))?,
+    ))
+}
+
+/// A client's token: the method in the first of four bytes, base64, and a NUL.
+pub fn encode_sasl(token: &Secret) -> Secret {
+    let mut message = Secret::from(&[Method::Sasl as u8, 0, 0, 0][..]);
+    message.push(Secret::from(STANDARD.encode(token.expose())).expose());
+    message.push(b"\0");
+    message
+}
+
+pub fn parse_sasl(message: &[u8]) -> Result<Secret, ProtocolError> {
+    match message {
+        [_, _, _, _, text @ .., 0, 0] | [_, _, _, _, text @ .., 0] if is_sasl(message) => {
+            sasl_token(text)
+        }
+        _ => Err(ProtocolError::Malformed("SASL message: it is of another method")),
     }
 }
 
@@ -86,7 +125,7 @@ pub(super) fn split_answer(bytes: &[u8]) -> Partial<'_, Answer<'_>> {
     let Some(&code) = bytes.first() else {
         return Ok(None);
     };
-    let method = Method::ALL.into_iter().find(|method| *method as u8 == code);
+    let method = Method::X509.into_iter().find(|method| *method as u8 == code);
     let method = method
         .ok_or(ProtocolError::Malformed("answer to the challenge: its method was not offered"))?;
     let Some((length, rest)) = bytes.get(4..).and_then(<[u8]>::split_first_chunk) else {

@@ -1,7 +1,7 @@
 //! Where a message ends. The protocol has no framing, so the receiver must
 //! know what shape comes next.
 
-use super::binary::{split_answer, split_chain, split_der};
+use super::binary::{is_sasl, split_answer, split_chain, split_der};
 use super::{ProtocolError, Request};
 use crate::pki::pem;
 
@@ -62,6 +62,10 @@ impl Shape {
                     }
                 }
             },
+            // The C client ends its first with two NULs.
+            Self::Answer if is_sasl(bytes) => Self::Request
+                .measure(bytes, searched.max(4))?
+                .map(|end| end + usize::from(bytes.get(end) == Some(&0))),
             Self::Answer => split_answer(bytes)?.map(|(_, rest)| before(rest)),
         })
     }

@@ -63,7 +63,7 @@ fn replies() -> Vec<Vec<u8>> {
     let replies = [
         Reply::Ok,
         Reply::error("no\nand why"),
-        Reply::Challenge(Method::ALL.map(|method| (method, "00ff".into())).into()),
+        Reply::Challenge(Method::X509.map(|method| (method, "00ff".into())).into()),
         Reply::TrustRoots(roots),
         Reply::Credentials(credentials),
     ];

@@ -9,22 +9,25 @@ use crate::pki::challenge::Digest;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Method {
     Sha1 = 2,
+    Sasl = 3,
     Sha256 = 4,
 }
 
 impl Method {
     /// Best first.
-    pub const ALL: [Self; 2] = [Self::Sha256, Self::Sha1];
+    pub const X509: [Self; 2] = [Self::Sha256, Self::Sha1];
 
+    /// For the X.509 methods.
     pub fn digest(self) -> Digest {
         match self {
             Self::Sha1 => Digest::Sha1,
-            Self::Sha256 => Digest::Sha256,
+            Self::Sha256 | Self::Sasl => Digest::Sha256,
         }
     }
 
     fn name(self) -> &'static str {
         match self {
+            Self::Sasl => "SASL",
             Self::Sha1 => "X509_certificate",
             Self::Sha256 => "X509_certificate_SHA256",
         }
@@ -116,6 +119,9 @@ impl Reply {
 
 fn offer(value: &[u8]) -> Option<(Method, Text)> {
     let (name, challenge) = text::split_once(value, b':')?;
-    let method = Method::ALL.into_iter().find(|method| method.name().as_bytes() == name)?;
+    let method = Method::X509
+        .into_iter()
+        .chain([Method::Sasl])
+        .find(|method| method.name().as_bytes() == name)?;
     Some((method, challenge.into()))
 }

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::checks::deposit::owned_by;
-use super::checks::refuse_banned;
 use super::checks::release::check_unlocked;
 use super::commands::change_passphrase::changeable_by;
 use super::commands::{get, info};
@@ -66,7 +65,7 @@ pub async fn explain(
     let trace = Trace::default();
     config.policy.trace = Some(trace.clone());
     config.limits.key_pool_size = 0;
-    let site = Site { config: Arc::new(config), trust: Arc::new(trust), vomses: Arc::default() };
+    let site = Site::new(Arc::new(config), Arc::new(trust));
     // No step is sent, so nothing is written to the trail.
     let repository = Repository::start(store, Audit::start(storage)?, site, RSA_BITS)?;
     let context =
@@ -99,7 +98,7 @@ pub async fn explain(
 }
 
 fn is_challenge(verdict: &Result<Permission, Refusal>) -> bool {
-    verdict.as_ref().is_ok_and(|permission| permission.proof == Proof::Challenge)
+    verdict.as_ref().is_ok_and(|permission| permission.proof.needs_exchange())
 }
 
 struct DryRun<'a> {
@@ -113,7 +112,7 @@ struct DryRun<'a> {
 impl DryRun<'_> {
     async fn run(&mut self) -> Result<Permission, Refusal> {
         let (context, id) = (&mut self.context, &self.case.id);
-        refuse_banned(&context.repository.store, context.call.caller.proved_names()).await?;
+        context.confirm_caller().await?;
         let stored = match self.case.command {
             Command::Info | Command::GetTrustRoots => None,
             _ => context.repository.store.credential(id).await?,
@@ -195,7 +194,7 @@ impl DryRun<'_> {
         let grant = context.releases().grant(record, wanted, &self.claim.passphrase)?;
         let mut permission = Permission { rule: grant.rule(), proof: grant.proof(), issue: None };
         let chain = match context.releases().check_usable(record).await {
-            Err(_) if permission.proof == Proof::Challenge => return Ok(permission),
+            Err(_) if permission.proof.needs_exchange() => return Ok(permission),
             usable => usable?,
         };
         if wanted == Wanted::Proxy {

@@ -22,6 +22,7 @@ mod voms;
 pub use checks::release::{Authorization, Claim};
 pub use commands::Commands;
 pub use metrics::Metrics;
+pub use passphrase::sasl::SaslRound;
 pub use refusal::Refusal;
 pub use step::Step;
 pub use step::call::Call;
@@ -36,10 +37,11 @@ use crate::audit::Audit;
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
 use crate::config::Config;
-use crate::pki::TrustStore;
+use crate::pki::{Chain, TrustStore, Untrusted, VerifiedChain};
 use crate::policy::{Caller, Owner};
 use crate::protocol::CredentialId;
 use crate::protocol::voms::Vomses;
+use crate::services::ocsp::Responders;
 use crate::store::{Store, Stored};
 use compute_pool::ComputePool;
 use key_pool::KeyPool;
@@ -56,6 +58,20 @@ pub struct Site {
     pub config: Arc<Config>,
     pub trust: Arc<TrustStore>,
     pub vomses: Arc<Vomses>,
+    pub ocsp: Arc<Responders>,
+}
+
+impl Site {
+    /// One that knows no VO.
+    pub fn new(config: Arc<Config>, trust: Arc<TrustStore>) -> Self {
+        Self { ocsp: Responders::new(&config.ocsp), vomses: Arc::default(), config, trust }
+    }
+
+    /// By the trust directory, and then by OCSP.
+    pub async fn verify(&self, chain: &Chain, now: Timestamp) -> Result<VerifiedChain, Untrusted> {
+        let verified = self.trust.verify(chain, now)?;
+        self.ocsp.check(&verified, &self.trust).await.map(|()| verified)
+    }
 }
 
 /// What the command actors share.

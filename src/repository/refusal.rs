@@ -12,6 +12,7 @@ use crate::config::Diagnostic;
 use crate::net::admission::Busy;
 use crate::pki::{Name, PkiError, Untrusted};
 use crate::policy::{Denial, PatternError};
+use crate::protocol::voms::VO_IS_DOWN;
 use crate::protocol::{CredentialId, ProtocolError};
 use crate::store::{Ban, StoreError};
 
@@ -30,6 +31,8 @@ pub enum Refusal {
     UntrustedCaller(Untrusted),
     #[error("authentication failed\nThe attributes that you showed no longer count: {0}")]
     LapsedAttributes(String),
+    #[error("authentication failed\nSASL does not show that you are this user.")]
+    SaslFailed,
     #[error("invalid password")]
     WrongPassword,
     #[error(
@@ -96,10 +99,12 @@ pub enum Refusal {
     // The VO gives no attributes. The last line is MyProxy's.
     #[error("{0}\nCouldn't get VOMS User Information.")]
     NoAttributes(String),
-    #[error("{0}\nCouldn't get VOMS User Information.")]
+    #[error("{0}\n{VO_IS_DOWN}\nCouldn't get VOMS User Information.")]
     VoUnreachable(String),
 
     // The server is at fault.
+    #[error("The server cannot use its {0} now. Try again later, or tell its administrator.")]
+    ServiceDown(&'static str, String),
     #[error("{}", Busy(.0))]
     Busy(&'static str),
     #[error("{}", about_store(.0))]
@@ -121,6 +126,7 @@ impl Refusal {
     pub fn fault_of_ours(&self) -> Option<String> {
         match self {
             Self::Internal(cause) => Some(cause.clone()),
+            Self::ServiceDown(service, cause) => Some(format!("the {service}: {cause}")),
             Self::Store(cause) => Some(cause.to_string()),
             Self::Unaudited(cause) => Some(cause.to_string()),
             _ => None,
@@ -137,6 +143,7 @@ impl Refusal {
             Self::UntrustedCaller(_) | Self::LapsedAttributes(_) => "authentication",
             Self::NoAttributes(_) | Self::VoUnreachable(_) => "VOMS",
             Self::WrongPassword => "PAM",
+            Self::SaslFailed => "SASL",
             Self::Throttled(_) => "max_wrong_passphrases",
             Self::Locked(_) => "the credential's lock",
             Self::Banned(_) => Ban::RULE,

@@ -42,7 +42,7 @@ fn with_credential(test: impl AsyncFnOnce(Fixture)) {
         let repository = Repository::start(
             store,
             Audit::start(pki.directory.path()).unwrap(),
-            Site { config, trust: Arc::clone(&pki.trust), vomses: Arc::default() },
+            Site::new(config, Arc::clone(&pki.trust)),
             key::RSA_BITS,
         )
         .unwrap();
@@ -75,7 +75,7 @@ impl Fixture {
     async fn authorize(&self, passphrase: &str) -> Result<get::Release, String> {
         match self.commands.send(&self.owner, get::Authorize(claim(passphrase))).await {
             Ok(Authorization::Granted(release)) => Ok(release),
-            Ok(Authorization::ChallengeNeeded) => panic!("no renewers are configured"),
+            Ok(Authorization::ExchangeNeeded(_)) => panic!("no renewers are configured"),
             Err(refusal) => Err(refusal.to_string()),
         }
     }

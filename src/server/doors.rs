@@ -1,6 +1,5 @@
 //! The list of doors on the HTTPS port, and all that is served there.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use tokio::task::JoinSet;
@@ -17,10 +16,10 @@ use crate::https::{Authenticator, Route, routes};
 use crate::repository::Repository;
 
 /// In the order in which they are asked whether a proof is theirs.
-fn doors(repository: &Arc<Repository>, trust_directory: &Path) -> Vec<Arc<dyn Authenticator>> {
+fn doors(repository: &Arc<Repository>) -> Vec<Arc<dyn Authenticator>> {
     vec![
         Arc::new(EnrolledHosts),
-        Nodes::new(repository, trust_directory),
+        Nodes::new(repository),
         // Last, since it takes any token that is left.
         Arc::new(Portals),
     ]
@@ -32,7 +31,7 @@ pub(super) fn open(
     options: &Options,
     background_tasks: &mut JoinSet<()>,
 ) -> Arc<[Route]> {
-    let doors = doors(&shared.repository, &options.trust_directory);
+    let doors = doors(&shared.repository);
     for door in &doors {
         background_tasks.spawn_local(Arc::clone(door).upkeep());
     }
@@ -57,6 +56,8 @@ fn documented(shared: &Arc<Shared>, doors: Vec<Arc<dyn Authenticator>>) -> Vec<R
 mod tests {
     use std::collections::BTreeSet;
 
+    use std::path::Path;
+
     use super::*;
     use crate::audit::Audit;
     use crate::config::{Config, TlsVersion};
@@ -74,7 +75,7 @@ mod tests {
         let acceptor = Arc::new(Acceptor::new(&OWNER, &trust, TlsVersion::V1_3).unwrap().into());
         let storage = directory.join("store");
         let store = StorageDirectory::configured(&storage, &config).open().await.unwrap();
-        let site = Site { config: config.into(), trust: trust.into(), vomses: Arc::default() };
+        let site = Site::new(config.into(), trust.into());
         let repository =
             Repository::start(store, Audit::start(&storage).unwrap(), site, 2048).unwrap();
         Arc::new(Shared { repository, acceptor, admission: Admission::new() })
@@ -90,7 +91,7 @@ mod tests {
         }
         let directory = tempfile::tempdir().unwrap();
         let shared = shared(directory.path()).await;
-        let routes = documented(&shared, doors(&shared.repository, directory.path()));
+        let routes = documented(&shared, doors(&shared.repository));
         let served = routes.iter().map(|route| format!("{} {}", route.method, route.path));
         assert_eq!(described, served.collect());
     }

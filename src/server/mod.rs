@@ -3,6 +3,7 @@
 mod doors;
 mod health;
 mod https;
+pub mod inetd;
 mod listen;
 mod options;
 mod reload;
@@ -61,6 +62,9 @@ impl Server {
         let loaded = Loaded::new(&options)?;
         let directory = StorageDirectory::configured(&options.storage, &loaded.site.config);
         let store = directory.open().await?;
+        if directory.awaits_its_token() {
+            tracing::warn!("seal_key_token does not guard the seal key until rotate-key is run");
+        }
         directory.note_config(&options.config).map_err(StoreError::from)?;
         // Before anybody can ask, so that no credential seems absent and no name seems free.
         let progress = |done, total| tracing::info!("importing: {done} of {total} credentials");

@@ -13,12 +13,14 @@ use super::shared::Shared;
 use super::{Options, StartError};
 use crate::base::clock::Timestamp;
 use crate::base::files::{FileError, Stamp};
+use crate::base::token;
 use crate::config::Config;
 use crate::net::gsi::{Acceptor, locations};
 use crate::pki::voms::VomsDir;
 use crate::pki::{Signer, TrustStore};
 use crate::protocol::voms::Vomses;
 use crate::repository::Site;
+use crate::services::ocsp::Responders;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(750);
 /// A config cut short by an editor's write could parse, with its restrictions missing.
@@ -56,11 +58,12 @@ impl Stamps {
 
 impl Loaded {
     pub fn new(options: &Options) -> Result<Self, StartError> {
+        token::note_refused_pins_in(&options.storage);
         let before = Stamp::of([&options.config]);
         let config = load_config(options)?;
         let stamps = Stamps { config: before, ..Stamps::take(options, &config) };
-        let site =
-            Site { trust: load_trust(options, &config)?, vomses: load_vomses(&config), config };
+        let (trust, vomses) = (load_trust(options, &config)?, load_vomses(&config));
+        let site = Site { vomses, ..Site::new(config, trust) };
         let host =
             options.host_credential.read_unencrypted().map_err(StartError::HostCredential)?;
         Ok(Self { acceptor: acceptor(options, &host, &site)?, site, host, stamps })
@@ -83,6 +86,7 @@ impl Loaded {
                     tracing::warn!("the change to {directive} takes effect at the next start");
                 }
             }
+            self.site.ocsp = Responders::new(&config.ocsp);
             self.site.config = config;
         }
         if everything || (stamps.config, stamps.vomses) != (previous.config, previous.vomses) {

@@ -28,6 +28,8 @@ const POSTGRESQL_NOTE: &str = "postgresql";
 pub struct StorageDirectory {
     path: PathBuf,
     key_file: PathBuf,
+    /// What is to guard a new key.
+    pub key_token: Option<String>,
     pub(super) database: Option<Database>,
 }
 
@@ -36,12 +38,14 @@ impl StorageDirectory {
         Self {
             path: path.into(),
             key_file: seal_key_file.map_or_else(|| path.join("seal.key"), Path::to_path_buf),
+            key_token: None,
             database: None,
         }
     }
 
     pub fn configured(path: &Path, config: &Config) -> Self {
         Self {
+            key_token: config.seal_key_token.clone(),
             database: config.database.clone(),
             ..Self::new(path, config.seal_key_file.as_deref())
         }
@@ -78,6 +82,13 @@ impl StorageDirectory {
 
     pub fn key_file(&self) -> &Path {
         &self.key_file
+    }
+
+    /// Whether the config names a token that does not guard the present key.
+    pub fn awaits_its_token(&self) -> bool {
+        self.key_token.is_some()
+            && self.key_file.exists()
+            && self.key_token != SealKey::token_of(&self.key_file)
     }
 
     pub async fn holds_store(&self) -> Result<bool, StoreError> {
@@ -141,7 +152,7 @@ impl StorageDirectory {
         }
         let key = match self.settle_key(&existing) {
             Err(StoreError::KeyMissing(path)) if existing.is_empty() => {
-                let key = SealKey::create(&path)?;
+                let key = SealKey::create(&path, self.key_token.as_deref())?;
                 tracing::warn!(
                     "created the seal key {}: back it up, for nothing can be read without it",
                     path.display()

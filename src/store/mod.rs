@@ -9,6 +9,7 @@ mod changes;
 mod directory;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod key_file;
 mod myproxy;
 mod postgres;
 mod rows;
@@ -92,6 +93,8 @@ pub enum StoreError {
         "the database is empty, though this server has used one before; check storage_url, or restore a backup, or remove {0} to start afresh"
     )]
     Vanished(PathBuf),
+    #[error("the token that guards the seal key cannot be used: {0}")]
+    Token(String),
     #[error("the server reports: {0}")]
     Reported(String),
     #[error(transparent)]

@@ -13,10 +13,6 @@
 //! to another name does not open. The name is sealed apart so that a damaged
 //! row can still be named.
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
-
 use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use hkdf::Hkdf;
@@ -26,11 +22,10 @@ use zeroize::Zeroizing;
 
 use super::StoreError;
 use super::backend::RowKey;
-use crate::base::files::{self, AtPath, FileError};
 use crate::base::secret::Secret;
 
 pub(super) const FORMAT: u8 = 1;
-const KEY_BYTES: usize = 32;
+pub(super) const KEY_BYTES: usize = 32;
 const ID_BYTES: usize = 8;
 const NONCE_BYTES: usize = 24;
 const HMAC_BYTES: usize = 16;
@@ -66,34 +61,6 @@ pub struct SealKey {
 }
 
 impl SealKey {
-    /// Writes a new key. Never replaces one.
-    pub fn create(path: &Path) -> Result<Self, StoreError> {
-        let mut key = Secret::zeroed(KEY_BYTES);
-        openssl::rand::rand_priv_bytes(key.expose_mut()).map_err(StoreError::unavailable)?;
-        let mut text = Secret::zeroed(2 * KEY_BYTES);
-        hex::encode_to_slice(key.expose(), text.expose_mut()).map_err(StoreError::unavailable)?;
-        text.push(b"\n");
-        files::create_private(path, text.expose())?;
-        Self::derive(&key)
-    }
-
-    pub fn load(path: &Path) -> Result<Self, StoreError> {
-        let text = files::read_text(path).map_err(|error| match error.is_not_found() {
-            true => StoreError::KeyMissing(path.into()),
-            false => error.into(),
-        })?;
-        let mut key = Secret::zeroed(KEY_BYTES);
-        hex::decode_to_slice(text.expose().trim_ascii(), key.expose_mut())
-            .map_err(|_| FileError::invalid(path, "a seal key must be exactly 64 hex digits"))?;
-        if fs::metadata(path).at(path)?.mode() & 0o077 != 0 {
-            tracing::warn!(
-                "{}: other accounts can read the seal key; run chmod 600 on it",
-                path.display()
-            );
-        }
-        Self::derive(&key)
-    }
-
     pub(super) fn derive(key: &Secret) -> Result<Self, StoreError> {
         let source = Hkdf::<Sha256>::new(None, key.expose());
         let subkey = |purpose: &str| {

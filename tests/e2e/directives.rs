@@ -6,11 +6,8 @@ use crate::support::peers::{config_manual, require};
 use crate::support::process::run;
 use crate::support::*;
 
-/// How the names begin of all that may be refused.
-const LACKING: [&str; 4] = ["sasl", "ca_ldap_", "ocsp_", "certificate_openssl_engine_"];
-
 #[test]
-fn every_directive_in_the_manual_is_known_and_few_are_refused() {
+fn every_directive_in_the_manual_is_known_and_none_is_refused() {
     only_procura!("is what the manual describes");
     require!(ConfigManual);
     let manual = run(Command::new("gzip").arg("-dc").arg(config_manual()), "").succeeds();
@@ -24,7 +21,6 @@ fn every_directive_in_the_manual_is_known_and_few_are_refused() {
         site.configure(&format!("{name} 1\n"));
         let log = Server::start(&site, "127.0.0.1").map_or_else(|log| log, |server| server.log());
         assert!(!log.contains("unknown directive"), "{log}");
-        let may_be_refused = LACKING.iter().any(|start| name.starts_with(start));
-        assert!(may_be_refused || !log.contains("not supported"), "{log}");
+        assert!(name == "certificate_openssl_engine_id" || !log.contains("not supported"), "{log}");
     }
 }

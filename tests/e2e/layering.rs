@@ -13,6 +13,7 @@ const ROWS: &[&[&str]] = &[
     &["doors"],
     &["https"],
     &["repository", "admin"],
+    &["services"],
     &["store", "audit", "client"],
     &["net"],
     &["config"],

@@ -51,6 +51,7 @@ mod python_client;
 mod renewal;
 mod round_trips;
 mod same_names;
+mod site_services;
 mod stale_proofs;
 mod staying_up;
 mod storage;

@@ -68,7 +68,7 @@ fn check_named_files(report: &mut Report, config: &Config) {
         Some(Issuer::Key(_)) => (None, Some(ca.map_file())),
         None => (None, None),
     };
-    let ca_map = ca_map.filter(|_| ca.map_program.is_none());
+    let ca_map = ca_map.filter(|_| ca.map_program.is_none() && !ca.ldap.is_on());
     for map in config.accepted_credentials_mapfile.iter().chain(&ca_map) {
         modes::check_writers(report, map, "the map file");
         match MapFile::read(map) {

@@ -1,19 +1,21 @@
 //! `procura check`: what is wrong with an installation, or is about to be.
 //!
 //! Everything is loaded by the code that the server loads it with. Nothing is
-//! written, and no call-out is run.
+//! written, and no call-out is run. The site's services are tried.
 
 mod certificates;
 mod config;
 mod modes;
 mod record;
 mod report;
+mod services;
 mod store;
 mod voms;
 
 pub use record::{Fault, examine};
 pub use report::{Finding, Kind, Report, Severity};
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Installation, Location};
@@ -55,17 +57,19 @@ async fn inspect(
 
     let config = config::check(&mut report, &installation.config);
     let trust =
-        certificates::check_trust(&mut report, &installation.trust_directory, &config, window);
-    certificates::check_host(&mut report, &installation.host, trust.as_ref(), window);
+        certificates::check_trust(&mut report, &installation.trust_directory, &config, window)
+            .map(Arc::new);
+    certificates::check_host(&mut report, &installation.host, trust.as_deref(), window);
     certificates::check_issuer(&mut report, &installation.config, &config, window);
     certificates::check_tpm_trust(&mut report, &config);
-    voms::check(&mut report, &config, &installation.config, &installation.voms_directory);
+    voms::check(&mut report, &config, installation, trust.as_deref());
+    services::check(&mut report, &config, installation, trust.as_ref()).await;
     let directory = installation.directory(&config);
     if config.database.is_none() {
         store::check_key_is_apart(&mut report, &directory);
     }
     if store::check(&mut report, &directory).await && records == Records::Read {
-        store::check_records(&mut report, &directory, trust.as_ref(), now).await;
+        store::check_records(&mut report, &directory, trust.as_deref(), now).await;
     }
     report.findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
     report

@@ -23,6 +23,10 @@ pub(super) async fn check(report: &mut Report, directory: &StorageDirectory) -> 
                 .add_error(error, "Make it the server's own, with mode 700, or it will not start.");
         }
     }
+    if directory.awaits_its_token() {
+        let cure = "With the server stopped, run procura admin -c CONFIG rotate-key.";
+        report.add(Warning, directory.key_file(), "seal_key_token does not guard this key", cure);
+    }
     let holds_store = directory.holds_store().await;
     let is_there = matches!(holds_store, Ok(true));
     match holds_store {
@@ -46,7 +50,11 @@ pub(super) fn check_key_is_apart(report: &mut Report, directory: &StorageDirecto
     let Ok(store) = fs::canonicalize(directory.path()) else { return };
     let usual = StorageDirectory::new(directory.path(), None);
     let keys = [directory.key_file(), usual.key_file()].map(fs::canonicalize);
-    for key in keys.iter().flatten().filter(|key| key.starts_with(&store)) {
+    for key in keys
+        .iter()
+        .flatten()
+        .filter(|key| key.starts_with(&store) && SealKey::token_of(key).is_none())
+    {
         report.add(
             Warning,
             key,
@@ -106,6 +114,12 @@ fn add_failure(report: &mut Report, directory: &StorageDirectory, error: StoreEr
     const RESTORE: &str = "Restore it from a backup, readable by the server's account.";
     match error {
         StoreError::File(error) => report.add_error(error, RESTORE),
+        StoreError::Token(_) => report.add(
+            Error,
+            directory.key_file(),
+            error,
+            "Check the token, and the URI on the file's first line.",
+        ),
         StoreError::KeyMissing(_) | StoreError::WrongKey => {
             report.add(Error, directory.key_file(), error, RESTORE);
         }

@@ -1,15 +1,21 @@
 //! `vomses` and `vomsdir`.
 
-use std::path::Path;
-
 use super::modes;
 use super::report::{Report, Severity};
+use crate::admin::Installation;
 use crate::config::Config;
 use crate::net::gsi::locations;
+use crate::pki::TrustStore;
 use crate::pki::voms::VomsDir;
 use crate::protocol::voms::Vomses;
 
-pub(super) fn check(report: &mut Report, config: &Config, path: &Path, vomsdir: &Path) {
+pub(super) fn check(
+    report: &mut Report,
+    config: &Config,
+    installation: &Installation,
+    trust: Option<&TrustStore>,
+) {
+    let (path, vomsdir) = (&installation.config, &installation.voms_directory);
     if config.voms.adds_attributes {
         let paths = locations::vomses(config.voms.userconf.clone());
         let Vomses { servers, ignored } = Vomses::load(&paths);
@@ -44,13 +50,30 @@ pub(super) fn check(report: &mut Report, config: &Config, path: &Path, vomsdir: 
     let signers = VomsDir::load(vomsdir);
     if !signers.is_empty() {
         modes::check_writers(report, vomsdir, "vomsdir");
-    } else if config.policy.has_fqan_patterns() {
-        let problem = "it names no VO's signer, so the config's FQAN: patterns admit nobody";
+    }
+    for pattern in config.policy.fqan_patterns() {
+        let source = pattern.source().to_string();
+        let vo =
+            source.split('/').nth(1).filter(|vo| !vo.contains(['*', '?', '(', '[', '|', '\\']));
+        if vo.map_or(signers.is_empty(), |vo| !signers.has_signer_for(vo)) {
+            let problem =
+                format!("it names no signer for \"{source}\", which therefore admits nobody");
+            report.add(
+                Severity::Warning,
+                vomsdir,
+                problem,
+                "Install each VO's HOST.lsc in a directory of its name, or set X509_VOMS_DIR.",
+            );
+        }
+    }
+    for (file, problem) in
+        trust.map(|trust| signers.warnings(trust.authorities())).unwrap_or_default()
+    {
         report.add(
             Severity::Warning,
-            vomsdir,
+            &vomsdir.join(file),
             problem,
-            "Install each VO's HOST.lsc in a directory of its name, or set X509_VOMS_DIR.",
+            "Get the VO's present file, and its CA.",
         );
     }
     for fault in signers.unreadable {

@@ -64,6 +64,19 @@ impl State {
     }
 }
 
+impl SlotPermit {
+    /// For C code that may block for ever. A thread cannot be stopped, so it keeps the slot past
+    /// any deadline. It is not one of the runtime's, which shutdown would wait for.
+    pub async fn on_own_thread<T: Send + 'static>(
+        self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> std::io::Result<T> {
+        let (sender, outcome) = oneshot::channel();
+        std::thread::Builder::new().spawn(move || drop((sender.send(work()), self)))?;
+        outcome.await.map_err(std::io::Error::other)
+    }
+}
+
 impl Drop for SlotPermit {
     fn drop(&mut self) {
         let mut state = self.turns.0.lock();

@@ -34,6 +34,9 @@ pub struct Verify {
 
 #[derive(clap::Args)]
 pub struct RotateKey {
+    /// Write the new key in the clear, though a token guards the present one
+    #[arg(long)]
+    no_token: bool,
     /// Leave out damaged records, which otherwise stop it
     #[arg(long)]
     skip_damaged: bool,
@@ -78,7 +81,7 @@ impl Verify {
 impl RotateKey {
     pub async fn run(self, context: &Context) -> Result<ExitCode, Failure> {
         let discard = Discard { damaged_rows: self.skip_damaged, ..Discard::default() };
-        let census = Admin::rotate_key(&context.location, discard).await?;
+        let census = Admin::rotate_key(&context.location, discard, self.no_token).await?;
         let advice = format!(
             "The seal key is now {}, and the old one is gone. Copy the new key to a safe place, and take a backup.\n\
              Earlier backups open only with a copy of the old key, and hold credentials destroyed since.",

@@ -6,11 +6,14 @@ use std::io;
 use std::path::{PathBuf, absolute};
 use std::process::ExitCode;
 
+use socket2::SockRef;
+
 use super::output::logging;
 use super::{Failure, block_on};
+use crate::config::Config;
 use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::protocol::DEFAULT_PORT;
-use crate::server::{Options, Server};
+use crate::server::{Options, Server, inetd};
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -23,6 +26,9 @@ pub struct Serve {
 
 impl Serve {
     pub fn run(self) -> Result<ExitCode, Failure> {
+        if inetd::has_started_us() {
+            return self.server.refuse_inetd();
+        }
         logging::to_stderr(logging::level(self.verbose));
         block_on(async {
             Server::start(self.server.options()?).await?.run().await;
@@ -52,6 +58,24 @@ pub struct ServerFlags {
 }
 
 impl ServerFlags {
+    /// Under inetd standard error is the client's socket, so the advice goes to syslog.
+    pub fn refuse_inetd(self) -> Result<ExitCode, Failure> {
+        let options = self.options()?;
+        let syslog = Config::load(&options.config).map(|config| config.syslog).unwrap_or_default();
+        logging::to_syslog(logging::level(false), syslog)?;
+        tracing::error!("{}", inetd::ADVICE);
+        if let Err(error) = block_on(inetd::tell_the_client(&options)) {
+            tracing::warn!("the client could not be told: {error}");
+        }
+        if SockRef::from(&io::stderr())
+            .local_addr()
+            .is_ok_and(|address| address.as_socket().is_some())
+        {
+            return Ok(ExitCode::FAILURE);
+        }
+        Err(inetd::ADVICE.into())
+    }
+
     /// Paths are made absolute, for a daemon and for admin commands run from elsewhere.
     pub fn options(self) -> io::Result<Options> {
         let host = CredentialFiles::of_host();

@@ -1,11 +1,9 @@
 //! `myproxy-server`.
 
-use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use nix::unistd::geteuid;
-use socket2::SockRef;
 
 use super::Run;
 use crate::base::files;
@@ -14,7 +12,7 @@ use crate::cli::serve::ServerFlags;
 use crate::cli::serve::daemon::{self, PidFile};
 use crate::cli::{Failure, block_on};
 use crate::config::Config;
-use crate::server::Server;
+use crate::server::{Server, inetd};
 
 const ROOTS_PID_FILE: &str = "/run/myproxy.pid";
 
@@ -37,10 +35,8 @@ pub struct MyProxyServer {
 
 impl Run for MyProxyServer {
     fn run(self, verbose: bool) -> Result<ExitCode, Failure> {
-        if SockRef::from(&io::stdin()).peer_addr().is_ok_and(|peer| peer.as_socket().is_some()) {
-            return Err(
-                "running from inetd is not supported; start myproxy-server as a service".into()
-            );
+        if inetd::has_started_us() {
+            return self.server.refuse_inetd();
         }
         if !self.debug && !self.is_the_daemon {
             return daemon::launch();

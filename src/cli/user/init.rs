@@ -69,6 +69,7 @@ impl Run for Init {
         if !voms.names.is_empty() {
             let asked = anonymous.proxy_with_attributes(&source, &voms, lifetime);
             source = block_on(asked).map_err(voms::with_heading)?;
+            voms::warn_if_shortened(&source);
         }
         let (id, terms) = (self.naming.id(|| Ok(source.0.chain().clone()))?, self.terms.terms());
         let by_certificate =

@@ -6,6 +6,7 @@ use crate::agent::schedule::{random_fraction, sleep_until, until_renewal, until_
 use crate::base::clock::Timestamp;
 use crate::cli::{Failure, complain};
 use crate::client::Error;
+use crate::protocol::voms::VO_IS_DOWN;
 
 /// `fetch` writes a proxy only if it ends after the time given, and returns its end.
 /// `present` is the end of the one that is there already.
@@ -54,4 +55,5 @@ async fn renew_for_ever(
 
 fn is_outage(failure: &Failure) -> bool {
     matches!(failure.downcast_ref(), Some(Error::Connection(_) | Error::TimedOut))
+        || failure.to_string().lines().any(|line| line == VO_IS_DOWN)
 }

@@ -168,6 +168,9 @@ impl LogonPlan {
                 client.ensure_attributes(proxy, &self.voms).await.map_err(voms::with_heading)?
             }
         };
+        if !self.flags.keep_fresh {
+            voms::warn_if_shortened(&proxy);
+        }
         let (start, end) = (proxy.0.chain().not_before(), proxy.renew_by());
         if start > Timestamp::now() {
             tracing::warn!(

@@ -1,9 +1,11 @@
 //! The flag that asks for VOMS attributes.
 
+use crate::base::clock::Timestamp;
 use crate::base::text::Text;
 use crate::cli::Failure;
-use crate::client::Error;
+use crate::client::{Credential, Error};
 use crate::net::gsi::locations;
+use crate::pki::issue::proxy::CLOCK_SKEW;
 use crate::protocol::voms::{VomsRequest, Vomses};
 
 /// How the stock programs begin.
@@ -33,5 +35,16 @@ pub fn with_heading(error: Error) -> Failure {
     match error {
         Error::Connection(cause) => Error::Connection(format!("{HEADING}\n{cause}")).into(),
         other => format!("{HEADING}\n{other}").into(),
+    }
+}
+
+/// In the words that `voms-proxy-init` passes on.
+pub fn warn_if_shortened(proxy: &Credential) {
+    let end = proxy.renew_by();
+    if end + CLOCK_SKEW < proxy.0.chain().not_after() {
+        let seconds = end.since(Timestamp::now()).as_secs();
+        tracing::warn!(
+            "Warning: The validity of this VOMS AC in your proxy is shortened to {seconds} seconds!"
+        );
     }
 }

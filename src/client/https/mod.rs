@@ -13,8 +13,9 @@ use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use url::{Position, Url};
 
+use super::connect::dial;
 use super::{Client, Credential};
 use crate::pki::TrustStore;
 use error::HttpsError;
@@ -33,6 +34,7 @@ pub(crate) struct HttpsClient {
     max_reply: usize,
     /// `HOST:PORT`.
     authority: String,
+    address: (String, u16),
     tunnel: Option<Tunnel>,
     connection: Option<(Sender, Instant)>,
 }
@@ -70,14 +72,16 @@ impl HttpsClient {
         })
     }
 
-    /// Only for a loopback address, where nobody can come between.
-    pub fn in_the_clear(host: &str, port: u16) -> Self {
-        let authority = format!("{host}:{port}");
-        Self { client: None, max_reply: MAX_REPLY_BYTES, authority, tunnel: None, connection: None }
-    }
-
-    pub fn trusting(self, store: Arc<TrustStore>) -> Self {
-        Self { client: self.client.map(|client| client.with_loaded_trust(store)), ..self }
+    fn in_the_clear(host: &str, port: u16) -> Self {
+        let (authority, address) = (format!("{host}:{port}"), (host.into(), port));
+        Self {
+            client: None,
+            max_reply: MAX_REPLY_BYTES,
+            authority,
+            address,
+            tunnel: None,
+            connection: None,
+        }
     }
 
     pub fn reading_up_to(self, max_reply: usize) -> Self {
@@ -132,11 +136,38 @@ impl HttpsClient {
         let sender = match &self.client {
             Some(client) => speak(client.verified_stream(socket).await?).await?,
             None => {
-                speak(TcpStream::connect(&self.authority).await.map_err(HttpsError::unreachable)?)
+                speak(dial(&self.address.0, self.address.1).await.map_err(HttpsError::unreachable)?)
                     .await?
             }
         };
         Ok((sender, Instant::now()))
+    }
+}
+
+/// One request from the server to another service. Returns the body of a success.
+pub(crate) async fn post(
+    url: &Url,
+    trust: Arc<TrustStore>,
+    media_type: &str,
+    body: Vec<u8>,
+    max_reply: usize,
+) -> Result<Vec<u8>, String> {
+    let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or("it has no host")?;
+    let exchange = async {
+        let mut service = match url.scheme() {
+            "http" => HttpsClient::in_the_clear(host, port),
+            _ => HttpsClient::to(host, port, None, None)?,
+        };
+        service.client = service.client.map(|client| client.with_loaded_trust(trust));
+        let (path, headers) = (
+            &url[Position::BeforePath..Position::AfterQuery],
+            [("Content-Type", media_type.into())],
+        );
+        service.reading_up_to(max_reply).send(Method::POST, path, &headers, body).await
+    };
+    match exchange.await.map_err(|error| error.to_string())? {
+        reply if (200..300).contains(&reply.status) => Ok(reply.body),
+        reply => Err(format!("it answers {}", reply.status)),
     }
 }
 

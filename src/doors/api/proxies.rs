@@ -77,8 +77,7 @@ pub async fn draw(api: &Api, mut request: HttpsRequest) -> Answer {
     let authorize = get::Authorize(Claim { id: id.clone(), passphrase });
     let Authorization::Granted(release) = request.commands().send(&request.call, authorize).await?
     else {
-        let cause =
-            "Only a renewal could have this credential, and its challenge needs the MyProxy port.";
+        let cause = "This needs a renewal's challenge or SASL, and those need the MyProxy port.";
         return refuse(&request, Problem::forbidden(cause)).await;
     };
     if let Some(door) = door.filter(|_| *release.credential() != id) {

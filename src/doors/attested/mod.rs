@@ -25,7 +25,6 @@ pub use verifier::appraisal::Evidence;
 pub use verifier::attestation::{EvidenceOffer, Receipt};
 pub use verifier::session::{Authenticated, Credentials, SessionReply};
 
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio::sync::Notify;
@@ -43,8 +42,6 @@ use registrar::trust::Anchors;
 /// The registrar and the verifier. All that must last is in the store.
 pub struct Nodes {
     repository: Arc<Repository>,
-    /// For verifying the webhook.
-    trust_directory: PathBuf,
     anchors: Anchors,
     registration_rate: RegistrationRate,
     policies: Cache,
@@ -53,10 +50,9 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    pub fn new(repository: &Arc<Repository>, trust_directory: &Path) -> Arc<Self> {
+    pub fn new(repository: &Arc<Repository>) -> Arc<Self> {
         Arc::new(Self {
             repository: Arc::clone(repository),
-            trust_directory: trust_directory.into(),
             anchors: Default::default(),
             registration_rate: Default::default(),
             policies: Default::default(),

@@ -11,22 +11,20 @@ use crate::audit::Durability;
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
 use crate::net::gsi::Ending;
-use crate::pki::challenge::Challenge;
 use crate::pki::{CertificateRequest, Chain, Untrusted, VerifiedChain};
 use crate::policy::Caller;
-use crate::protocol::binary::{self, Answer};
 use crate::protocol::frame::Shape;
 use crate::protocol::voms::VomsRequest;
-use crate::protocol::{Command, CredentialId, Method, Reply, Request};
+use crate::protocol::{Command, CredentialId, Reply, Request, binary};
 use crate::repository::commands::trust_roots::Fetch;
 use crate::repository::commands::{change_passphrase, destroy, get, info, put, retrieve, store};
 use crate::repository::{Authorization, Call, Claim, Commands, Refusal, Repository};
 
 pub(super) struct Conversation {
-    client: Messages,
-    call: Call,
+    pub client: Messages,
+    pub call: Call,
     repository: Arc<Repository>,
-    commands: Commands,
+    pub commands: Commands,
     /// Why a client that showed a certificate is being treated as anonymous.
     set_aside: Option<Box<Untrusted>>,
     /// What the client has been sent, in case its request turns out to be longer and is run again.
@@ -201,7 +199,8 @@ impl Conversation {
         let authorize = async |commands: &Commands, call: &Call| {
             commands.send(call, get::Authorize(claim.clone())).await
         };
-        let release = self.authorized(authorize, wants_trust_roots).await?;
+        let release =
+            self.authorized((Command::Get, &claim.id), authorize, wants_trust_roots).await?;
         let request = self.client.receive(Shape::CertificateRequest).await?;
         let least_bits = self.repository.site().config.limits.min_proxy_key_bits;
         let request = CertificateRequest::from_der(request.expose(), least_bits)?;
@@ -217,7 +216,8 @@ impl Conversation {
         let export = async |commands: &Commands, call: &Call| {
             commands.send(call, retrieve::Export(claim.clone())).await
         };
-        let mut pem = self.authorized(export, wants_trust_roots).await?;
+        let mut pem =
+            self.authorized((Command::Retrieve, &claim.id), export, wants_trust_roots).await?;
         pem.push(b"\0");
         self.client.send(pem.expose()).await?;
         Ok(Reply::Ok)
@@ -251,16 +251,16 @@ impl Conversation {
         Ok(Reply::Ok)
     }
 
-    /// Asks, with one challenge if that is called for, and sends the first OK.
+    /// Asks, with one exchange of proof if that is called for, and sends the first OK.
     async fn authorized<T>(
         &mut self,
+        (command, id): (Command, &CredentialId),
         ask: impl AsyncFn(&Commands, &Call) -> Result<Authorization<T>, Refusal>,
         wants_trust_roots: bool,
     ) -> Result<T, Fault> {
         let mut authorization = ask(&self.commands, &self.call).await?;
-        if let (Authorization::ChallengeNeeded, false) = (&authorization, self.has_said_ok) {
-            let proved = self.challenge().await?;
-            self.call.caller = self.call.caller.clone().having_answered(&proved);
+        if let (Authorization::ExchangeNeeded(proof), false) = (&authorization, self.has_said_ok) {
+            Box::pin(self.prove(*proof, command, id)).await?;
             authorization = ask(&self.commands, &self.call).await?;
         }
         let Authorization::Granted(granted) = authorization else {
@@ -285,29 +285,7 @@ impl Conversation {
         }
     }
 
-    async fn challenge(&mut self) -> Result<VerifiedChain, Fault> {
-        let challenge = Challenge::new()?;
-        self.client
-            .send(
-                &Reply::Challenge(
-                    Method::ALL.map(|method| (method, challenge.text().into())).into(),
-                )
-                .encode(),
-            )
-            .await?;
-        let message = self.client.receive(Shape::Answer).await?;
-        let answer = Answer::parse(message.expose())?;
-        let refused = |cause| Fault::Unauthenticated("answer to the challenge", cause);
-        let proved = self
-            .verify(&Chain::from_der(&answer.chain)?)
-            .map_err(|error| refused(error.to_string()))?;
-        challenge
-            .check(&proved, answer.method.digest(), answer.signature)
-            .map_err(|error| refused(error.to_string()))?;
-        Ok(proved)
-    }
-
-    fn verify(&self, chain: &Chain) -> Result<VerifiedChain, Untrusted> {
+    pub fn verify(&self, chain: &Chain) -> Result<VerifiedChain, Untrusted> {
         self.repository.site().trust.verify(chain, Timestamp::now())
     }
 }

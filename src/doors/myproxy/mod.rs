@@ -3,5 +3,6 @@
 mod connection;
 mod conversation;
 mod messages;
+mod proofs;
 
 pub use connection::Connection;

@@ -1,20 +1,26 @@
 //! Signing end-entity certificates, as the online CA does.
 
+use std::fmt;
 use std::time::Duration;
 
 use openssl::asn1::Asn1Time;
 use openssl::bn::{BigNum, BigNumRef};
+use openssl::ec::{EcGroup, EcKey};
 use openssl::hash::MessageDigest;
 use openssl::nid::Nid;
+use openssl::pkey::Id;
+use openssl::rsa::Rsa;
 use openssl::x509::extension::SubjectAlternativeName;
 use openssl::x509::{X509Builder, X509Req};
 
 use super::extensions::{self, Extensions};
 use super::proxy::{self, CLOCK_SKEW};
+use super::token_key;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
-use crate::pki::keys::key::PublicKey;
-use crate::pki::{Certificate, PkiError, Signer, SubjectName, pem};
+use crate::base::token::KeyAddress;
+use crate::pki::keys::key::{PrivateKey, PublicKey};
+use crate::pki::{Certificate, Chain, PkiError, Signer, SubjectName, pem};
 
 const USUAL_EXTENSIONS: &[u8] = b"
 keyUsage = critical, digitalSignature, keyEncipherment, dataEncipherment
@@ -89,28 +95,72 @@ pub struct Profile<'a> {
     pub email: Option<&'a str>,
 }
 
-/// A CA's certificate and open key. `Debug` shows its name alone.
-#[derive(Clone, Debug)]
+/// A CA's certificate, and its key or the way to it. `Debug` shows its name alone.
+#[derive(Clone)]
 pub struct Authority {
-    signer: Signer,
+    chain: Chain,
+    /// With a token, only a placeholder.
+    key: PrivateKey,
+    token: Option<KeyAddress>,
     digest: Nid,
 }
 
+/// A certificate that has yet to go through [`Authority::sign`].
+pub struct Unsigned(Certificate);
+
+impl fmt::Debug for Authority {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Authority({})", self.certificate().subject())
+    }
+}
+
 impl Authority {
-    pub fn new(signer: Signer, digest: Nid) -> Result<Self, PkiError> {
+    pub fn new(signer: &Signer, digest: Nid) -> Result<Self, PkiError> {
+        Self { chain: signer.chain().clone(), key: signer.key().clone(), token: None, digest }
+            .checked()
+    }
+
+    /// The token must show that it holds the key, by signing what is no certificate.
+    pub fn in_token(chain: Chain, token: KeyAddress, digest: Nid) -> Result<Self, PkiError> {
+        let key = match chain.leaf().public_key()?.id() {
+            Id::RSA => Rsa::generate(1024)?.try_into()?,
+            _ => EcKey::generate(&*EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?)?.try_into()?,
+        };
+        let this = Self { chain, key, token: Some(token.clone()), digest }.checked()?;
+        token_key::sign(b"procura: proof of possession", &this.chain, &token, this.digest()?)?;
+        Ok(this)
+    }
+
+    fn checked(self) -> Result<Self, PkiError> {
         // Old roots have no basicConstraints at all.
-        let is_ca = match signer.chain().leaf().parsed()?.basic_constraints() {
+        let is_ca = match self.certificate().parsed()?.basic_constraints() {
             Ok(constraints) => constraints.is_none_or(|constraints| constraints.value.ca),
             Err(_) => false,
         };
         if !is_ca {
             return Err(unfit("it is not a CA's"));
         }
-        Ok(Self { signer, digest })
+        Ok(self)
     }
 
     pub fn certificate(&self) -> &Certificate {
-        self.signer.chain().leaf()
+        self.chain.leaf()
+    }
+
+    /// If so, [`Authority::sign`] blocks.
+    pub fn is_in_token(&self) -> bool {
+        self.token.is_some()
+    }
+
+    pub fn sign(&self, Unsigned(draft): Unsigned) -> Result<Certificate, PkiError> {
+        match &self.token {
+            Some(token) => token_key::sign_again(&draft, &self.chain, token, self.digest()?),
+            None => Ok(draft),
+        }
+    }
+
+    fn digest(&self) -> Result<MessageDigest, PkiError> {
+        MessageDigest::from_nid(self.digest).ok_or(PkiError::Missing("digest"))
     }
 
     /// Finds out now what would fail for the first client. The result never leaves.
@@ -127,11 +177,11 @@ impl Authority {
             extensions,
             email,
         };
-        self.issue(&profile, self.certificate().not_before()).map(drop)
+        self.draft(&profile, self.certificate().not_before()).map(drop)
     }
 
     /// The certificate never outlasts the CA's own.
-    pub fn issue(&self, profile: &Profile<'_>, now: Timestamp) -> Result<Certificate, PkiError> {
+    pub fn draft(&self, profile: &Profile<'_>, now: Timestamp) -> Result<Unsigned, PkiError> {
         let issuer = self.certificate();
         let (from, until) = (issuer.not_before(), issuer.not_after());
         if now < from || now >= until {
@@ -164,9 +214,8 @@ impl Authority {
         }
         extensions::append_all(&mut draft, chosen)?;
 
-        let digest = MessageDigest::from_nid(self.digest).ok_or(PkiError::Missing("digest"))?;
-        draft.sign(self.signer.key(), digest)?;
-        Certificate::from_openssl(&draft.build())
+        draft.sign(&self.key, self.digest()?)?;
+        Certificate::from_openssl(&draft.build()).map(Unsigned)
     }
 }
 

@@ -2,5 +2,6 @@
 
 pub(super) mod folded;
 mod host_name;
+mod ldap;
 pub(super) mod name;
 pub(super) mod subject;

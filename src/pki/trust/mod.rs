@@ -6,6 +6,7 @@ pub(super) mod crl;
 mod crl_scope;
 pub(super) mod devices;
 mod expiry;
+pub mod ocsp;
 pub(super) mod signing_policy;
 pub(super) mod store;
 pub(super) mod verify;

@@ -46,6 +46,7 @@ pub(super) struct VerifiedPath {
     pub holds: Range<Timestamp>,
     pub expires: Timestamp,
     pub attributes: Attributes,
+    pub issuer: Certificate,
 }
 
 enum Entry {

@@ -25,9 +25,15 @@ pub struct VerifiedChain {
     chain: Chain,
     expires: Timestamp,
     attributes: Attributes,
+    certified: [Certificate; 2],
 }
 
 impl VerifiedChain {
+    /// The certificate that a CA gave its holder, and that CA's.
+    pub fn certified(&self) -> &[Certificate; 2] {
+        &self.certified
+    }
+
     /// Bad attributes leave the chain itself good.
     pub fn attributes(&self) -> &Attributes {
         &self.attributes
@@ -49,11 +55,12 @@ impl Deref for VerifiedChain {
 
 impl TrustStore {
     pub fn verify(&self, chain: &Chain, now: Timestamp) -> Result<VerifiedChain, Untrusted> {
-        let VerifiedPath { expires, attributes, .. } = &*self.verified_path(chain, now)?;
+        let VerifiedPath { expires, attributes, issuer, .. } = &*self.verified_path(chain, now)?;
         Ok(VerifiedChain {
             chain: chain.clone(),
             expires: *expires,
             attributes: attributes.clone(),
+            certified: [chain.own().last().unwrap_or(chain.leaf()).clone(), issuer.clone()],
         })
     }
 
@@ -111,7 +118,10 @@ fn judge(trust: &TrustStore, chain: &Chain, now: Timestamp) -> Result<VerifiedPa
     let verify_signer = |signer: &Chain| Ok(trust.verified_path(signer, now)?.holds.end);
     let mut holds = now..holds_until;
     let attributes = trust.vomsdir.judge(&path, &mut holds, verify_signer);
-    Ok(VerifiedPath { holds, expires, attributes })
+    // The directory's own copy where it has one, which all its chains share.
+    let issuer = issuances().next().map_or(path.leaf(), |(_, ca)| ca);
+    let issuer = trust.authorities.iter().find(|own| *own == issuer).unwrap_or(issuer).clone();
+    Ok(VerifiedPath { holds, expires, attributes, issuer })
 }
 
 pub(in crate::pki) fn invalid(certificate: &Certificate, cause: impl ToString) -> Untrusted {

@@ -7,6 +7,7 @@ use x509_parser::prelude::{ASN1Time, FromDer, X509Name};
 use yasna::{ASN1Error, ASN1ErrorKind, ASN1Result, BERReader, BERReaderSeq, Tag};
 
 use crate::base::clock::Timestamp;
+use crate::base::text;
 use crate::pki::issue::proxy;
 use crate::pki::{Certificate, Chain, Name, PkiError, certificate};
 
@@ -21,7 +22,7 @@ const SIGNERS_CHAIN: &str = "1.3.6.1.4.1.8005.100.100.10";
 const NEVER_REVOKED: &str = "2.5.29.56";
 const TARGETS: &str = "2.5.29.55";
 
-/// Nothing about it has been verified, but all its text is printable ASCII.
+/// Nothing about it has been verified, but its text has no control character.
 #[derive(Clone, Debug)]
 pub struct AttributeCertificate {
     der: Vec<u8>,
@@ -233,8 +234,7 @@ fn read_time(reader: BERReader<'_, '_>) -> ASN1Result<Timestamp> {
 
 fn read_text(reader: BERReader<'_, '_>) -> ASN1Result<String> {
     let text = String::from_utf8(reader.read_bytes()?).map_err(invalid)?;
-    text.bytes()
-        .all(|byte| (b' '..=b'~').contains(&byte))
+    (!text.contains(|c: char| c.is_control() || text::rearranges_text(c)))
         .then_some(text)
         .ok_or(())
         .map_err(invalid)

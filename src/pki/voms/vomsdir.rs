@@ -10,7 +10,7 @@ use crate::base::clock::Timestamp;
 use crate::base::files::{self, FileError, Stamp};
 use crate::base::text;
 use crate::pki::issue::proxy::CLOCK_SKEW;
-use crate::pki::{Chain, Untrusted};
+use crate::pki::{Certificate, Chain, Untrusted};
 
 /// A chain's verified FQANs, or why its attributes count for nothing.
 pub type Attributes = Result<Arc<[String]>, String>;
@@ -62,9 +62,42 @@ impl VomsDir {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.vos
-            .values()
-            .all(|vo| vo.certificates.is_empty() && vo.by_host.values().all(Vec::is_empty))
+        !self.vos.keys().any(|vo| self.has_signer_for(vo))
+    }
+
+    pub fn has_signer_for(&self, vo: &str) -> bool {
+        self.vos.get(vo).is_some_and(|vo| {
+            !vo.certificates.is_empty() || !vo.by_host.values().all(Vec::is_empty)
+        })
+    }
+
+    /// What is probably wrong with each `VO/HOST.lsc`, where these are the trusted CAs.
+    pub fn warnings(&self, authorities: &[Certificate]) -> Vec<(String, &'static str)> {
+        let is_known = |[_, issuer]: &[Vec<u8>; 2]| {
+            authorities.iter().any(|ca| ca.subject().is_mapped_as(issuer))
+        };
+        let is_one_chain = |names: &SignerNames| {
+            names.array_windows().all(|[[_, issuer], [subject, _]]| issuer == subject)
+        };
+        let of_file = |chains: &Vec<SignerNames>| {
+            if !chains.iter().all(is_one_chain) {
+                Some(
+                    "only its first pair of names counts; put a line of dashes between one server's and the next",
+                )
+            } else {
+                let is_trusted = chains.is_empty() || chains.iter().flatten().any(is_known);
+                (!is_trusted).then_some("it names no CA that is in the trust directory")
+            }
+        };
+        let files = self
+            .vos
+            .iter()
+            .flat_map(|(vo, signers)| signers.by_host.iter().map(move |file| (vo, file)));
+        let mut all: Vec<_> = files
+            .filter_map(|(vo, (host, chains))| Some((format!("{vo}/{host}.lsc"), of_file(chains)?)))
+            .collect();
+        all.sort();
+        all
     }
 
     /// For a chain that has been verified. One bad attribute certificate voids them all.
@@ -142,10 +175,20 @@ fn entries(directory: &Path, unreadable: &mut Vec<FileError>) -> Vec<PathBuf> {
         let note = |error: FileError| unreadable.extend((!error.is_not_found()).then_some(error));
         files::list(directory).map_err(note).unwrap_or_default()
     };
-    let vos = list(directory).into_iter().filter(|path| path.is_dir());
-    vos.flat_map(|vo| list(&vo))
+    let (vos, strays): (Vec<_>, Vec<_>) =
+        list(directory).into_iter().partition(|path| path.is_dir());
+    let found = vos
+        .into_iter()
+        .flat_map(|vo| list(&vo))
         .filter(|path| !files::is_leftover(path) && !path.is_dir())
-        .collect()
+        .collect();
+    let is_meant =
+        |path: &&PathBuf| [".lsc", ".pem"].iter().any(|end| file_name(path).ends_with(end));
+    let misplaced = |path: &PathBuf| {
+        FileError::invalid(path, "it counts only in a directory that is named after its VO")
+    };
+    unreadable.extend(strays.iter().filter(is_meant).map(misplaced));
+    found
 }
 
 /// Pairs of lines, with a line of dashes between one chain and the next.

@@ -48,8 +48,16 @@ impl Matcher {
     /// Whether all of `text` matches. Past the budget it does not. Each match starts with no
     /// states, so the answer does not depend on earlier callers and nothing is left in memory.
     pub fn is_match(&self, text: &[u8]) -> bool {
-        let input = Input::new(text).anchored(Anchored::Yes);
-        matches!(self.0.try_search_fwd(&mut self.0.create_cache(), &input), Ok(Some(_)))
+        self.first_match([text]).is_some()
+    }
+
+    /// The place of the first text that matches. They share one budget.
+    pub fn first_match<'a>(&self, texts: impl IntoIterator<Item = &'a [u8]>) -> Option<usize> {
+        let mut states = self.0.create_cache();
+        let search = |text| {
+            self.0.try_search_fwd(&mut states, &Input::new(text).anchored(Anchored::Yes)).ok()
+        };
+        texts.into_iter().map_while(search).position(|found| found.is_some())
     }
 
     pub fn bytes(&self) -> usize {

@@ -70,7 +70,10 @@ impl Pattern {
     }
 
     pub fn matching_fqan<'a>(&self, caller: &'a Caller) -> Option<&'a String> {
-        caller.fqans().iter().find(|fqan| self.is_about_fqans && self.accepts(None, fqan))
+        let (_, regex) =
+            self.regexes.iter().find(|(kind, _)| kind.is_none() && self.is_about_fqans)?;
+        let fqans = Some(caller.fqans()).filter(|all| !all.is_empty())?;
+        fqans.get(regex.first_match(fqans.iter().map(String::as_bytes))?)
     }
 
     pub(super) fn matches(&self, principal: &Principal) -> bool {
@@ -248,6 +251,21 @@ mod tests {
         {
             assert!(matches!(refusal(pattern), PatternError::Syntax(_)), "{pattern}");
         }
+    }
+
+    #[test]
+    fn all_of_a_callers_attributes_share_one_budget() {
+        let pattern = Pattern::new(&"FQAN:/good|/vo/*a????????????????????".into()).unwrap();
+        let holding = |fqans: &[String]| Caller::anonymous().supposing_fqans(fqans);
+        // Each of these leads through states that no other does.
+        let costly = |n: u64| {
+            format!("/vo/{:064b}{}", n.wrapping_mul(0x9E37_79B9_7F4A_7C15), "0".repeat(21))
+                .replace('1', "a")
+        };
+        let ending_well =
+            |count| (0..count).map(costly).chain(["/good".into()]).collect::<Vec<_>>();
+        assert!(pattern.admits(&holding(&ending_well(10))));
+        assert!(!pattern.admits(&holding(&ending_well(1000))));
     }
 
     #[test]

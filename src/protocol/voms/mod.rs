@@ -11,3 +11,6 @@ mod vomses;
 pub use messages::{Dialect, VomsReply};
 pub use query::{MAX_VONAMES, Query, VomsRequest};
 pub use vomses::{VomsServer, Vomses};
+
+/// In an error from the server, so that a client that keeps a proxy fresh waits for the VO.
+pub const VO_IS_DOWN: &str = "No server of the VO answers; try again later.";

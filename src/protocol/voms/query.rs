@@ -69,14 +69,18 @@ impl Query {
     }
 
     /// With the VO's own group where none was given.
-    pub(super) fn fqans(&self, server: &VomsServer) -> Vec<String> {
-        let complete = |wanted: &String| match wanted.is_empty() || wanted.starts_with("/Role=") {
+    fn each(&self, server: &VomsServer) -> impl Iterator<Item = String> {
+        self.wanted.iter().map(|wanted| match wanted.is_empty() || wanted.starts_with("/Role=") {
             true => format!("/{}{wanted}", server.vo),
             false => wanted.clone(),
-        };
+        })
+    }
+
+    /// Servers take `all` only by itself.
+    pub(super) fn fqans(&self, server: &VomsServer) -> Vec<String> {
         match self.wanted.iter().any(|wanted| wanted == "all") {
             true => vec!["all".into()],
-            false => self.wanted.iter().map(complete).collect(),
+            false => self.each(server).collect(),
         }
     }
 
@@ -84,7 +88,7 @@ impl Query {
     pub fn missing(&self, server: &VomsServer, granted: &[String]) -> Option<String> {
         let is_granted =
             |fqan: &str| fqan == "all" || granted.iter().any(|each| without_nulls(each) == fqan);
-        self.fqans(server).into_iter().find(|fqan| !is_granted(fqan))
+        self.each(server).find(|fqan| !is_granted(fqan))
     }
 }
 

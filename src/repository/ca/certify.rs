@@ -4,6 +4,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::serial_file::take_serial;
+use super::signing;
 use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
@@ -17,9 +18,10 @@ use crate::repository::extensions::{self, failure, output_of};
 use crate::repository::passphrase::check::PassphraseCheck;
 use crate::repository::step::call::Call;
 use crate::repository::{Authorization, Claim, Refusal};
+use crate::services::ldap;
 use crate::store::Store;
 
-/// Leave to issue one certificate.
+/// Permission to issue one certificate.
 pub(in crate::repository) struct Applicant {
     approval: Approval,
     /// `None` only for an issuer program, which chooses the name itself.
@@ -63,7 +65,9 @@ impl Certifier<'_> {
         let Applicant { approval, subject } = self.screen_applicant(claim).await?;
         let username = &claim.id.username;
         match approval.proof() {
-            Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
+            proof @ (Proof::Challenge | Proof::Sasl | Proof::ChallengeOrSasl) => {
+                return Ok(Authorization::ExchangeNeeded(proof));
+            }
             Proof::Nothing => {}
             Proof::Password | Proof::Passphrase | Proof::PassphraseAndPassword => {
                 self.passphrases.check_password(username, &claim.passphrase).await?
@@ -121,7 +125,12 @@ impl Certifier<'_> {
     fn approve(&self, subject: Option<&SubjectName>, claim: &Claim) -> Result<Approval, Refusal> {
         let (name, offers_password) =
             (subject.map(SubjectName::name), !claim.passphrase.is_empty());
-        Ok(self.config.policy.certify(&self.call.caller, name, offers_password)?)
+        Ok(self.config.policy.certify(
+            &self.call.caller,
+            &claim.id.username,
+            name,
+            offers_password,
+        )?)
     }
 
     async fn refuse_banned_subject(&self, subject: Option<&SubjectName>) -> Result<(), Refusal> {
@@ -135,7 +144,10 @@ impl Certifier<'_> {
     /// An issuer program may know users that the map does not, and may have no map at all.
     async fn subject_of(&self, username: &Text) -> Result<Option<SubjectName>, Refusal> {
         let config = self.config;
-        let line = if let Some(program) = &config.ca.map_program {
+        let line = if config.ca.ldap.is_on() {
+            let found = ldap::subject_of(&config.ca.ldap, username).await;
+            found.map_err(|cause| Refusal::ServiceDown("directory", cause))?
+        } else if let Some(program) = &config.ca.map_program {
             let deadline = config.limits.callout_timeout;
             let outcome = callout::run(program, &[username.as_bytes()], b"", deadline).await?;
             if !outcome.stderr.is_empty() {
@@ -155,6 +167,9 @@ impl Certifier<'_> {
                 .and_then(|map| map.names_of(username).next().cloned())
         };
         match line {
+            Some(line) if config.ca.ldap.is_on() => {
+                SubjectName::from_ldap(line.as_bytes()).map(Some).map_err(Refusal::internal)
+            }
             Some(line) => SubjectName::parse(&line).map(Some).map_err(Refusal::internal),
             None if self.signs_itself() => Err(Refusal::UnknownUser(username.clone())),
             None => Ok(None),
@@ -181,7 +196,8 @@ impl Certifier<'_> {
             extensions: extensions.as_ref(),
             email: email.as_deref(),
         };
-        let certificate = authority.issue(&profile, self.now).map_err(Refusal::internal)?;
+        let unsigned = authority.draft(&profile, self.now).map_err(Refusal::internal)?;
+        let certificate = signing::sign(self.config, authority, unsigned).await?;
         if let Some(directory) = ca.archive.clone() {
             let certificate = certificate.clone();
             off_thread(move || archive(&directory, &certificate)).await??;

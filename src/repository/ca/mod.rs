@@ -2,3 +2,4 @@
 
 pub(super) mod certify;
 pub(super) mod serial_file;
+mod signing;

@@ -120,8 +120,8 @@ impl DepositCheck<'_> {
         ))
     }
 
-    pub fn check_upload(&self, chain: &Chain) -> Result<(), Refusal> {
-        let verified = self.site.trust.verify(chain, self.now).map_err(Refusal::UntrustedUpload)?;
+    pub async fn check_upload(&self, chain: &Chain) -> Result<(), Refusal> {
+        let verified = self.site.verify(chain, self.now).await.map_err(Refusal::UntrustedUpload)?;
         Ok(self.site.config.policy.check_stored_lifetime(verified.expires(), self.now)?)
     }
 

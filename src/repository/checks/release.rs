@@ -20,15 +20,15 @@ pub struct Claim {
 
 pub enum Authorization<T> {
     Granted(T),
-    /// Ask again once the caller has answered the X.509 challenge.
-    ChallengeNeeded,
+    /// Ask again once the caller has given this proof.
+    ExchangeNeeded(Proof),
 }
 
 impl<T> Authorization<T> {
     pub fn map<U>(self, convert: impl FnOnce(T) -> U) -> Authorization<U> {
         match self {
             Self::Granted(granted) => Authorization::Granted(convert(granted)),
-            Self::ChallengeNeeded => Authorization::ChallengeNeeded,
+            Self::ExchangeNeeded(proof) => Authorization::ExchangeNeeded(proof),
         }
     }
 }
@@ -92,7 +92,9 @@ impl ReleaseCheck<'_> {
     ) -> Result<Authorization<Opened>, Refusal> {
         let grant = self.grant(&stored.record, wanted, passphrase)?;
         let needs_password = match grant.proof() {
-            Proof::Challenge => return Ok(Authorization::ChallengeNeeded),
+            proof @ (Proof::Challenge | Proof::Sasl | Proof::ChallengeOrSasl) => {
+                return Ok(Authorization::ExchangeNeeded(proof));
+            }
             Proof::Password | Proof::PassphraseAndPassword => true,
             Proof::Passphrase | Proof::Nothing => false,
         };
@@ -105,17 +107,15 @@ impl ReleaseCheck<'_> {
     }
 
     pub async fn check_usable(&self, record: &Record) -> Result<VerifiedChain, Refusal> {
-        let verify = |()| {
+        let check = async {
+            refuse_banned(self.store, record.parties()).await?;
+            check_unlocked(record)?;
             self.site
-                .trust
                 .verify(record.credential.chain(), self.now)
+                .await
                 .map_err(Refusal::UntrustedStored)
         };
-        refuse_banned(self.store, record.parties())
-            .await
-            .and_then(|()| check_unlocked(record))
-            .and_then(verify)
-            .inspect_err(|_| self.passphrases.key_cache.forget(&record.id))
+        check.await.inspect_err(|_| self.passphrases.key_cache.forget(&record.id))
     }
 }
 

@@ -298,6 +298,6 @@ async fn confirm(context: &StepContext, opened: Opened, claim: &Claim) -> Result
     }
     match open(context, current, claim).await? {
         Authorization::Granted(opened) => Ok(opened),
-        Authorization::ChallengeNeeded => Err(Refusal::Busy("the credential has just changed")),
+        Authorization::ExchangeNeeded(_) => Err(Refusal::Busy("the credential has just changed")),
     }
 }

@@ -79,7 +79,7 @@ impl Step for Complete {
     async fn run(self, context: &mut StepContext) -> Result<(), Refusal> {
         let Delegation { deposit, key, passphrase, .. } = self.delegation;
         let signer = Signer::new(self.chain, key).map_err(Refusal::UnusableUpload)?;
-        context.deposits().check_upload(signer.chain())?;
+        context.deposits().check_upload(signer.chain()).await?;
         let credential =
             context.repository.work.compute(move || signer.pack_for_storing(&passphrase)).await?;
         store::save(context, deposit, credential.map_err(Refusal::internal)?).await

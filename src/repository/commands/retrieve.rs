@@ -24,10 +24,11 @@ impl Step for Export {
         let Self(Claim { id, passphrase }) = self;
         let stored =
             context.read(&id).await?.ok_or_else(|| context.releases().absence(&id, Wanted::Key))?;
-        let Authorization::Granted(opened) =
-            context.releases().open(stored, Wanted::Key, &passphrase).await?
-        else {
-            return Ok(Authorization::ChallengeNeeded);
+        let opened = match context.releases().open(stored, Wanted::Key, &passphrase).await? {
+            Authorization::Granted(opened) => opened,
+            Authorization::ExchangeNeeded(proof) => {
+                return Ok(Authorization::ExchangeNeeded(proof));
+            }
         };
         let (record, signer) = (&opened.stored.record, opened.signer);
         // A key that has a passphrase leaves under it, even if only a hash guarded it here.

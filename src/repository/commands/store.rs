@@ -53,7 +53,7 @@ impl Step for Complete {
             )));
         }
         let credential = Credential::from_pem(self.pem).map_err(Refusal::UnusableUpload)?;
-        context.deposits().check_upload(credential.chain())?;
+        context.deposits().check_upload(credential.chain()).await?;
         // No passphrase is sent, so an encrypted key is matched to its chain
         // only when it is opened, which every use of it begins with.
         let checked =

@@ -98,7 +98,7 @@ impl PassphraseCheck<'_> {
         }));
     }
 
-    async fn attempt(&self, username: &Text) -> Result<&Attempt, Refusal> {
+    pub(super) async fn attempt(&self, username: &Text) -> Result<&Attempt, Refusal> {
         let (source, limits) = (Source::of(self.call.source), &self.config.limits);
         let begin = || async {
             let stored_guesses = StoredGuesses::new(source, username);

@@ -4,4 +4,5 @@ pub mod check;
 pub(super) mod guesses;
 pub(super) mod key_cache;
 mod password;
+pub(super) mod sasl;
 pub(super) mod throttle;

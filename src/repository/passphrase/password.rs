@@ -2,8 +2,6 @@
 
 use std::sync::LazyLock;
 
-use tokio::sync::oneshot;
-
 use super::throttle::{Attempt, Target};
 use crate::base::fair::{Capacity, FairSemaphore};
 use crate::base::pam::PamError;
@@ -29,12 +27,9 @@ pub(super) async fn check(
         let turn = RUNNING.take().await;
         // Whatever ends the check but a yes counts, since a module may be slow to say no.
         guess.miss(Target::Password);
-        let (sender, verdict) = oneshot::channel();
-        // A thread cannot be stopped, so it keeps its turn past the deadline.
-        // It is not one of the runtime's, which shutdown would wait for.
-        let check = move || drop((sender.send(service.check(user.as_bytes(), &password)), turn));
-        std::thread::Builder::new().name("pam".into()).spawn(check).map_err(Refusal::internal)?;
-        verdict.await.map_err(Refusal::internal)
+        turn.on_own_thread(move || service.check(user.as_bytes(), &password))
+            .await
+            .map_err(Refusal::internal)
     };
     let verdict = tokio::time::timeout(config.limits.callout_timeout, attempt).await;
     let verdict =

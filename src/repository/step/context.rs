@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::call::Call;
 use super::record::AuditFields;
 use crate::base::clock::Timestamp;
+use crate::pki::VerifiedChain;
 use crate::protocol::CredentialId;
 use crate::repository::ca::certify::Certifier;
 use crate::repository::checks::deposit::DepositCheck;
@@ -53,23 +54,36 @@ impl StepContext {
     }
 
     pub(in crate::repository) fn attributes(&self) -> AttributeFetcher<'_> {
-        let Site { config, trust, vomses } = &self.site;
+        let Site { config, trust, vomses, .. } = &self.site;
         AttributeFetcher { config: &config.voms, vomses, trust, slots: &self.repository.vo_slots }
     }
 
     /// The caller's proof must still hold. This comes before every step, and again before a step
     /// acts on something that it has waited for.
     pub(in crate::repository) async fn confirm_caller(&self) -> Result<(), Refusal> {
-        let (caller, trust) = (&self.call.caller, self.repository.site().trust);
+        let (caller, site) = (&self.call.caller, self.repository.site());
         for (place, chain) in caller.chains().iter().enumerate() {
             let verified =
-                trust.verify(chain, Timestamp::now()).map_err(Refusal::UntrustedCaller)?;
+                site.verify(chain, Timestamp::now()).await.map_err(Refusal::UntrustedCaller)?;
             // The first is the one that it connected with.
             if let (0, [_, ..], Err(why)) = (place, caller.fqans(), verified.attributes()) {
                 return Err(Refusal::LapsedAttributes(why.clone()));
             }
         }
         refuse_banned(&self.repository.store, caller.proved_names()).await
+    }
+
+    /// A refusal by policy does not say that an `FQAN:` pattern had nothing to match.
+    pub(super) fn log_unverified_attributes(&self) {
+        if let Some(chain) = self.call.caller.chains().first()
+            && let Ok(Err(why)) =
+                self.site.trust.verify(chain, self.now).as_ref().map(VerifiedChain::attributes)
+        {
+            tracing::info!(
+                "request {:016x}: no FQAN: pattern can match, since {why}",
+                self.call.id
+            );
+        }
     }
 
     pub(in crate::repository) async fn read(

@@ -82,6 +82,9 @@ impl<S: Step> StepMessage<S> {
             Ok(()) => self.step.run(&mut context).await,
             Err(refusal) => Err(refusal),
         };
+        if let Err(Refusal::Denied(_)) = outcome {
+            context.log_unverified_attributes();
+        }
         context.passphrases().settle_attempt().await;
         let StepContext { repository, call, audit_fields, .. } = context;
         let Repository { audit, metrics, .. } = &*repository;

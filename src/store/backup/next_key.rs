@@ -31,7 +31,7 @@ impl StorageDirectory {
     /// Only while the store opens with the present key, which shows that an earlier one is unused.
     pub(super) fn create_next_key(&self) -> Result<SealKey, StoreError> {
         self.remove_next_key()?;
-        SealKey::create(&self.key_files().1)
+        SealKey::create(&self.key_files().1, self.key_token.as_deref())
     }
 
     pub(super) fn remove_next_key(&self) -> Result<(), StoreError> {

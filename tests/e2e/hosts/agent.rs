@@ -256,7 +256,7 @@ fn it_goes_through_https_proxy_and_believes_nothing_that_the_proxy_says() {
 fn it_has_attributes_from_the_server_or_else_from_the_vo() {
     only_procura!("has no hosts");
     require!(VomsServer);
-    voms::private_network();
+    process::private_network();
     for server_adds_them in [true, false] {
         let site = Site::new();
         let _vo = voms::Vo::start(&site, "lab");
@@ -270,6 +270,6 @@ fn it_has_attributes_from_the_server_or_else_from_the_vo() {
         let _running = Background::start(command.env("VOMS_USERCONF", vomses));
         await_proxy(&site);
         let kept = Credential::from_pem(&proxy(&site).unwrap(), "");
-        assert_eq!(voms::verified_fqans(&site, &kept)[0], "/lab/ops/Role=pilot");
+        assert_eq!(voms::listed_fqans(&site, &kept)[0], "/lab/ops/Role=pilot");
     }
 }

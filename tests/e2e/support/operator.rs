@@ -39,7 +39,7 @@ impl Site {
             .env("HOME", self.path(""))
             .env("LOGNAME", "operator")
             .env("X509_CERT_DIR", &self.trust.path)
-            .env("X509_VOMS_DIR", self.path("vomsdir"))
+            .envs(self.peers_settings())
             .env("X509_USER_CERT", self.path("hostcert.pem"))
             .env("X509_USER_KEY", self.path("hostkey.pem"));
         command

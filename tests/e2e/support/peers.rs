@@ -42,6 +42,8 @@ pub enum Peer {
     VomsServer,
     /// From conda-forge, since Debian 12's speaks no REST.
     VomsRestServer,
+    /// SoftHSM, OpenLDAP, Kerberos and Cyrus SASL, and root as for [`Peer::VomsServer`].
+    SiteServices,
     /// swtpm and tpm2-tools, with curl.
     Tpm,
     /// With [`Peer::Tpm`].
@@ -70,10 +72,16 @@ impl Peer {
                 .output()
                 .is_ok_and(|ran| ran.status.success()),
             Self::Voms => on_path("voms-proxy-init"),
-            Self::VomsServer if !Self::Root.is_usable() => return false,
+            Self::VomsServer | Self::SiteServices if !Self::Root.is_usable() => return false,
             Self::VomsServer => [super::voms::XML_SERVER, "/usr/sbin/mariadbd"]
                 .iter()
                 .all(|path| Path::new(path).exists()),
+            Self::SiteServices => {
+                on_path("softhsm2-util")
+                    && ["slapd", "krb5kdc", "saslpasswd2"]
+                        .iter()
+                        .all(|name| Path::new("/usr/sbin").join(name).exists())
+            }
             Self::VomsRestServer => super::voms::rest_server().exists(),
             Self::Tpm => ["swtpm_setup", "tpm2_quote", "curl", "openssl"].into_iter().all(on_path),
             Self::Keylime => Self::Tpm.is_usable() && super::keylime::python().exists(),

@@ -5,6 +5,7 @@ use std::io::{Read, Seek, Write};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
@@ -153,4 +154,13 @@ impl Drop for Background {
     fn drop(&mut self) {
         drop(self.child.kill().and_then(|()| self.child.wait()));
     }
+}
+
+/// Some peers listen on every address, so this thread and all that it starts get a network of their
+/// own, with only loopback. Call it first.
+pub fn private_network() {
+    unshare(CloneFlags::CLONE_NEWNET | CloneFlags::CLONE_NEWUTS).unwrap();
+    // The stock client asks Kerberos for a loopback server under the machine's name.
+    nix::unistd::sethostname("localhost").unwrap();
+    run(Command::new("/bin/ip").args(["link", "set", "lo", "up"]), "").succeeds();
 }

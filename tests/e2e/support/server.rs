@@ -187,7 +187,7 @@ fn spawn(command: &mut Command, site: &Site, host: &str) -> Child {
         .arg("-s")
         .arg(site.path("store"))
         .env("X509_CERT_DIR", &site.trust.path)
-        .env("X509_VOMS_DIR", site.path("vomsdir"))
+        .envs(site.peers_settings())
         .env("X509_USER_CERT", site.path("hostcert.pem"))
         .env("X509_USER_KEY", site.path("hostkey.pem"))
         .env_remove("X509_USER_PROXY")

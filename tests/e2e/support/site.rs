@@ -88,6 +88,22 @@ impl Site {
         format!("cert_dir {}\n", self.trust.path.display())
     }
 
+    /// So that the libraries of its peers read the site's files, and never the machine's.
+    pub fn peers_settings(&self) -> impl Iterator<Item = (&'static str, PathBuf)> {
+        let files = [
+            ("X509_VOMS_DIR", "vomsdir"),
+            ("SOFTHSM2_CONF", "softhsm2.conf"),
+            ("LDAPTLS_CACERT", "ldap-ca.pem"),
+            ("SASL_CONF_PATH", ""),
+            ("KRB5_CONFIG", "krb5.conf"),
+            ("KRB5_KDC_PROFILE", "krb5.conf"),
+            ("KRB5_KTNAME", "keytab"),
+            ("KRB5CCNAME", "tickets"),
+            ("KRB5RCACHEDIR", ""),
+        ];
+        files.into_iter().map(|(variable, name)| (variable, self.path(name)))
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.directory.path().join(name)
     }

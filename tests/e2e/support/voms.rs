@@ -5,8 +5,6 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU16, Ordering};
 
-use nix::sched::{CloneFlags, unshare};
-
 use super::process::{Background, DEADLINE, poll, run};
 use super::site::replace_file;
 use super::{Credential, Draft, Site, dn};
@@ -17,13 +15,6 @@ pub const XML_SERVER: &str = "/usr/sbin/voms";
 /// A newer one, which speaks REST too.
 pub fn rest_server() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("target/peers/voms/sbin/voms")
-}
-
-/// vomsd listens on every address, so this thread and all that it starts get a network of their
-/// own, with only loopback. Call it first.
-pub fn private_network() {
-    unshare(CloneFlags::CLONE_NEWNET).unwrap();
-    run(Command::new("/bin/ip").args(["link", "set", "lo", "up"]), "").succeeds();
 }
 
 /// `owner` is in `/NAME` and `/NAME/ops`, with the role `pilot` in the second. `guest` is only in
@@ -151,9 +142,9 @@ pub fn tool(site: &Site, program: &str) -> Command {
     command
 }
 
-/// What `voms-proxy-info` finds, once it has verified the attributes.
+/// What `voms-proxy-info` finds.
 #[track_caller]
-pub fn verified_fqans(site: &Site, proxy: &Credential) -> Vec<String> {
+pub fn listed_fqans(site: &Site, proxy: &Credential) -> Vec<String> {
     let file = site.write("inspected.pem", proxy.pem(""));
     let all = run(tool(site, "voms-proxy-info").args(["-all", "-file"]).arg(file), "").succeeds();
     assert!(!all.to_lowercase().contains("error") && !all.contains("WARNING"), "{all}");

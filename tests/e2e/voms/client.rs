@@ -7,7 +7,7 @@ use serde_json::Value;
 use super::{AS_PILOT, PILOT, site_with_vo};
 use crate::support::peers::{Account, require};
 use crate::support::process::{Background, run};
-use crate::support::voms::{self, Vo, directives, verified_fqans};
+use crate::support::voms::{self, Vo, directives, listed_fqans};
 use crate::support::*;
 
 const LOGON: &str = "logon -l u -S -o out.pem";
@@ -30,9 +30,12 @@ fn init_stores_attributes_and_inspect_shows_them() {
     procura("init -l u -S -m elsewhere").fails_with("no VOMS server is known for elsewhere");
     procura("info -l u").fails_with("no credentials found");
 
+    assert!(
+        procura("init -l u -S -m lab").succeeds().contains("VOMS AC in your proxy is shortened")
+    );
     procura(&format!("init -l u -S -c 5 -m {PILOT}")).succeeds();
     procura(LOGON).succeeds();
-    assert_eq!(verified_fqans(&site, &owner.credential("out.pem")), AS_PILOT);
+    assert_eq!(listed_fqans(&site, &owner.credential("out.pem")), AS_PILOT);
     let shown = procura("inspect out.pem").succeeds();
     assert!(
         shown.contains("voms:     lab, timeleft ") && !shown.contains("not verified"),
@@ -59,7 +62,7 @@ fn logon_takes_the_servers_attributes_or_else_asks_the_vo() {
             |name| run(&mut procura(&account, &site, &format!("{LOGON} -m {name}")), PASSPHRASE);
         logon(PILOT).succeeds();
         let proxy = account.credential("out.pem");
-        assert_eq!(verified_fqans(&site, &proxy), AS_PILOT);
+        assert_eq!(listed_fqans(&site, &proxy), AS_PILOT);
         assert_eq!(proxy.chain().len(), chain_length);
 
         logon("lab:/lab/Role=admin").fails_with("the VOMS server localhost");
@@ -80,16 +83,16 @@ fn our_proxies_serve_as_input_to_voms_proxy_init() {
     init.args(["-noregen", "-rfc", "-valid", "1:00", "-out", "made.pem", "-voms", PILOT]);
     run(init.env("X509_USER_PROXY", plain), "").succeeds();
     let made = Credential::from_pem(&std::fs::read(site.path("made.pem")).unwrap(), "");
-    assert_eq!(verified_fqans(&site, &made), AS_PILOT);
+    assert_eq!(listed_fqans(&site, &made), AS_PILOT);
 }
 
 #[test]
 fn renewal_follows_the_attributes_end() {
     only_procura!("trusts only /etc/grid-security when it asks a VO");
     require!(VomsServer);
-    voms::private_network();
+    process::private_network();
     let site = Site::new();
-    let _vo = Vo::start_with(&site, "lab", voms::XML_SERVER.as_ref(), &["--timeout=6"]);
+    let vo = Vo::start_with(&site, "lab", voms::XML_SERVER.as_ref(), &["--timeout=6"]);
     let server = site.serve(&format!("{OPEN}{}", directives(&site)));
     let trusting = Request::put("u").passphrase("").with("RETRIEVER_TRUSTED", "*/CN=robot");
     server.caller("owner").put(trusting).unwrap();
@@ -101,6 +104,14 @@ fn renewal_follows_the_attributes_end() {
     ));
     eventually("it has been renewed", || fresh.output().matches("has been received").count() >= 2);
     robot.credential("out.pem").assert_lasts(12 * HOUR);
+
+    drop((fresh, vo));
+    let waiting = Background::start(&mut procura(
+        &robot,
+        &site,
+        "logon -l u -n -o out.pem -m lab --keep-fresh",
+    ));
+    eventually("it waits for the VO", || waiting.output().contains("trying again"));
 }
 
 #[test]

@@ -5,7 +5,8 @@ mod patterns;
 mod server;
 
 use crate::support::Site;
-use crate::support::voms::{Vo, private_network};
+use crate::support::process::private_network;
+use crate::support::voms::Vo;
 
 const PILOT: &str = "lab:/lab/ops/Role=pilot";
 const AS_PILOT: [&str; 3] = ["/lab/ops/Role=pilot", "/lab/ops", "/lab"];

@@ -35,7 +35,7 @@ fn only_a_verified_attribute_counts_and_a_bad_one_leaves_the_name_usable() {
     let site = Site::new();
     let (server, signer) = guarded(&site);
     let guest = site.user("guest");
-    let good = faked(&site, &guest, &signer, OPS);
+    let good = faked(&site, &guest, &signer, &format!("{OPS} -fqan /lab/Genève"));
     for holder in [&good, &good.proxy(Proxy::Limited), &transplanted(&guest, &good, |_| ())] {
         server.client(holder).get(Request::get("ops")).unwrap();
     }
@@ -74,6 +74,9 @@ fn only_a_verified_attribute_counts_and_a_bad_one_leaves_the_name_usable() {
         .get(Request::get("ops"))
         .refused_for("not authorized");
     server.anonymous().get(Request::get("ops")).refused_for("not authorized");
+    server.await_log(
+        "no FQAN: pattern can match, since the attribute certificate of lab is refused: it expired",
+    );
 }
 
 #[test]
@@ -165,7 +168,7 @@ fn they_work_in_the_servers_lists_and_explain_shows_the_attribute() {
 fn a_real_vos_attributes_count_in_either_format() {
     only_procura!("needs its VOMS module");
     require!(VomsServer);
-    voms::private_network();
+    process::private_network();
     for format in [&[][..], &["--newformat"]] {
         let site = Site::new();
         let (server, _) = guarded(&site);

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{AS_PILOT, PILOT, site_with_vo};
 use crate::support::peers::{Account, require};
-use crate::support::voms::{self, Vo, directives, verified_fqans, vomses_line};
+use crate::support::voms::{self, Vo, directives, listed_fqans, vomses_line};
 use crate::support::*;
 
 const NO_ATTRIBUTES: &str = "Couldn't get VOMS User Information.";
@@ -39,7 +39,7 @@ fn a_get_has_the_attributes_of_each_vo_in_the_order_asked() {
     let server = serve(&site, "");
     let proxy = server.anonymous().get(asking(&["other", PILOT, "lab"]).lifetime(HOUR)).unwrap();
     assert_eq!(
-        verified_fqans(&site, &proxy),
+        listed_fqans(&site, &proxy),
         [&["/other", "/other/ops"][..], &["/lab/ops/Role=pilot", "/lab", "/lab/ops"]].concat()
     );
     proxy.assert_lasts(HOUR);
@@ -48,7 +48,7 @@ fn a_get_has_the_attributes_of_each_vo_in_the_order_asked() {
         trail.contains("VOMS: /other/Role=NULL") && trail.contains("/lab/ops/Role=pilot"),
         "{trail}"
     );
-    assert_eq!(verified_fqans(&site, &server.anonymous().get(Request::get("u")).unwrap()), [""; 0]);
+    assert_eq!(listed_fqans(&site, &server.anonymous().get(Request::get("u")).unwrap()), [""; 0]);
 }
 
 #[test]
@@ -56,7 +56,7 @@ fn rest_is_spoken_and_its_refusals_and_shortened_lifetimes_are_read() {
     only_procura!("trusts only /etc/grid-security when it asks a VO");
     require!(VomsServer);
     require!(VomsRestServer);
-    voms::private_network();
+    process::private_network();
     let site = Site::new();
     let _vo = Vo::start_with(
         &site,
@@ -66,7 +66,7 @@ fn rest_is_spoken_and_its_refusals_and_shortened_lifetimes_are_read() {
     );
     let server = serve(&site, "");
     let proxy = server.anonymous().get(asking(&[PILOT])).unwrap();
-    assert_eq!(verified_fqans(&site, &proxy), AS_PILOT);
+    assert_eq!(listed_fqans(&site, &proxy), AS_PILOT);
     let log = std::fs::read_to_string(site.path("lab/log")).unwrap();
     assert!(log.contains("generate-ac"), "{log}");
     server.anonymous().get(asking(&["lab:/lab/Role=admin"])).refused_for("Unable to satisfy");
@@ -83,6 +83,8 @@ fn either_the_attributes_are_there_or_there_is_an_error_with_the_reason() {
     let get = |names: &[&str]| server.anonymous().get(asking(names));
     get(&["lab:/lab/Role=admin"]).refused_with(NO_ATTRIBUTES);
     get(&[PILOT, "lab:/lab/nowhere"]).refused_with(NO_ATTRIBUTES);
+    get(&["lab:all", "lab:/lab/Role=admin"]).refused_for("does not grant /lab/Role=admin");
+    get(&["lab:all", PILOT]).unwrap();
     get(&["lab", "unheard-of"]).refused_for("knows no VOMS server for unheard-of");
     get(&["lab:/lab&lifetime=9"]).refused_for("VONAME");
     for (role, reason) in [("suspended", "AUP not signed"), ("stranger", "User unknown")] {
@@ -108,7 +110,7 @@ fn servers_are_tried_in_order_and_must_have_their_names() {
     site.write("vomses/a-first", format!("# in order\r\n\r\n{impostor}{dead}not a line\n"));
     let server = serve(&site, "");
     server.anonymous().get(asking(&["wrong"])).refused_for("vomses expects");
-    assert_eq!(verified_fqans(&site, &server.anonymous().get(asking(&[PILOT])).unwrap()), AS_PILOT);
+    assert_eq!(listed_fqans(&site, &server.anonymous().get(asking(&[PILOT])).unwrap()), AS_PILOT);
     silent.accept().unwrap();
 
     site.write(
@@ -133,7 +135,7 @@ fn a_caller_does_not_choose_where_the_server_connects() {
     assert_untouched(&callers_own);
     let renamed = || with("mine", vomses_line("mine", vo.port, &vo.subject(), "lab"));
     assert_eq!(
-        verified_fqans(&site, &server.anonymous().get(renamed()).unwrap()),
+        listed_fqans(&site, &server.anonymous().get(renamed()).unwrap()),
         ["/lab", "/lab/ops"]
     );
     drop(server);
@@ -193,7 +195,7 @@ fn portals_get_attributes_over_https() {
     };
     let drawn = draw(PILOT);
     assert_eq!(drawn.is(200)["fqans"][0], "/lab/ops/Role=pilot/Capability=NULL");
-    assert_eq!(verified_fqans(&site, &drawn.proxy()), AS_PILOT);
+    assert_eq!(listed_fqans(&site, &drawn.proxy()), AS_PILOT);
     assert_eq!(draw("lab:/lab/Role=admin").is(403)["error"], "voms_refused");
     assert_eq!(draw("down").is(502)["error"], "voms_unreachable");
     draw("lab\nVOMSES=x").fails(400, "VONAME");
@@ -221,7 +223,7 @@ fn a_master_portals_kind_of_config_serves_the_stock_client() {
         .env("VOMS_USERCONF", site.path("vomses"));
     process::run(&mut logon, PASSPHRASE).succeeds();
     let proxy = account.credential("out.pem");
-    assert_eq!(verified_fqans(&site, &proxy), AS_PILOT);
+    assert_eq!(listed_fqans(&site, &proxy), AS_PILOT);
     assert_eq!(proxy.chain().len(), 3, "the client has added the attributes itself");
     server.caller("owner").get(asking(&["lab"])).refused_for("not authorized");
 }
@@ -233,7 +235,7 @@ fn check_reads_vomses_and_vomsdir() {
     let check = || site.shell("procura check -c server.config -s store", "").output().to_owned();
     site.configure(&format!("{OPEN}{}authorized_retrievers \"FQAN:/lab\"\n", directives(&site)));
     let bare = check();
-    for words in ["no VOMS server is known", "FQAN: patterns admit nobody", "add /* to it"] {
+    for words in ["no VOMS server is known", "therefore admits nobody", "must match a whole FQAN"] {
         assert!(bare.contains(words), "{bare}");
     }
 
@@ -246,9 +248,35 @@ fn check_reads_vomses_and_vomsdir() {
     site.write("vomses/lab.rpmsave", "junk");
     voms::trust_signer(&site, "lab", &dn("voms"));
     site.write("vomsdir/lab/broken.lsc", dn("only one line"));
+    site.write("vomsdir/stray.lsc", "");
+    site.write("vomsdir/lab/foreign.lsc", "/CN=voms\n/CN=Unheard-of CA\n");
+    site.write("vomsdir/lab/two.lsc", format!("/CN=old\n{0}\n/CN=new\n{0}\n", dn("Root CA")));
     let filled = check();
+    for words in ["stray.lsc", "foreign.lsc", "a line of dashes"] {
+        assert!(filled.contains(words), "{filled}");
+    }
     assert!(filled.contains("line 2: the port") && filled.contains("broken.lsc"), "{filled}");
-    for words in ["no VOMS server is known", "admit nobody", "rpmsave"] {
+    for words in ["no VOMS server is known", "admits nobody", "rpmsave"] {
         assert!(!filled.contains(words), "{filled}");
     }
+}
+
+/// `voms-proxy-info` lists a forged attribute as it does a good one. MyProxy verifies them.
+#[test]
+fn the_reference_verifies_the_attributes_that_we_add() {
+    only_procura!("is the judge here");
+    require!(VomsServer);
+    require!(Reference);
+    let (site, vo) = site_with_vo();
+    let issued = serve(&site, "").anonymous().get(asking(&[PILOT])).unwrap();
+
+    let judging = Site::under(site.ca.clone());
+    voms::trust_signer(&judging, "lab", &vo.subject());
+    let judge =
+        Server::reference(&judging, "accepted_credentials \"FQAN:/lab/ops/Role=pilot/*\"\n");
+    judge.client(&issued).put(Request::put("u")).unwrap();
+    let owner = site.user("owner");
+    let forged =
+        voms::faked(&site, &owner, &owner, "-voms lab -fqan /lab/ops/Role=pilot/Capability=NULL");
+    assert!(judge.client(&forged).put(Request::put("u")).is_err());
 }

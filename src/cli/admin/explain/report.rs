@@ -88,7 +88,10 @@ impl Report {
             Ok(permission) => Self {
                 allowed: true,
                 decided_by: permission.rule.to_string(),
-                proof: owed(permission.proof),
+                proof: owed(
+                    permission.proof,
+                    facts.credential.as_ref().is_some_and(|it| it.has_passphrase),
+                ),
                 issues: permission.issue.as_ref().map(|issue| issue.kind),
                 lifetime: permission.issue.map(|issue| issue.lifetime.as_secs()),
                 ..facts
@@ -164,12 +167,15 @@ impl Asked {
     }
 }
 
-fn owed(proof: Proof) -> Option<&'static str> {
+fn owed(proof: Proof, has_passphrase: bool) -> Option<&'static str> {
     match proof {
         Proof::Nothing => None,
         Proof::Passphrase => Some("passphrase"),
         Proof::Password => Some("password"),
         Proof::PassphraseAndPassword => Some("passphrase and password"),
         Proof::Challenge => Some("challenge"),
+        Proof::Sasl if has_passphrase => Some("SASL and passphrase"),
+        Proof::Sasl => Some("SASL"),
+        Proof::ChallengeOrSasl => Some("challenge or SASL"),
     }
 }

@@ -3,17 +3,16 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use hyper::Method;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use url::{Position, Url};
+use url::Url;
 
 use super::applicants::{Applicant, ApplicantList, ListedApplicant};
 use super::identity::{certifies, chain};
 use super::trust::{Root, Trust, judge_endorsement};
 use crate::audit::Entry;
 use crate::base::text::Text;
-use crate::client::HttpsClient;
+use crate::client;
 use crate::doors::attested::Nodes;
 use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::values::Millis;
@@ -22,6 +21,7 @@ use crate::pki::{Chain, DeviceTrust};
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const ANSWER_TIME: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_secs(300);
+const MAX_ANSWER_BYTES: usize = 1 << 20;
 const ASKED_AT_ONCE: usize = 16;
 
 #[derive(Deserialize)]
@@ -105,21 +105,8 @@ impl Nodes {
 
     /// Returns the body of a success. The config takes plain HTTP only for loopback.
     async fn post(&self, url: &Url, question: Value) -> Result<Vec<u8>, String> {
-        let (host, port) =
-            url.host_str().zip(url.port_or_known_default()).ok_or("it has no host")?;
-        let exchange = async {
-            let mut webhook = match url.scheme() {
-                "http" => HttpsClient::in_the_clear(host, port),
-                _ => HttpsClient::to(host, port, Some(&self.trust_directory), None)?
-                    .trusting(self.repository.site().trust),
-            };
-            let path = &url[Position::BeforePath..Position::AfterQuery];
-            webhook.send(Method::POST, path, &[], question.to_string().into()).await
-        };
-        match exchange.await.map_err(|error| error.to_string())? {
-            reply if (200..300).contains(&reply.status) => Ok(reply.body),
-            reply => Err(format!("it answers {}", reply.status)),
-        }
+        let (trust, body) = (self.repository.site().trust, question.to_string().into());
+        client::post(url, trust, "application/json", body, MAX_ANSWER_BYTES).await
     }
 
     async fn ask_about(
