@@ -37,6 +37,7 @@ impl Installation {
     pub async fn find(location: &Location) -> Result<Self, AdminError> {
         let storage = location.storage();
         become_owner_of(&storage)?;
+        crate::base::token::note_refused_pins_in(&storage);
         Ok(match StorageDirectory::paths_of_server(&storage).await? {
             None => {
                 let noted = StorageDirectory::new(&storage, None).noted_config().ok().flatten();

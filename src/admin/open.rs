@@ -41,6 +41,7 @@ impl Location {
 
     /// The config is read only for the seal key's directives and `storage_url`.
     pub(super) fn directory(&self) -> Result<StorageDirectory, AdminError> {
+        crate::base::token::note_refused_pins_in(&self.storage());
         Ok(match self.config_file()? {
             Some(config) => StorageDirectory::configured(&self.storage(), &Config::load(&config)?),
             None => StorageDirectory::new(&self.storage(), None),

@@ -10,7 +10,7 @@ use openssl::nid::Nid;
 use super::engine::Engine;
 use super::ldap::Ldap;
 use super::line::{Fault, Line};
-use super::{Config, MapFile};
+use super::{Config, Diagnostic, MapFile};
 use crate::base::files::{self, FileError};
 use crate::base::secret::Secret;
 use crate::base::token::{KeyAddress, Pin};
@@ -149,6 +149,23 @@ impl OnlineCa {
 }
 
 impl Config {
+    /// Apart from reading the config, since it costs a try of the PIN and a token may hang.
+    pub fn try_token(&self, path: &Path) -> Result<(), Diagnostic> {
+        let Some(Issuer::Key(authority)) = self.ca.issuer.clone() else { return Ok(()) };
+        let (sender, outcome) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            sender.send(authority.try_token().map_err(|error| error.to_string()))
+        });
+        let silent = |_| Err("the token did not answer within callout_timeout".into());
+        outcome.recv_timeout(self.limits.callout_timeout).unwrap_or_else(silent).map_err(|cause| {
+            Diagnostic {
+                path: path.into(),
+                line: None,
+                text: format!("certificate_issuer_key: {cause}"),
+            }
+        })
+    }
+
     /// Opens what issuing needs, so that a fault stops the start or the reload.
     pub(super) fn prepare_to_issue(&mut self, path: &Path) -> Result<(), Fault> {
         if self.policy.pam != Requirement::Disabled {

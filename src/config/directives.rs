@@ -134,6 +134,7 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("ca_ldap_dn_attribute", set!(ca.ldap.dn_attribute = |line| Some(ldap::attribute(line)?))),
     ("ca_ldap_connect_dn", set!(ca.ldap.bind_dn = |line| Some(line.text()?))),
     ("ca_ldap_connect_passphrase", set!(ca.ldap.passphrase = |line| line.text()?.into())),
+    ("ca_ldap_ignore_case", set!(ca.ldap.ignores_case = |line| line.boolean()?)),
     ("ca_ldap_start_tls", set!(ca.ldap.starts_tls = |line| line.boolean()?)),
 
     ("ocsp_responder_url", set!(ocsp.responder = |line| Some(ocsp::responder(line)?))),

@@ -29,6 +29,9 @@ impl Engine {
             let (name, value) = text::split_once(word, b':').unwrap_or((word, b""));
             let [id, library] = &mut self.loads;
             match name {
+                _ if name != b"PIN" && text::contains(word, b"PIN:") => {
+                    return Err("PIN: must be a word of its own, in quotes of its own".into());
+                }
                 b"ID" => *id = Some(value.into()),
                 b"SO_PATH" => *library = Some(value.into()),
                 b"MODULE_PATH" => self.module = Some(OsStr::from_bytes(value).into()),
@@ -49,16 +52,17 @@ impl Engine {
     /// `None` if `key`, which is written in `config`, names a file.
     pub fn key_address(self, key: &[u8], config: &Path) -> Result<Option<KeyAddress>, Fault> {
         let engine = match self.id.as_deref() {
-            None if !KeyAddress::is_uri(key) => return Ok(None),
+            // With a PIN it is a mistyped URI, which an error about a file would quote.
+            None if !KeyAddress::is_uri(key) && !text::contains(key, b"pin-value") => {
+                return Ok(None);
+            }
             Some("dynamic") => {
                 self.loads.iter().flatten().next().cloned().unwrap_or_else(|| "dynamic".into())
             }
             id => id.unwrap_or("pkcs11").into(),
         };
-        if !text::contains(
-            engine.as_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default(),
-            b"pkcs11",
-        ) {
+        let file = engine.as_bytes().rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        if file != b"pkcs11" && !file.ends_with(b"pkcs11.so") {
             return Err((
                 ID,
                 format!(

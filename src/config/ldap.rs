@@ -24,6 +24,7 @@ pub struct Ldap {
     pub bind_dn: Option<String>,
     pub passphrase: Secret,
     pub starts_tls: bool,
+    pub ignores_case: bool,
     pub tls: Option<TlsConnector>,
 }
 

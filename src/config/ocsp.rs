@@ -5,7 +5,7 @@ use url::Url;
 use super::line::Line;
 use crate::pki::Certificate;
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Ocsp {
     pub responder: Option<Url>,
     /// Whether an address in the certificate comes before `responder`.

@@ -12,7 +12,8 @@ use crate::policy::Pattern;
 /// Finding the nearest directive is slow, and a file that is no config has thousands of unknown ones.
 pub(super) const MAX_HINTS: usize = 20;
 
-const ON_HTTPS_ONLY: [&str; 4] = ["admin_clients", "portal", "tpm_trust_dir", "tpm_webhook"];
+const ON_HTTPS_ONLY: &[&str] = &["admin_clients", "portal", "tpm_trust_dir", "tpm_webhook"];
+const ON_LDAP_ONLY: &[&str] = &["ca_ldap_searchbase", "ca_ldap_uid_attribute"];
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Diagnostic> {
@@ -56,14 +57,17 @@ impl Config {
                 text: format!("{directive}: {cause}"),
             });
         }
-        let needs_https = |(name, _): &&(Text, _)| {
-            ON_HTTPS_ONLY.iter().any(|wanted| wanted.as_bytes() == name.as_bytes())
-        };
-        if config.https.listen.is_none()
-            && let Some((name, number)) = places.iter().find(needs_https)
-        {
-            let text = format!("{name} does nothing without https_listen");
-            config.warnings.push(Diagnostic { path: path.into(), line: Some(*number), text });
+        for (names, needed, is_there) in [
+            (ON_HTTPS_ONLY, "https_listen", config.https.listen.is_some()),
+            (ON_LDAP_ONLY, "ca_ldap_server", config.ca.ldap.is_on()),
+        ] {
+            let needs_it = |(name, _): &&(Text, _)| {
+                !is_there && names.iter().any(|wanted| wanted.as_bytes() == name.as_bytes())
+            };
+            if let Some((name, number)) = places.iter().find(needs_it) {
+                let text = format!("{name} does nothing without {needed}");
+                config.warnings.push(Diagnostic { path: path.into(), line: Some(*number), text });
+            }
         }
         let diagnostic =
             |text: &str| Diagnostic { path: path.into(), line: None, text: text.into() };

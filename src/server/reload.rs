@@ -86,7 +86,9 @@ impl Loaded {
                     tracing::warn!("the change to {directive} takes effect at the next start");
                 }
             }
-            self.site.ocsp = Responders::new(&config.ocsp);
+            if config.ocsp != old.ocsp {
+                self.site.ocsp = Responders::new(&config.ocsp);
+            }
             self.site.config = config;
         }
         if everything || (stamps.config, stamps.vomses) != (previous.config, previous.vomses) {
@@ -126,6 +128,7 @@ fn reported<T>(what: &str, outcome: Result<T, StartError>) -> Option<T> {
 
 fn load_config(options: &Options) -> Result<Arc<Config>, StartError> {
     let mut config = Config::load(&options.config)?;
+    config.try_token(&options.config)?;
     config.ca.serial_file.get_or_insert_with(|| options.storage.join("serial"));
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(Arc::new(config))

@@ -17,8 +17,6 @@ use crate::client;
 use crate::config::Ldap;
 
 const SIZE_LIMIT_EXCEEDED: u32 = 4;
-/// Asks for no attribute at all.
-const NO_ATTRIBUTES: &str = "1.1";
 
 static RUNNING: LazyLock<FairSemaphore> = LazyLock::new(|| FairSemaphore::new(AT_ONCE));
 
@@ -27,10 +25,13 @@ pub async fn subject_of(config: &Ldap, username: &Text) -> Result<Option<Text>, 
     let Ok(username) = str::from_utf8(username.as_bytes()) else { return Ok(None) };
     let _slot =
         timeout(ANSWER_TIME, RUNNING.take()).await.map_err(|_| "too many searches are waiting")?;
-    let mut causes = Vec::new();
+    let mut causes: Vec<String> = Vec::new();
     for server in &config.servers {
         match search_at(server, config, username).await {
-            Ok(found) => return Ok(found),
+            Ok(found) => {
+                causes.iter().for_each(|cause| tracing::warn!("a directory was skipped: {cause}"));
+                return Ok(found);
+            }
             Err(cause) => causes.push(cause),
         }
     }
@@ -71,29 +72,28 @@ async fn search(
                 .success()?;
         }
         let filter = format!("({}={})", config.uid_attribute, ldap_escape(username));
-        let (base, wanted) =
-            (config.search_base.as_deref().unwrap_or_default(), config.dn_attribute.as_deref());
-        let directory = directory.with_search_options(SearchOptions::new().sizelimit(2));
-        let SearchResult(entries, end) = directory
-            .search(base, Scope::Subtree, &filter, [wanted.unwrap_or(NO_ATTRIBUTES)])
-            .await?;
-        let is_cut_short = end.rc == SIZE_LIMIT_EXCEEDED;
-        if !is_cut_short {
-            end.success()?;
+        let base = config.search_base.as_deref().unwrap_or_default();
+        let found =
+            only_entry(&mut directory, (base, Scope::Subtree), &filter, &config.uid_attribute);
+        let Some((name, usernames)) = found.await? else { return Ok(None) };
+        // A directory also folds spaces and letters that look alike, which may be another account's.
+        let is_same = |its: &String| {
+            its == username || config.ignores_case && its.eq_ignore_ascii_case(username)
+        };
+        if !usernames.iter().any(is_same) {
+            let username = Text::from(username);
+            tracing::warn!("{server} spells {username:?} otherwise; see ca_ldap_ignore_case");
+            return Ok(None);
         }
-        let names =
-            entries.into_iter().filter(|entry| !entry.is_ref()).map(SearchEntry::construct).map(
-                |entry| match wanted {
-                    None => vec![entry.dn],
-                    // Only that one was asked for, and the server may spell it otherwise.
-                    Some(_) => entry.attrs.into_values().flatten().collect(),
-                },
-            );
-        Ok(match &names.collect::<Vec<_>>()[..] {
-            [] => None,
-            [only] if !is_cut_short && let [name] = &only[..] => Some(name.as_str().into()),
+        let Some(attribute) = &config.dn_attribute else { return Ok(Some(name.into())) };
+        let found = only_entry(&mut directory, (&name, Scope::Base), "(objectClass=*)", attribute);
+        Ok(match found.await?.unwrap_or_default().1.as_slice() {
+            [subject] => Some(subject.as_str().into()),
             _ => {
-                tracing::warn!("{server} has not exactly one name for {:?}", Text::from(username));
+                tracing::warn!(
+                    "{server} has not exactly one {attribute} for {:?}",
+                    Text::from(username)
+                );
                 None
             }
         })
@@ -108,4 +108,25 @@ async fn search(
         found = ask => found,
         failed = driven => failed,
     }
+}
+
+/// Its name and its values of `attribute`, if just one entry fits.
+async fn only_entry(
+    directory: &mut ldap3::Ldap,
+    (base, scope): (&str, Scope),
+    filter: &str,
+    attribute: &str,
+) -> Result<Option<(String, Vec<String>)>, ldap3::LdapError> {
+    let directory = directory.with_search_options(SearchOptions::new().sizelimit(2));
+    let SearchResult(entries, end) = directory.search(base, scope, filter, [attribute]).await?;
+    let mut entries = entries.into_iter().filter(|entry| !entry.is_ref());
+    let first = entries.next();
+    if end.rc == SIZE_LIMIT_EXCEEDED || entries.next().is_some() {
+        tracing::warn!("several entries of the directory fit {:?}", Text::from(filter));
+        return Ok(None);
+    }
+    end.success()?;
+    // Only that attribute was asked for, and the server may spell it otherwise.
+    let values = |entry: SearchEntry| (entry.dn, entry.attrs.into_values().flatten().collect());
+    Ok(first.map(SearchEntry::construct).map(values))
 }

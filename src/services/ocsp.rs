@@ -23,7 +23,7 @@ const MAX_ANSWER_BYTES: usize = 64 << 10;
 /// A generous size for an entry of either cache.
 const ENTRY_BYTES: usize = 512;
 
-/// One for each version of the config, so no answer outlives the rules that it was judged by.
+/// One for each version of the `ocsp_*` lines, so no answer outlives the rules that it was judged by.
 pub struct Responders {
     config: Ocsp,
     /// By the certificate's fingerprint, each with the time until which it holds.
@@ -136,8 +136,12 @@ impl Responders {
             self.outages.put(url.clone(), None, ENTRY_BYTES);
         }
 
-        let judged =
-            question.judge(&answer, &self.config.signers).map_err(|error| error.to_string());
+        // An HTTP error may be about this certificate alone, so it must not excuse the others.
+        let judged = answer
+            .map_err(|cause| format!("the OCSP responder {url} fails: {cause}"))
+            .and_then(|answer| {
+                question.judge(&answer, &self.config.signers).map_err(|error| error.to_string())
+            });
         let (key, soon) = (certificate.fingerprint(), Timestamp::now() + BRIEFLY);
         let was_revoked = matches!(self.answers.get(&key), Some((OcspStatus::Revoked, _)));
         let kept = match judged.clone().unwrap_or_else(|cause| (OcspStatus::Unknown(cause), None)) {

@@ -81,7 +81,7 @@ fn every_fault_in_the_config_and_its_files_is_reported() {
     site.write("map", "\"/CN=a\"\n\"/CN=b\" b\n/CN=c d e\n");
     replace_file(&site.path("program"), b"#!/bin/sh\n", 0o777);
     site.configure(
-        "max_proxy_lifetime 12h\nsasl required\nauthorized_retreivers *\n\
+        "max_proxy_lifetime 12h\nsasl requird\nauthorized_retreivers *\n\
          authorized_retrievers /O=My Org *\naccepted_credentials_mapfile map\n\
          passphrase_policy_program program\n",
     );
@@ -90,7 +90,7 @@ fn every_fault_in_the_config_and_its_files_is_reported() {
     chmod(&site.trust.file(&site.ca, "0"), 0o666);
     let rows: &[(&str, &[&str])] = &[
         ("error", &["\"line\":1", "whole number"]),
-        ("error", &["\"line\":2", "SASL"]),
+        ("error", &["\"line\":2", "sasl"]),
         ("error", &["\"line\":3", "did you mean"]),
         ("warning", &["\"line\":4", "admits anybody"]),
         ("warning", &["/map", "\"line\":1"]),

@@ -72,7 +72,7 @@ fn the_daemon_is_serving_by_the_time_its_command_returns() {
 fn a_daemon_that_cannot_start_says_why_and_fails() {
     only_procura!("is not under test here");
     let site = Site::new();
-    site.configure("\nocsp_policy aia\n");
+    site.configure("\nocsp_policy aya\n");
     site.shell(DAEMON, "").fails_with("server.config:2: ocsp_policy");
     assert!(!site.path("pid").exists());
 }

@@ -9,7 +9,7 @@ use crate::config::{Config, Issuer, MapFile};
 /// Returns as much of the config as could be understood.
 pub(super) fn check(report: &mut Report, path: &Path) -> Config {
     modes::check_writers(report, path, "the config");
-    let (config, errors) = match files::read_text(path) {
+    let (config, mut errors) = match files::read_text(path) {
         Ok(file) => Config::survey(path, file.expose()),
         Err(error) => {
             report
@@ -17,6 +17,7 @@ pub(super) fn check(report: &mut Report, path: &Path) -> Config {
             return Config::default();
         }
     };
+    errors.extend(config.try_token(path).err());
     let policy = &config.policy;
     // Only a service is served for being trusted alone.
     let admits_services =

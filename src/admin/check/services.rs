@@ -1,4 +1,4 @@
-//! Trying the directory and the OCSP responder. A token and SASL are tried when the config is read.
+//! Trying the directory and the OCSP responder, and looking for the keytab.
 
 use std::sync::Arc;
 
@@ -6,8 +6,10 @@ use super::modes;
 use super::report::{Report, Severity};
 use crate::admin::Installation;
 use crate::base::clock::Timestamp;
+use crate::base::token::KeyAddress;
 use crate::config::Config;
 use crate::pki::TrustStore;
+use crate::policy::Requirement;
 use crate::services::ldap;
 use crate::services::ocsp::Responders;
 
@@ -37,7 +39,14 @@ pub(super) async fn check(
     if !directory.passphrase.is_empty() {
         modes::check_secret(report, path, "the directory's passphrase");
     }
-    config.ca.pin_file.iter().for_each(|file| modes::check_secret(report, file, "the token's PIN"));
+    let seal = config
+        .seal_key_token
+        .as_ref()
+        .and_then(|uri| KeyAddress::parse(uri.as_bytes(), path).ok()?.pin);
+    for file in config.ca.pin_file.iter().chain(seal.as_ref().map(|pin| &pin.file)) {
+        modes::check_secret(report, file, "the token's PIN");
+    }
+    check_keytab(report, config);
 
     // Any answer shows that it is there, so it is asked about the host's own certificate.
     let responders = Responders::new(&config.ocsp);
@@ -62,6 +71,27 @@ pub(super) async fn check(
             path,
             problem,
             "Set ocsp_required true, if the responder knows every CA.",
+        );
+    }
+}
+
+/// Only a warning, since the server's environment or Cyrus SASL's own config may name another.
+fn check_keytab(report: &mut Report, config: &Config) {
+    let is_kerberos = |name: &String| name.eq_ignore_ascii_case("GSSAPI");
+    if config.policy.sasl == Requirement::Disabled
+        || !config.sasl.mechanism.as_ref().is_none_or(is_kerberos)
+    {
+        return;
+    }
+    let name = std::env::var("KRB5_KTNAME").unwrap_or("/etc/krb5.keytab".into());
+    let path = std::path::Path::new(name.strip_prefix("FILE:").unwrap_or(&name));
+    if let Err(error) = std::fs::File::open(path) {
+        let cure = "Let the server's account read a keytab, and name it in KRB5_KTNAME.";
+        report.add(
+            Severity::Warning,
+            path,
+            format!("no Kerberos ticket can be checked: {error}"),
+            cure,
         );
     }
 }

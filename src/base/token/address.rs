@@ -68,6 +68,9 @@ impl KeyAddress {
             let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
             let [label, serial, maker, model] = &mut self.token;
             match name {
+                _ if name != b"pin-value" && text::contains(&value, b"pin-value") => {
+                    return Err("the URI needs a \"&\" before pin-value");
+                }
                 b"token" => *label = Some(value),
                 b"serial" => *serial = Some(value),
                 b"manufacturer" => *maker = Some(value),
@@ -88,7 +91,11 @@ impl KeyAddress {
                     }
                     self.pin = Some(Pin { value: None, file });
                 }
-                b"type" | b"object-type" => {}
+                b"type" | b"object-type" => {
+                    if ![&b"private"[..], b"secret-key"].contains(&value.as_slice()) {
+                        return Err("the URI's type must be private or secret-key");
+                    }
+                }
                 _ => {
                     return Err(
                         "the URI may have token, serial, manufacturer, model, slot-id, object, id, type, module-path, pin-value and pin-source",
@@ -161,6 +168,8 @@ mod tests {
             "slot_x-id_01",
             "pkcs11:tokn=a",
             "pkcs11:token",
+            "pkcs11:type=privte",
+            "pkcs11:?module-path=/m.so,pin-value=1",
             "pkcs11:?pin-source=pin",
         ] {
             assert!(KeyAddress::parse(name.as_bytes(), "config".as_ref()).is_err(), "{name}");

@@ -30,12 +30,16 @@ pub(super) fn log_in(
     pin: Option<&Pin>,
 ) -> Result<(), String> {
     let Some(Pin { value, file }) = pin else { return Ok(()) };
-    let note = format!("{} {:?}\n", token.serial_number(), Stamp::of([file]));
+    let note = format!(
+        "{} {:?}\n",
+        token.serial_number(),
+        Stamp::of([&file.canonicalize().unwrap_or_default()])
+    );
     let value = match value {
         Some(value) => value.clone(),
         None => {
-            let whole =
-                files::read_text(file).map_err(|error| format!("cannot read the PIN: {error}"))?;
+            let whole = files::read_text(file)
+                .map_err(|error| format!("cannot read the URI's pin-source: {error}"))?;
             text::lines(whole.expose()).next().unwrap_or_default().into()
         }
     };

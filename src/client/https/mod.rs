@@ -144,14 +144,15 @@ impl HttpsClient {
     }
 }
 
-/// One request from the server to another service. Returns the body of a success.
+/// One request from the server to another service. The outer error is that no reply came, and the
+/// inner that it was no success.
 pub(crate) async fn post(
     url: &Url,
     trust: Arc<TrustStore>,
     media_type: &str,
     body: Vec<u8>,
     max_reply: usize,
-) -> Result<Vec<u8>, String> {
+) -> Result<Result<Vec<u8>, String>, String> {
     let (host, port) = url.host_str().zip(url.port_or_known_default()).ok_or("it has no host")?;
     let exchange = async {
         let mut service = match url.scheme() {
@@ -165,10 +166,10 @@ pub(crate) async fn post(
         );
         service.reading_up_to(max_reply).send(Method::POST, path, &headers, body).await
     };
-    match exchange.await.map_err(|error| error.to_string())? {
+    Ok(match exchange.await.map_err(|error| error.to_string())? {
         reply if (200..300).contains(&reply.status) => Ok(reply.body),
         reply => Err(format!("it answers {}", reply.status)),
-    }
+    })
 }
 
 async fn speak(

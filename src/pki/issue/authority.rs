@@ -126,9 +126,14 @@ impl Authority {
             Id::RSA => Rsa::generate(1024)?.try_into()?,
             _ => EcKey::generate(&*EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?)?.try_into()?,
         };
-        let this = Self { chain, key, token: Some(token.clone()), digest }.checked()?;
-        token_key::sign(b"procura: proof of possession", &this.chain, &token, this.digest()?)?;
-        Ok(this)
+        Self { chain, key, token: Some(token), digest }.checked()
+    }
+
+    /// Has the token, if there is one, make a signature that the certificate verifies.
+    pub fn try_token(&self) -> Result<(), PkiError> {
+        let Some(token) = &self.token else { return Ok(()) };
+        token_key::sign(b"procura: proof of possession", &self.chain, token, self.digest()?)
+            .map(drop)
     }
 
     fn checked(self) -> Result<Self, PkiError> {

@@ -54,6 +54,9 @@ impl<A: CommandActor> Step for SaslRound<A> {
             };
             let stepped =
                 slot.on_own_thread(step).await.map_err(Refusal::internal)?.map_err(|cause| {
+                    if is_about_the_keytab(&cause) {
+                        return Refusal::ServiceDown("Kerberos keytab", cause);
+                    }
                     // The client is not told whether the account exists.
                     tracing::info!("request {:016x}: SASL says {cause}", context.call.id);
                     Refusal::SaslFailed
@@ -64,4 +67,10 @@ impl<A: CommandActor> Step for SaslRound<A> {
         let outcome = tokio::time::timeout(config.limits.callout_timeout, round).await;
         outcome.map_err(|_| Refusal::Busy("SASL did not answer within callout_timeout"))?
     }
+}
+
+/// Cyrus SASL has no code for it, so this goes by the words of MIT's library.
+fn is_about_the_keytab(cause: &str) -> bool {
+    cause.contains("GSSAPI Error")
+        && ["eytab", "ey table"].iter().any(|words| cause.contains(words))
 }

@@ -145,6 +145,7 @@ fn a_wrong_pin_is_tried_once_however_often_the_server_is_restarted() {
     .succeeds();
     let again = Server::start(&site, "127.0.0.1").err().unwrap();
     assert!(again.contains("not tried again"), "{again}");
+    assert!(check(&site).contains("not tried again"));
     site.shell("touch server.config", "").succeeds();
     Server::start(&site, "127.0.0.1").unwrap().caller("portal").get(as_portal("owner")).unwrap();
 }
@@ -165,4 +166,30 @@ fn signing_recovers_when_the_token_comes_back() {
     server.caller("owner").put(Request::put("meanwhile")).unwrap();
     fs::rename(site.path("away"), site.path("tokens")).unwrap();
     assert_certifies(&server, &get().unwrap(), "owner");
+}
+
+#[test]
+fn only_serving_and_check_need_the_cas_token_and_no_typo_shows_the_pin() {
+    only_procura!("needs the engine itself");
+    require!(SiteServices);
+    let site = Site::new();
+    let base = with_key_in_token(&site).1;
+    drop(site.serve(&(base.clone() + &uri("signing", PIN))));
+    site.configure(&(base.clone() + &uri("signing", "wrong")));
+    site.admin("-c server.config query").succeeds();
+    assert!(!site.path("store/refused-pin").exists());
+    site.shell("myproxy-server -c server.config -s store -l 127.0.0.1 -p 0", "")
+        .fails_with("refused the PIN");
+    assert!(site.path("store/refused-pin").exists());
+
+    let engine = "certificate_issuer_key 0a01\ncertificate_openssl_engine_id pkcs11";
+    for lines in [
+        uri("signing", PIN).replace("pkcs11:", "pcks11:"),
+        uri("signing", PIN).replace('&', ","),
+        format!("{engine}\ncertificate_openssl_engine_pre \"MODULE_PATH:{MODULE} PIN:{PIN}\"\n"),
+        format!("{engine}1\ncertificate_openssl_engine_pre MODULE_PATH:{MODULE} PIN:{PIN}\n"),
+    ] {
+        let log = site.fail_to_serve(&(base.clone() + &lines));
+        assert!(!log.contains(PIN), "{log}");
+    }
 }

@@ -83,7 +83,9 @@ fn a_username_maps_to_one_entrys_name_and_is_never_a_filter() {
         dana.cert.subject_name().entries().last().unwrap().data().as_slice(),
         "Lefèvre, Dana".as_bytes()
     );
-    for user in ["da*", "*", "nobody)(uid=dana", r"d\61na", "twin", "nobody"] {
+    for user in
+        ["da*", "*", "nobody)(uid=dana", r"d\61na", "twin", "nobody", "DANA", " dana", "ｄana"]
+    {
         subject(&server, user).refused_for("unknown username");
     }
     site.admin(&format!("explain get -l dana -n --caller {}", dn("portal"))).succeeds();
@@ -94,6 +96,10 @@ fn a_username_maps_to_one_entrys_name_and_is_never_a_filter() {
     assert_eq!(subject(&server, "owner").unwrap(), "O=Grid, CN=in commas");
     assert_eq!(subject(&server, "dana").unwrap(), "O=Grid, CN=in slashes");
     subject(&server, "robot").refused_for("unknown username");
+    drop(server);
+    let server = serve(&site, &format!("{PLAIN}{BIND}ca_ldap_ignore_case true\n"));
+    subject(&server, "OWNER").unwrap();
+    subject(&server, "ｏwner").refused_for("unknown username");
     drop(server);
     subject(&serve(&site, PLAIN), "owner").refused();
     let server = serve(&site, &format!("{PLAIN}{}", BIND.replace("phrase\"", "wrong\"")));

@@ -1,5 +1,6 @@
 //! OCSP, against `openssl ocsp`.
 
+use std::io::{Read, Write};
 use std::net::TcpListener;
 
 use super::check;
@@ -129,6 +130,8 @@ fn unknown_and_down_pass_unless_required_and_answers_are_kept() {
         assert_eq!(upload(&unknown, "unknown").is_err(), is_required);
 
         drop(running);
+        server.signal(nix::sys::signal::Signal::SIGHUP);
+        server.await_log("reloaded the host certificate");
         upload(&good, "good").unwrap();
         upload(&bad, "bad").refused_with(REVOKED);
         assert!(check(&site).contains("is down"));
@@ -185,4 +188,24 @@ fn aia_prefers_the_certificates_own_responder_and_a_misspelling_stops_the_start(
     for line in ["ocsp_policy aya", "ocsp_responder_url ocsp.example", "ocsp_required true"] {
         assert!(site.fail_to_serve(line).contains(line.split(' ').next().unwrap()));
     }
+}
+
+#[test]
+fn an_http_error_about_one_certificate_excuses_no_other() {
+    only_procura!("does not ask about the caller");
+    require!(SiteServices);
+    let site = site();
+    let (odd, bad) = (site.user("odd"), site.user("bad"));
+    let server = site.serve(&format!("{OPEN}{URL}"));
+    let listener = TcpListener::bind("127.0.0.1:8080").unwrap();
+    let refuses = std::thread::spawn(move || {
+        let mut socket = listener.accept().unwrap().0;
+        assert!(socket.read(&mut [0; 4096]).unwrap() > 0);
+        socket.write_all(b"HTTP/1.1 404 No\r\nContent-Length: 0\r\n\r\n").unwrap();
+        let _ = socket.read_to_end(&mut Vec::new());
+    });
+    server.client(&odd).put(Request::put("odd")).unwrap();
+    refuses.join().unwrap();
+    let _responder = responder(&site, &site.ca, &[], &[&bad]);
+    server.client(&bad).put(Request::put("bad")).refused_with(REVOKED);
 }

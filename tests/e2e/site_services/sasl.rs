@@ -99,6 +99,11 @@ fn a_kerberos_ticket_gets_its_own_users_certificate_and_proxy() {
         assert_eq!(account.credential("out.pem").proxy_kind(), Proxy::Full);
     }
 
+    std::fs::remove_file(site.path("keytab")).unwrap();
+    client(&account, &site, "myproxy-logon -n -l other", "")
+        .fails_with("cannot use its Kerberos keytab");
+    assert!(super::check(&site).contains("no Kerberos ticket can be checked"));
+
     // Trusted retrievers and renewers go on as before.
     let held = server.caller("portal").get(Request::get("other").passphrase("")).unwrap();
     server.caller("robot").proving(&held).get(Request::get("other").passphrase("")).unwrap();

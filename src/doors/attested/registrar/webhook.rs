@@ -106,7 +106,7 @@ impl Nodes {
     /// Returns the body of a success. The config takes plain HTTP only for loopback.
     async fn post(&self, url: &Url, question: Value) -> Result<Vec<u8>, String> {
         let (trust, body) = (self.repository.site().trust, question.to_string().into());
-        client::post(url, trust, "application/json", body, MAX_ANSWER_BYTES).await
+        client::post(url, trust, "application/json", body, MAX_ANSWER_BYTES).await?
     }
 
     async fn ask_about(
