@@ -78,6 +78,16 @@ impl<'a> Host<'a> {
     }
 }
 
+/// Keylime verifies after it has replied, in a child process.
+pub fn at_rest(usage: Usage) -> Duration {
+    let settled = || {
+        let before = usage.cpu_with_running_children();
+        std::thread::sleep(PAUSE / 2);
+        Some(usage.cpu_with_running_children()).filter(|after| *after == before)
+    };
+    poll(PATIENCE, settled).unwrap()
+}
+
 pub fn beside_keylime(world: &World, report: &mut Report) {
     assert!(Peer::Keylime.is_usable(), "run scripts/install-peers first");
     let (tpm, theirs, ours) = (Tpm::start(0), world.site(), world.site());
@@ -96,7 +106,7 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
     let nodes = [keylime.verifier.clone(), procura.https()]
         .map(|curl| Node::new(curl.header("Content-Type", "application/vnd.api+json"), &tpm));
     for id in ids.clone() {
-        keylime.enroll(&id, &nodes[0].public(AK), ZEROS, None);
+        keylime.enroll(&id, &nodes[0].public(AK), ZEROS, None, false);
         nodes[1].named(&id).register();
         eventually("the webhook has answered", || ours.node(&id)["trusted"] == true);
         ours.enroll(&id, &json!({"pcrs": {"7": [ZEROS]}}));
@@ -105,16 +115,7 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
         ids.clone().map(|id| Host::new(site, node.named(&id))).collect::<Vec<_>>()
     });
 
-    // Keylime verifies after it has replied, in a child process.
     let usages = [Usage::of_process(keylime.verifier_process()), Usage::of(&procura)];
-    let at_rest = |usage: Usage| {
-        let settled = || {
-            let before = usage.cpu_with_running_children();
-            std::thread::sleep(PAUSE / 2);
-            Some(usage.cpu_with_running_children()).filter(|after| *after == before)
-        };
-        poll(PATIENCE, settled).unwrap()
-    };
     let rounds = world.scaled(20);
     let mut totals = [(); 2].map(|()| (Latencies::default(), Duration::ZERO, Duration::ZERO));
     for round in 0..=rounds {

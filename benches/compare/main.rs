@@ -11,6 +11,7 @@
 mod support;
 
 mod attestation;
+mod attestation_logs;
 mod caller;
 mod connections;
 mod console;
@@ -54,6 +55,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("postgresql-stored", postgresql::large_store),
     ("console", console::large_list),
     ("attestation", attestation::beside_keylime),
+    ("attestation-logs", attestation_logs::beside_keylime),
     ("connections", connections::memory_of_each),
     ("idle", connections::idle_crowd),
     ("heartbeats", heartbeats::fleet),

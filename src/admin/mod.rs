@@ -99,14 +99,19 @@ impl Admin {
         Ok(trust.requiring_crls(self.requires_crls()))
     }
 
-    /// Nothing is removed for the lack of a CRL, so a bad config need not stop a task.
+    /// Nothing is removed for the lack of a CRL.
     fn requires_crls(&self) -> bool {
+        self.config().is_some_and(|config| config.require_crl)
+    }
+
+    /// As much of it as can be understood, since a bad config need not stop a task.
+    pub fn config(&self) -> Option<Config> {
         match files::read_text(&self.config) {
-            Ok(file) => Config::survey(&self.config, file.expose()).0.require_crl,
-            Err(error) if error.is_not_found() => false,
+            Ok(file) => Some(Config::survey(&self.config, file.expose()).0),
+            Err(error) if error.is_not_found() => None,
             Err(error) => {
-                tracing::warn!("require_crl is taken to be off: {error}");
-                false
+                tracing::warn!("require_crl and tpm_trust_dir are taken to be off: {error}");
+                None
             }
         }
     }

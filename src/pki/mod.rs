@@ -32,7 +32,7 @@ pub use names::folded::FoldedName;
 pub use names::name::{Name, label_len};
 pub use names::subject::SubjectName;
 pub use trust::ca_status::{CaStatus, CrlState};
-pub use trust::devices::DeviceTrust;
+pub use trust::devices::{DeviceTrust, der_values};
 pub use trust::store::TrustStore;
 pub use trust::verify::VerifiedChain;
 

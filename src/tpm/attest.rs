@@ -118,7 +118,7 @@ impl Signed<'_> {
 
     /// The quoted values. `dump` is unsigned, so it supplies only the values themselves:
     /// which PCRs they are comes from the quote.
-    pub fn pcrs(&self, dump: &[u8]) -> Result<Pcrs, TpmError> {
+    pub fn pcrs(&self, dump: &[u8], bank: Hash) -> Result<Pcrs, TpmError> {
         let Subject::Pcrs { selection, digest } = &self.attest.subject else {
             return Err(TpmError::malformed("attestation", "it is not a quote"));
         };
@@ -126,6 +126,6 @@ impl Signed<'_> {
         if self.hash.of(&values.concat()) != *digest {
             return Err(TpmError::OtherPcrs);
         }
-        selection.label(&values).ok_or(TpmError::OtherPcrs)
+        selection.label(&values, bank).ok_or(TpmError::OtherPcrs)
     }
 }

@@ -6,32 +6,24 @@
 use std::io::{Read, Write};
 
 use super::command::{Code, PASSWORD, Reply, call};
+use super::endorsement::{EndorsementKind, FIXED, USER_WITH_AUTH, template};
 use super::pcrs::{self, Selection};
 use super::public::{self, alg};
-use super::wire::{Reader, sized};
-use super::{Attest, Digest, Hash, Pcrs, Public, TpmError, credential};
+use super::wire::sized;
+use super::{Attest, Hash, Pcrs, Public, TpmError, credential};
 use crate::base::secret::Secret;
+use crate::pki::der_values;
 
 const NULL: u32 = 0x4000_0007;
 const ENDORSEMENT: u32 = 0x4000_000B;
-const USER_WITH_AUTH: u32 = 1 << 6;
-const ADMIN_WITH_POLICY: u32 = 1 << 7;
 /// A power cut then cannot count as a wrong password, and lock the key out.
 const NO_DICTIONARY_ATTACKS: u32 = 1 << 10;
-/// PolicySecret(TPM_RH_ENDORSEMENT), from the TCG's templates for endorsement keys.
-const ENDORSEMENT_POLICY: &str = "837197674484b3f81a90cc8d46a5d724fd52d76e06520b64f2a1da1b331469aa";
 /// Where a maker may put the CAs above the endorsement key's certificate, end to end.
 const CHAIN_INDICES: std::ops::RangeInclusive<u32> = 0x01C0_0100..=0x01C0_0107;
 /// Every TPM reads at least this much at once.
 const NV_CHUNK: usize = 512;
 /// IMA may extend a PCR between its reading and the quote.
 const QUOTE_ATTEMPTS: usize = 8;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum EndorsementKind {
-    Rsa,
-    Ecc,
-}
 
 /// A key as the TPM can have it again.
 pub struct Key {
@@ -70,28 +62,34 @@ impl<D: Read + Write> Chip<D> {
         &mut self,
         kind: EndorsementKind,
     ) -> Result<(Key, Vec<Vec<u8>>), TpmError> {
-        // Where each is kept if it is persistent, and where its certificate is.
-        let (places, usual_index): (&[(u32, u32)], _) = match kind {
-            EndorsementKind::Rsa => (&[(0x8101_0001, 0x01C0_0002)], 0x01C0_0002),
-            EndorsementKind::Ecc => {
-                (&[(0x8101_0002, 0x01C0_000A), (0x8101_0016, 0x01C0_0016)], 0x01C0_000A)
-            }
-        };
-        for &(handle, index) in places {
-            if let Some(key) = self.persistent_key(handle)?
-                && key.public.check_endorses().is_ok()
-            {
-                return Ok((key, self.certificates(index)?));
-            }
+        let mut places = Vec::new();
+        for place in kind.places() {
+            let key = self.persistent_key(place.handle)?;
+            let key = key.filter(|key| key.public.check_endorses().is_ok());
+            places.push((place, key, self.certificates(place.index)?));
         }
-        Ok((self.primary(endorsement_template(kind))?, self.certificates(usual_index)?))
+        // A host's id rests on this choice, so it must stay the same from release to release.
+        let best = places.into_iter().min_by_key(|(place, key, certificates)| {
+            let is_ready = key.is_some() && place.is_often_persistent();
+            (certificates.is_empty(), !is_ready)
+        });
+        let none = || TpmError::malformed("endorsement key", "it has no known place");
+        let (place, key, certificates) = best.ok_or_else(none)?;
+        Ok((key.map_or_else(|| self.primary(place.template()), Ok)?, certificates))
     }
 
     /// RSA, since Keylime's verifier takes nothing else from an agent that pushes.
     pub fn attestation_key(&mut self) -> Result<Key, TpmError> {
         let attributes = FIXED | public::SIGN.0 | USER_WITH_AUTH | NO_DICTIONARY_ATTACKS;
         let parameters = [alg::NULL, alg::RSASSA, Hash::Sha256 as u16, 2048, 0, 0];
-        self.primary(template(alg::RSA, attributes, &[], &parameters, &[b"procura agent"]))
+        self.primary(template(
+            alg::RSA,
+            Hash::Sha256,
+            attributes,
+            &[],
+            &parameters,
+            &[b"procura agent"],
+        ))
     }
 
     pub fn persistent_key(&mut self, handle: u32) -> Result<Option<Key>, TpmError> {
@@ -138,36 +136,42 @@ impl<D: Read + Write> Chip<D> {
     pub fn quote(
         &mut self,
         key: &mut Key,
-        numbers: &[u8],
+        (bank, numbers): (Hash, &[u8]),
         nonce: &[u8],
     ) -> Result<(Statement, Vec<u8>), TpmError> {
         let handle = self.load(key)?;
-        let parameters = [&sized(nonce)[..], &alg::NULL.to_be_bytes(), &pcrs::select(numbers)];
+        let parameters =
+            [&sized(nonce)[..], &alg::NULL.to_be_bytes(), &pcrs::select(bank, numbers)];
         for _ in 0..QUOTE_ATTEMPTS {
-            let dump = pcrs::dump(&self.read_pcrs(numbers)?);
+            let dump = pcrs::dump(bank, &self.read_pcrs(bank, numbers)?);
             let quote = statement(&self.call(Code::Quote, &[handle], &[PASSWORD], &parameters)?)?;
             let signed = Attest::parse(&quote.message)?.verify(&quote.signature, &key.public)?;
-            if signed.pcrs(&dump).is_ok() {
+            if signed.pcrs(&dump, bank).is_ok() {
                 return Ok((quote, dump));
             }
         }
         Err(TpmError::OtherPcrs)
     }
 
+    /// Those that firmware has turned on.
+    pub fn banks(&mut self) -> Vec<Hash> {
+        Hash::ALL.into_iter().filter(|&bank| self.read_pcrs(bank, &[0]).is_ok()).collect()
+    }
+
     /// The TPM gives at most eight at once, and says which.
-    fn read_pcrs(&mut self, numbers: &[u8]) -> Result<Pcrs, TpmError> {
+    fn read_pcrs(&mut self, bank: Hash, numbers: &[u8]) -> Result<Pcrs, TpmError> {
         let (mut wanted, mut pcrs) = (numbers.to_vec(), Pcrs::new());
         while !wanted.is_empty() {
-            let reply = self.call(Code::PcrRead, &[], &[], &[&pcrs::select(&wanted)])?;
+            let reply = self.call(Code::PcrRead, &[], &[], &[&pcrs::select(bank, &wanted)])?;
             let mut fields = reply.fields();
             let (_updates, given) = (fields.u32()?, Selection::read(&mut fields)?);
             let values =
                 (0..fields.u32()?).map(|_| fields.sized()).collect::<Result<Vec<_>, _>>()?;
-            pcrs.extend(given.label(&values).unwrap_or_default());
+            pcrs.extend(given.label(&values, bank).unwrap_or_default());
             let before = wanted.len();
             wanted.retain(|number| !pcrs.contains_key(number));
             if wanted.len() == before {
-                return Err(fields.fault("it lacks some PCRs in the SHA-256 bank"));
+                return Err(fields.fault(format!("it lacks some PCRs in the {bank} bank")));
             }
         }
         Ok(pcrs)
@@ -263,39 +267,6 @@ impl<D: Read + Write> Drop for Chip<D> {
     }
 }
 
-const FIXED: u32 =
-    public::FIXED_TPM.0 | public::FIXED_PARENT.0 | public::MADE_INSIDE.0 | public::RESTRICTED.0;
-
-/// L-1 and L-2 of the TCG's EK Credential Profile, which are what makers certify.
-fn endorsement_template(kind: EndorsementKind) -> Vec<u8> {
-    let attributes = FIXED | public::DECRYPT.0 | ADMIN_WITH_POLICY;
-    let Digest(policy) = ENDORSEMENT_POLICY.parse().unwrap_or_default();
-    match kind {
-        EndorsementKind::Rsa => {
-            let parameters = [alg::AES, 128, alg::CFB, alg::NULL, 2048, 0, 0];
-            template(alg::RSA, attributes, &policy, &parameters, &[&[0; 256]])
-        }
-        EndorsementKind::Ecc => {
-            let parameters = [alg::AES, 128, alg::CFB, alg::NULL, 3, alg::NULL];
-            template(alg::ECC, attributes, &policy, &parameters, &[&[0; 32], &[0; 32]])
-        }
-    }
-}
-
-fn template(
-    kind: u16,
-    attributes: u32,
-    policy: &[u8],
-    parameters: &[u16],
-    unique: &[&[u8]],
-) -> Vec<u8> {
-    let mut area = [kind, Hash::Sha256 as u16].map(u16::to_be_bytes).concat();
-    area.extend(attributes.to_be_bytes().into_iter().chain(sized(policy)));
-    area.extend(parameters.iter().flat_map(|field| field.to_be_bytes()));
-    area.extend(unique.iter().flat_map(|part| sized(part)));
-    area
-}
-
 fn statement(reply: &Reply) -> Result<Statement, TpmError> {
     let mut fields = reply.fields();
     Ok(Statement { message: fields.sized()?.into(), signature: fields.rest().into() })
@@ -307,15 +278,4 @@ fn if_present(outcome: Result<Reply, TpmError>) -> Result<Option<Reply>, TpmErro
         Err(TpmError::Refused { code: 0x18B, .. }) => Ok(None),
         other => other.map(Some),
     }
-}
-
-/// Certificates that lie end to end. What follows them is padding.
-fn der_values(stored: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut fields = Reader::new("certificate", stored);
-    std::iter::from_fn(move || match *fields.rest() {
-        [0x30, 0x82, high, low, ..] => {
-            fields.bytes(4 + usize::from(u16::from_be_bytes([high, low]))).ok()
-        }
-        _ => None,
-    })
 }

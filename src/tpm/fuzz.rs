@@ -1,7 +1,7 @@
 //! What must hold for anything that a host, or its TPM, sends.
 
 use super::command::{Code, parse_reply};
-use super::{Attest, Digest, Public, credential, ima, pcrs, uefi};
+use super::{Attest, Digest, Hash, Public, credential, ima, pcrs, uefi};
 use crate::base::fuzz_harness::{Parser, accepted, assert_fit_to_show, seeds};
 
 macro_rules! sample {
@@ -88,14 +88,14 @@ fn signature(input: &[u8]) -> Option<()> {
 fn pcr_values(input: &[u8]) -> Option<()> {
     let quote =
         Attest::parse(QUOTE).ok()?.verify(QUOTE_SIGNATURE, &Public::parse(AK).ok()?).ok()?;
-    let values = accepted(quote.pcrs(input))?;
-    assert_eq!(Some(&values), quote.pcrs(QUOTED_PCRS).ok().as_ref());
-    assert_eq!(pcrs::values_in_dump(&pcrs::dump(&values)).ok()?.len(), values.len());
+    let values = accepted(quote.pcrs(input, Hash::Sha256))?;
+    assert_eq!(Some(&values), quote.pcrs(QUOTED_PCRS, Hash::Sha256).ok().as_ref());
+    assert_eq!(pcrs::values_in_dump(&pcrs::dump(Hash::Sha256, &values)).ok()?.len(), values.len());
     Some(())
 }
 
 fn uefi(input: &[u8]) -> Option<()> {
-    let log = accepted(uefi::Log::parse(input))?;
+    let log = accepted(uefi::Log::parse(input, Hash::Sha256))?;
     let replayed = log.replay();
     assert!(log.events.iter().all(|event| replayed.contains_key(&event.pcr)));
     assert!(!log.shows_secure_boot() || replayed.contains_key(&uefi::SECURE_BOOT_PCR));
@@ -104,10 +104,13 @@ fn uefi(input: &[u8]) -> Option<()> {
 }
 
 fn ima_log(input: &[u8]) -> Option<()> {
-    for line in ima::lines(str::from_utf8(input).ok()?) {
-        let entry = accepted(ima::Entry::parse(line))?;
-        assert_eq!(entry.digest.is_none(), entry.measurement == Digest([0xFF; 32]));
+    let (log, mut lines) = (str::from_utf8(input).ok()?, 0);
+    for entry in ima::Entries::new(log, Hash::Sha256, false) {
+        let entry = accepted(entry)?;
+        assert_eq!(entry.digest.is_none(), entry.measurement.as_bytes() == [0xFF; 32]);
+        lines += entry.lines;
     }
+    assert!((ima::lines(log).count()..=log.split('\n').count()).contains(&lines));
     Some(())
 }
 

@@ -1,4 +1,4 @@
-//! The TPM's hash algorithms, and the SHA-256 values that policies and logs are made of.
+//! The TPM's hash algorithms, which also name its banks of PCRs, and plain SHA-256 values.
 
 use std::fmt;
 use std::str::FromStr;
@@ -6,30 +6,46 @@ use std::str::FromStr;
 use openssl::hash::MessageDigest;
 use openssl::md::{Md, MdRef};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use sha2::Digest as _;
 
 /// SHA-1 is left out: nothing that it names or signs is believed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 #[repr(u16)]
 pub enum Hash {
+    #[default]
     Sha256 = 0x0B,
     Sha384 = 0x0C,
     Sha512 = 0x0D,
 }
 
+impl fmt::Display for Hash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 impl Hash {
+    /// The usual one first.
+    pub const ALL: [Self; 3] = [Self::Sha256, Self::Sha384, Self::Sha512];
+
     pub(super) fn from_id(id: u16) -> Option<Self> {
-        [Self::Sha256, Self::Sha384, Self::Sha512].into_iter().find(|hash| *hash as u16 == id)
+        Self::ALL.into_iter().find(|hash| *hash as u16 == id)
     }
 
     pub(super) fn size(self) -> usize {
-        self.message_digest().size()
+        match self {
+            Self::Sha256 => 32,
+            Self::Sha384 => 48,
+            Self::Sha512 => 64,
+        }
     }
 
     pub(super) fn of(self, data: &[u8]) -> Vec<u8> {
         match self {
-            Self::Sha256 => openssl::sha::sha256(data).into(),
-            Self::Sha384 => openssl::sha::sha384(data).into(),
-            Self::Sha512 => openssl::sha::sha512(data).into(),
+            Self::Sha256 => sha2::Sha256::digest(data).to_vec(),
+            Self::Sha384 => sha2::Sha384::digest(data).to_vec(),
+            Self::Sha512 => sha2::Sha512::digest(data).to_vec(),
         }
     }
 
@@ -41,7 +57,7 @@ impl Hash {
         }
     }
 
-    pub(super) fn md(self) -> &'static MdRef {
+    pub fn md(self) -> &'static MdRef {
         match self {
             Self::Sha256 => Md::sha256(),
             Self::Sha384 => Md::sha384(),
@@ -50,18 +66,13 @@ impl Hash {
     }
 }
 
-/// A SHA-256 value, written in hex. The default is a PCR's value at power-on.
+/// A SHA-256 value, written in hex.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Digest(pub [u8; 32]);
 
 impl Digest {
     pub fn of(data: &[u8]) -> Self {
-        Self(<sha2::Sha256 as sha2::Digest>::digest(data).into())
-    }
-
-    /// What a PCR with this value holds once `measurement` is extended into it.
-    pub fn extended(self, measurement: Self) -> Self {
-        Self::of([self.0, measurement.0].as_flattened())
+        Self(sha2::Sha256::digest(data).into())
     }
 }
 
@@ -80,10 +91,9 @@ impl fmt::Debug for Digest {
 impl FromStr for Digest {
     type Err = &'static str;
 
-    /// `tpm2_pcrread` prints upper case, after `0x`.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let mut digest = Self::default();
-        let decoded = hex::decode_to_slice(text.strip_prefix("0x").unwrap_or(text), &mut digest.0);
+        let decoded = hex::decode_to_slice(text, &mut digest.0);
         decoded.map(|()| digest).map_err(|_| "a SHA-256 value is 64 hex digits")
     }
 }

@@ -1,29 +1,92 @@
 //! Linux's IMA log, as `ascii_runtime_measurements` prints it.
 
-use super::{Digest, TpmError};
+use super::{Hash, Measurement, TpmError};
 use crate::base::text::Text;
 
 pub const PCR: u8 = 10;
 
-/// A long log is sent in portions. One is full at this many entries,
-pub const PORTION_ENTRIES: usize = 1000;
+/// A long log is sent in portions. One is full at this many lines, which fit in a request even with
+/// RSA-4096 signatures,
+pub const PORTION_LINES: usize = 700;
 /// or at this many bytes, which leaves room in a request for the UEFI log.
 pub const PORTION_BYTES: usize = 512 << 10;
 
 /// Far above a path and a signature, and above the buffers that the kernel measures.
 const MAX_LINE: usize = 64 << 10;
+/// How far an entry can run on past its first line: a path, and a signature in hex.
+const MAX_CONTINUATION: usize = 8 << 10;
+/// The bytes of one portion that may be hashed in search of entries' ends. No true log needs more.
+const SEARCH_BUDGET: usize = 8 << 20;
 
 pub struct Entry<'a> {
     /// What was extended into the PCR. It is worked out from the other fields.
-    pub measurement: Digest,
+    pub measurement: Measurement,
     /// A path, or a name such as `boot_aggregate`.
     pub name: &'a str,
     /// As in `sha256:HEX`. `None` for a violation: the kernel could not tell what the
     /// file held, and the PCR does not vouch even for its name.
     pub digest: Option<&'a str>,
+    /// The file's `security.ima`, or empty.
+    pub signature: Vec<u8>,
+    /// More than one if its name has line feeds. Hosts count their logs by lines.
+    pub lines: usize,
+    /// Whether the hash in its second column is of these fields, so that none is cut short.
+    is_whole: bool,
 }
 
-/// A line may hold any character but a line feed, since a path may.
+/// The entries of one portion.
+pub struct Entries<'a> {
+    rest: &'a str,
+    bank: Hash,
+    /// If so, an entry that may go on in the next portion is left for that.
+    is_full: bool,
+    is_first: bool,
+    budget: usize,
+}
+
+impl<'a> Entries<'a> {
+    pub fn new(portion: &'a str, bank: Hash, is_full: bool) -> Self {
+        Self { rest: portion, bank, is_full, is_first: true, budget: SEARCH_BUDGET }
+    }
+}
+
+/// The kernel prints a name as it is, so only an entry's own hash tells where it ends.
+impl<'a> Iterator for Entries<'a> {
+    type Item = Result<Entry<'a>, TpmError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let (log, bank) = (Some(self.rest).filter(|rest| !rest.is_empty())?, self.bank);
+        let parse = |start, end| Entry::parse(log.get(start..end).unwrap_or_default(), bank);
+        let mut ends = log.match_indices('\n').map(|(at, _)| at).chain([log.len()]);
+        let mut end = ends.next()?;
+        let (mut entry, limit) = (parse(0, end), end + MAX_CONTINUATION);
+        let mut is_settled = entry.as_ref().is_ok_and(|entry| entry.is_whole);
+        while !is_settled && let Some(next) = ends.next() {
+            self.budget = self.budget.saturating_sub(next);
+            match &mut entry {
+                _ if next > limit || self.budget == 0 => is_settled = true,
+                // A violation has no hash. It takes the lines up to the next entry.
+                Ok(Entry { digest: None, lines, .. }) => {
+                    is_settled = parse(end + 1, next).is_ok();
+                    if !is_settled && end + 1 < log.len() {
+                        (end, *lines) = (next, *lines + 1);
+                    }
+                }
+                _ => {
+                    if let Ok(longer @ Entry { is_whole: true, .. }) = parse(0, next) {
+                        (entry, end, is_settled) = (Ok(longer), next, true);
+                    }
+                }
+            }
+        }
+        if !is_settled && self.is_full && !self.is_first {
+            return None;
+        }
+        (self.rest, self.is_first) = (log.get(end + 1..).unwrap_or_default(), false);
+        Some(entry)
+    }
+}
+
 pub fn lines(log: &str) -> impl Iterator<Item = &str> {
     log.split_terminator('\n')
 }
@@ -50,7 +113,7 @@ fn as_bytes(name: &str) -> Option<Vec<u8>> {
 }
 
 impl<'a> Entry<'a> {
-    pub fn parse(line: &'a str) -> Result<Self, TpmError> {
+    pub fn parse(line: &'a str, bank: Hash) -> Result<Self, TpmError> {
         let fault = |cause: &str| TpmError::malformed("IMA entry", cause);
         if line.len() > MAX_LINE {
             return Err(fault("it is longer than 64 KiB"));
@@ -64,11 +127,14 @@ impl<'a> Entry<'a> {
         if pcr.parse() != Ok(PCR) {
             return Err(fault("it is not for PCR 10"));
         }
+        let is_violation =
+            !template_hash.is_empty() && template_hash.bytes().all(|digit| digit == b'0');
         let (name, extra) = match template {
             "ima-ng" => (rest, None),
             "ima-sig" | "ima-buf" => {
                 let (name, extra) = rest.rsplit_once(' ').unwrap_or((rest, ""));
-                (name, Some(hex::decode(extra).map_err(|_| fault("its last field is not hex"))?))
+                let extra = hex::decode(if is_violation { "" } else { extra });
+                (name, Some(extra.map_err(|_| fault("its last field is not hex"))?))
             }
             _ => {
                 let shown: String = template.chars().take(32).collect();
@@ -80,8 +146,17 @@ impl<'a> Entry<'a> {
         };
         let (algorithm, value) =
             split_digest(digest).ok_or_else(|| fault("its digest is not ALGORITHM:HEX"))?;
-        if !template_hash.is_empty() && template_hash.bytes().all(|digit| digit == b'0') {
-            return Ok(Self { measurement: Digest([0xFF; 32]), name, digest: None });
+        let lines = 1 + name.matches('\n').count();
+        if is_violation {
+            let measurement = Measurement::filled(bank, std::iter::repeat(0xFF));
+            return Ok(Self {
+                measurement,
+                name,
+                digest: None,
+                signature: Vec::new(),
+                lines,
+                is_whole: false,
+            });
         }
 
         let mut hashed = Vec::with_capacity(line.len());
@@ -92,11 +167,28 @@ impl<'a> Entry<'a> {
         };
         field(&[algorithm.as_bytes(), b":\0", &value]);
         field(&[&as_bytes(name).ok_or_else(|| fault("its name has a stray NUL"))?, b"\0"]);
-        if let Some(extra) = extra {
-            field(&[&extra]);
+        if let Some(extra) = &extra {
+            field(&[extra]);
         }
-        Ok(Self { measurement: Digest::of(&hashed), name, digest: Some(digest) })
+        Ok(Self {
+            measurement: Measurement::of(bank, &hashed),
+            name,
+            digest: Some(digest),
+            signature: extra.filter(|_| template == "ima-sig").unwrap_or_default(),
+            lines,
+            is_whole: hashes_to(&hashed, &hex::decode(template_hash).unwrap_or_default()),
+        })
     }
+}
+
+/// SHA-1 serves here, since this only finds an entry's end.
+fn hashes_to(fields: &[u8], hash: &[u8]) -> bool {
+    if let Some(hash) = Measurement::from_bytes(hash) {
+        return Measurement::of(hash.bank, fields) == hash;
+    }
+    let mut sha1 = openssl::sha::Sha1::new();
+    sha1.update(fields);
+    sha1.finish() == hash
 }
 
 /// Only as the kernel spells one, so that equal digests are equal text.

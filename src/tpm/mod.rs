@@ -7,18 +7,22 @@ mod attest;
 mod chip;
 mod command;
 pub mod credential;
+mod endorsement;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod hash;
 pub mod ima;
+mod measurement;
 mod pcrs;
 mod public;
 pub mod uefi;
 mod wire;
 
 pub use attest::{Attest, Boot};
-pub use chip::{Chip, EndorsementKind, Key, Statement};
+pub use chip::{Chip, Key, Statement};
+pub use endorsement::EndorsementKind;
 pub use hash::{Digest, Hash};
+pub use measurement::Measurement;
 pub use pcrs::{PCR_COUNT, Pcrs};
 pub use public::Public;
 
@@ -28,6 +32,10 @@ pub enum TpmError {
     Malformed { what: &'static str, cause: String },
     #[error("the {role} is unfit: {cause}")]
     UnfitKey { role: &'static str, cause: String },
+    #[error(
+        "the UEFI log has no {0} digests{1}; pin PCR values instead, or use a bank that it has"
+    )]
+    LogLacksBank(Hash, &'static str),
     #[error("the signature is not the registered key's")]
     BadSignature,
     #[error("the PCR values are not the ones that the TPM signed")]

@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 use super::wire::Reader;
-use super::{Digest, Hash, TpmError};
+use super::{Hash, Measurement, TpmError};
 
 /// As many as a PC's TPM has.
 pub const PCR_COUNT: u8 = 24;
@@ -16,8 +16,8 @@ const VALUES_IN_A_LIST: usize = 8;
 const VALUE_BYTES: usize = 64;
 const SHA1: u16 = 0x04;
 
-/// Values in the SHA-256 bank, which is the only one that is judged.
-pub type Pcrs = BTreeMap<u8, Digest>;
+/// Values in one bank.
+pub type Pcrs = BTreeMap<u8, Measurement>;
 
 /// A TPML_PCR_SELECTION, as the bank and number of each PCR, in the order of their values.
 pub(super) struct Selection(Vec<(u16, u8)>);
@@ -40,15 +40,15 @@ impl Selection {
 
     /// The TPM hashes the values end to end, so each must have its bank's size: otherwise
     /// the same bytes could be cut into other values.
-    pub fn label(&self, values: &[&[u8]]) -> Option<Pcrs> {
+    pub fn label(&self, values: &[&[u8]], wanted: Hash) -> Option<Pcrs> {
         let mut pcrs = Pcrs::new();
         for (&(bank, number), &value) in self.0.iter().zip(values) {
             let size = if bank == SHA1 { 20 } else { Hash::from_id(bank)?.size() };
             if value.len() != size {
                 return None;
             }
-            if bank == Hash::Sha256 as u16 {
-                pcrs.insert(number, Digest(value.try_into().ok()?));
+            if bank == wanted as u16 {
+                pcrs.insert(number, Measurement::from_bytes(value)?);
             }
         }
         (values.len() == self.0.len()).then_some(pcrs)
@@ -78,22 +78,22 @@ fn bitmap(numbers: impl IntoIterator<Item = u8>) -> [u8; 3] {
     [low, middle, high]
 }
 
-/// A TPML_PCR_SELECTION in the SHA-256 bank.
-pub(super) fn select(numbers: &[u8]) -> Vec<u8> {
-    [&[0, 0, 0, 1, 0, Hash::Sha256 as u8, 3][..], &bitmap(numbers.iter().copied())].concat()
+/// A TPML_PCR_SELECTION in one bank.
+pub(super) fn select(bank: Hash, numbers: &[u8]) -> Vec<u8> {
+    [&[0, 0, 0, 1, 0, bank as u8, 3][..], &bitmap(numbers.iter().copied())].concat()
 }
 
-pub(super) fn dump(pcrs: &Pcrs) -> Vec<u8> {
-    let mut out =
-        [&[1, 0, 0, 0, Hash::Sha256 as u8, 0, 3][..], &bitmap(pcrs.keys().copied())].concat();
+pub(super) fn dump(bank: Hash, pcrs: &Pcrs) -> Vec<u8> {
+    let mut out = [&[1, 0, 0, 0, bank as u8, 0, 3][..], &bitmap(pcrs.keys().copied())].concat();
     out.resize(4 + MAX_BANKS * BANK_BYTES, 0);
     let values: Vec<_> = pcrs.values().collect();
     out.extend((values.len().div_ceil(VALUES_IN_A_LIST) as u32).to_le_bytes());
     for list in values.chunks(VALUES_IN_A_LIST) {
         out.extend((list.len() as u32).to_le_bytes());
         let end = out.len() + VALUES_IN_A_LIST * (2 + VALUE_BYTES);
-        for Digest(value) in list {
-            out.extend(32_u16.to_le_bytes().iter().chain(value).chain(&[0; 32]));
+        for value in list {
+            out.extend((bank.size() as u16).to_le_bytes());
+            out.extend(value.as_bytes().iter().chain(&[0; VALUE_BYTES]).take(VALUE_BYTES));
         }
         out.resize(end, 0);
     }

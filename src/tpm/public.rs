@@ -149,6 +149,11 @@ impl Public {
         }
     }
 
+    /// What it signs with.
+    pub fn hash(&self) -> Hash {
+        Hash::from_id(self.scheme.1).unwrap_or_default()
+    }
+
     /// A key that is not restricted would sign a made-up quote, and one that can leave the
     /// TPM, or was made outside it, would sign anything.
     pub fn check_attests(&self, role: &'static str) -> Result<(), TpmError> {

@@ -4,14 +4,23 @@ use super::attest::Signed;
 use super::fuzz::*;
 use super::*;
 
+const BANK: Hash = Hash::Sha256;
+
+fn sha256(data: &[u8]) -> Measurement {
+    Measurement::of(BANK, data)
+}
+
 fn quote() -> Signed<'static> {
     Attest::parse(QUOTE).unwrap().verify(QUOTE_SIGNATURE, &Public::parse(AK).unwrap()).unwrap()
 }
 
 #[test]
 fn a_quote_gives_the_sha256_values_that_were_signed() {
-    let seven = Digest::default().extended(Digest::of(b"procura"));
-    assert_eq!(quote().pcrs(QUOTED_PCRS).unwrap(), [(0, Digest::default()), (7, seven)].into());
+    let seven = Measurement::default().extended(sha256(b"procura"));
+    assert_eq!(
+        quote().pcrs(QUOTED_PCRS, BANK).unwrap(),
+        [(0, Measurement::default()), (7, seven)].into()
+    );
     assert_eq!(quote().nonce(), [1, 2]);
     assert!(!quote().certifies(&Public::parse(AK).unwrap()));
 }
@@ -22,7 +31,7 @@ fn the_same_bytes_cut_into_other_values_are_refused() {
     let mut dump = QUOTED_PCRS.to_vec();
     assert_eq!((dump[140], dump[206]), (20, 32));
     (dump[140], dump[206]) = (32, 20);
-    assert!(matches!(quote().pcrs(&dump), Err(TpmError::OtherPcrs)));
+    assert!(matches!(quote().pcrs(&dump, BANK), Err(TpmError::OtherPcrs)));
 }
 
 #[test]
@@ -64,24 +73,32 @@ fn secure_boot_counts_only_before_the_separator() {
     let (on, off) = (variable(1), variable(0));
     let [on, off] = [&on, &off].map(|data| (7, 0x8000_0001, data.as_slice()));
     let (separator, disguised) = ((7, 4, &[0; 4][..]), (7, 13, &[0; 4][..]));
-    let shows = |events: &[_]| uefi::Log::parse(&uefi_log(events)).unwrap().shows_secure_boot();
+    let shows =
+        |events: &[_]| uefi::Log::parse(&uefi_log(events), BANK).unwrap().shows_secure_boot();
     assert!(shows(&[on, separator]));
     assert!(!shows(&[off, separator]) && !shows(&[on]) && !shows(&[off, separator, on, separator]));
     assert!(!shows(&[off, disguised, on, separator]));
 }
 
 #[test]
-fn the_startup_locality_is_pcr_0s_first_value() {
-    let log = uefi_log(&[(0, 3, b"StartupLocality\0\x03"), (0, 8, b"v1"), (1, 8, b"v1")]);
-    let (mut first, measured) = (Digest::default(), Digest::of(b"v1"));
-    first.0[31] = 3;
-    let expected = [(0, first.extended(measured)), (1, Digest::default().extended(measured))];
-    assert_eq!(uefi::Log::parse(&log).unwrap().replay(), expected.into());
+fn the_startup_locality_or_an_hcrtm_sets_pcr_0s_first_value() {
+    let (locality, hcrtm) = ((0, 3, &b"StartupLocality\0\x03"[..]), (0, 0x8000_0010, &b"v1"[..]));
+    for (events, last) in
+        [(&[locality, (0, 8, b"v1")][..], 3), (&[hcrtm], 4), (&[(0, 8, b"v1")], 0)]
+    {
+        let first = Measurement::filled(BANK, [0; 31].into_iter().chain([last]));
+        let expected = [(0, first), (1, Measurement::default())]
+            .map(|(pcr, value)| (pcr, value.extended(sha256(b"v1"))));
+        for padding in [&[][..], &[0; 99], &[0xFF; 99]] {
+            let log = [&uefi_log(&[events, &[(1, 8, b"v1")]].concat()), padding].concat();
+            assert_eq!(uefi::Log::parse(&log, BANK).unwrap().replay(), expected.into());
+        }
+    }
 }
 
 #[test]
 fn ima_entries_keep_spaces_in_names_and_mark_violations() {
-    let entries = ima::lines(IMA_LOG).map(|line| ima::Entry::parse(line).unwrap());
+    let entries = ima::lines(IMA_LOG).map(|line| ima::Entry::parse(line, BANK).unwrap());
     let read: Vec<_> = entries.map(|entry| (entry.name, entry.digest.is_some())).collect();
     assert_eq!(read, [("/a b", true), ("/c", true), ("/d", false)]);
 }
@@ -90,9 +107,9 @@ fn ima_entries_keep_spaces_in_names_and_mark_violations() {
 fn an_ima_name_that_is_not_utf8_is_measured_as_the_kernel_measures_it() {
     let start = format!("10 11 ima-ng sha1:{} ", "00".repeat(20));
     let line = ima::as_text(&[start.as_bytes(), b"/caf\xe9/\xc3\xa9"].concat());
-    let entry = ima::Entry::parse(&line).unwrap();
+    let entry = ima::Entry::parse(&line, BANK).unwrap();
     assert_eq!(entry.name, "/caf\0e9/é");
     let fields = [&b"\x1a\0\0\0sha1:\0"[..], &[0; 20], b"\x09\0\0\0/caf\xe9/\xc3\xa9\0"];
-    assert_eq!(entry.measurement, Digest::of(&fields.concat()));
-    assert!(ima::Entry::parse(&format!("{start}/caf\0e")).is_err());
+    assert_eq!(entry.measurement, sha256(&fields.concat()));
+    assert!(ima::Entry::parse(&format!("{start}/caf\0e"), BANK).is_err());
 }

@@ -18,7 +18,7 @@ use crate::agent::schedule::{random_fraction, until_retry};
 use crate::client::{Credential, HttpsClient, Response};
 use crate::config::AgentConfig;
 use crate::doors::attested::{Bytes, NodeId, certification_key};
-use crate::tpm::{PCR_COUNT, Statement, credential, ima};
+use crate::tpm::{Hash, PCR_COUNT, Statement, credential, ima};
 
 /// The back-off stops at half of this, so a host is soon heard from once it is enrolled.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -192,14 +192,15 @@ impl Attester {
     }
 
     fn capabilities(&self) -> Vec<Value> {
+        let banks = &self.platform.banks;
         let quote = json!({
             "evidence_class": "certification",
             "evidence_type": "tpm_quote",
             "capabilities": {
                 "component_version": "2.0",
-                "hash_algorithms": ["sha256"],
+                "hash_algorithms": banks,
                 "signature_schemes": ["rsassa"],
-                "available_subjects": { "sha256": (0..PCR_COUNT).collect::<Value>() },
+                "available_subjects": banks.iter().map(|bank| (bank.to_string(), (0..PCR_COUNT).collect::<Value>())).collect::<Value>(),
                 "certification_keys": [certification_key(&self.platform.identity.aik_tpm)],
             },
         });
@@ -222,9 +223,13 @@ impl Attester {
     fn collect(&mut self, request: &Request) -> Result<Value, AgentError> {
         let (class, kind, data) = match request {
             Request::TpmQuote { challenge, selected_subjects } => {
-                let pcrs = selected_subjects.get("sha256").and_then(Option::as_ref);
+                let selected = |bank: Hash| {
+                    Some((bank, selected_subjects.get(&bank.to_string())?.as_deref()?))
+                };
                 let pcrs =
-                    pcrs.ok_or_else(|| AgentError::bad_reply("it selects no SHA-256 PCRs"))?;
+                    Hash::ALL.into_iter().filter_map(selected).find(|(_, pcrs)| !pcrs.is_empty());
+                let pcrs = pcrs
+                    .ok_or_else(|| AgentError::bad_reply("it selects no PCRs of a SHA-2 bank"))?;
                 let (Statement { message, signature }, values) =
                     self.platform.quote(pcrs, &challenge.0)?;
                 let [message, signature, values] = [message, signature, values].map(Bytes);

@@ -18,7 +18,7 @@ use crate::base::secret::Secret;
 use crate::config::{DeviceKey, TpmConfig};
 use crate::doors::attested::{Bytes, NodeId, TpmIdentity};
 use crate::pki::{Chain, pem};
-use crate::tpm::{Chip, Digest, Key, Statement, ima};
+use crate::tpm::{Chip, Digest, Hash, Key, Statement, ima, uefi};
 
 /// A slow TPM takes a minute to derive an RSA key.
 const TPM_TIME: Duration = Duration::from_secs(180);
@@ -31,6 +31,8 @@ pub(super) struct Platform {
     config: TpmConfig,
     pub id: NodeId,
     pub identity: TpmIdentity,
+    /// Those that are worth quoting.
+    pub banks: Vec<Hash>,
     endorsement: Key,
     key: Key,
 }
@@ -78,7 +80,13 @@ impl Platform {
             idevid_tpm,
             idevid_cert,
         };
-        Ok(Self { config: config.clone(), id, identity, endorsement, key })
+        // Firmware may leave a bank turned on and yet measure nothing into it.
+        let (mut banks, log) = (chip.banks(), fs::read(&config.uefi_log).unwrap_or_default());
+        let is_logged = |bank: &Hash| uefi::Log::parse(&log, *bank).is_ok();
+        if banks.iter().any(is_logged) {
+            banks.retain(is_logged);
+        }
+        Ok(Self { config: config.clone(), id, identity, banks, endorsement, key })
     }
 
     pub fn activate(&mut self, credential: &[u8]) -> Result<Secret, AgentError> {
@@ -89,7 +97,11 @@ impl Platform {
         Ok(chip(&self.config.device)?.certify(&mut self.key, None, nonce)?)
     }
 
-    pub fn quote(&mut self, pcrs: &[u8], nonce: &[u8]) -> Result<(Statement, Vec<u8>), AgentError> {
+    pub fn quote(
+        &mut self,
+        pcrs: (Hash, &[u8]),
+        nonce: &[u8],
+    ) -> Result<(Statement, Vec<u8>), AgentError> {
         Ok(chip(&self.config.device)?.quote(&mut self.key, pcrs, nonce)?)
     }
 
@@ -150,10 +162,7 @@ fn read_device_key(
 ) -> Result<(Key, Chain), AgentError> {
     let absent = || AgentError::Setup(format!("the TPM has no key at {handle:#x}"));
     let key = chip.persistent_key(*handle)?.ok_or_else(absent)?;
-    let chain = match Chain::from_der(&[files::read(certificate)?.expose()]) {
-        Ok(chain) => Ok(chain),
-        Err(_) => Chain::from_pem(files::read_text(certificate)?.expose()),
-    };
+    let chain = Chain::of_device(files::read(certificate)?.expose());
     Ok((key, chain.map_err(|error| FileError::invalid(certificate, error))?))
 }
 

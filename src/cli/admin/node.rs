@@ -11,8 +11,8 @@ use crate::base::files::{self, FileError};
 use crate::base::text::Text;
 use crate::cli::output::json;
 use crate::cli::{Failure, complain};
-use crate::doors::attested::{Enrolments, NodeId, NodePolicy, NodeSummary};
-use crate::tpm::Digest;
+use crate::doors::attested::{Draft, Enrolments, NodeId, NodePolicy, NodeSummary};
+use crate::tpm::Measurement;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -43,10 +43,10 @@ pub enum NodeTask {
 pub struct Enroll {
     /// The id that it registered under
     id: NodeId,
-    /// A SHA-256 value that PCR N may have; may be repeated
+    /// A value that PCR N may have; may be repeated
     #[arg(long, value_name = "N=HEX", num_args = 1.., group = "rules", value_parser = pcr_value)]
-    pcr: Vec<(u8, Digest)>,
-    /// A policy, in JSON
+    pcr: Vec<(u8, Measurement)>,
+    /// A policy in JSON, or Keylime's runtime policy or allow-list
     #[arg(long, value_name = "FILE", group = "rules")]
     policy: Option<PathBuf>,
     /// Do not enrol it, but print a policy drafted from its next evidence
@@ -57,7 +57,7 @@ pub struct Enroll {
     wait: u64,
 }
 
-fn pcr_value(text: &str) -> Result<(u8, Digest), &'static str> {
+fn pcr_value(text: &str) -> Result<(u8, Measurement), &'static str> {
     let (number, value) =
         text.split_once('=').ok_or("write N=HEX, and put the node's id before --pcr")?;
     Ok((number.parse().map_err(|_| "a PCR's number is from 0 to 23")?, value.parse()?))
@@ -71,7 +71,8 @@ impl NodeTask {
             _ => NodePolicy::default(),
         };
         let admin = context.open(Absent::Fail).await?;
-        let nodes = Enrolments { store: admin.store(), operator: admin.operator() };
+        let config = admin.config().map(|config| config.attestation);
+        let nodes = Enrolments { store: admin.store(), operator: admin.operator(), config };
         match self {
             Self::List => {
                 let all = nodes.list().await?;
@@ -81,9 +82,9 @@ impl NodeTask {
                 let draft = learn(&nodes, &id, Duration::from_secs(wait)).await?;
                 draft
                     .omissions()
-                    .chain(draft.caveats())
+                    .chain(draft.policy.caveats().map(Into::into))
                     .for_each(|doubt| tracing::warn!("{doubt}"));
-                json::write(&mut io::stdout().lock(), &draft)?;
+                json::write(&mut io::stdout().lock(), &draft.policy)?;
             }
             Self::Enroll(Enroll { id, .. }) => {
                 let hash = nodes.enroll(&id, &policy).await?;
@@ -107,7 +108,7 @@ impl NodeTask {
 impl Enroll {
     fn policy(&self) -> Result<NodePolicy, FileError> {
         let read = |path: &PathBuf| {
-            NodePolicy::parse(files::read_text(path)?.expose())
+            NodePolicy::from_file(files::read_text(path)?.expose())
                 .map_err(|cause| FileError::invalid(path, cause))
         };
         let mut policy = self.policy.as_ref().map(read).transpose()?.unwrap_or_default();
@@ -118,11 +119,7 @@ impl Enroll {
     }
 }
 
-async fn learn(
-    nodes: &Enrolments<'_>,
-    id: &NodeId,
-    patience: Duration,
-) -> Result<NodePolicy, Failure> {
+async fn learn(nodes: &Enrolments<'_>, id: &NodeId, patience: Duration) -> Result<Draft, Failure> {
     let (start, mut has_said) = (Instant::now(), false);
     loop {
         if let Some(draft) = nodes.learn(id).await? {
@@ -142,5 +139,6 @@ async fn learn(
 fn describe(out: &mut dyn Write, node: &NodeSummary) -> io::Result<()> {
     let when = node.last_quote.map(|time| format!("  last quote {time}")).unwrap_or_default();
     writeln!(out, "{}  {}{when}", node.id, node.state)?;
-    node.cause.iter().try_for_each(|cause| writeln!(out, "  {}", Text::from(cause.as_str())))
+    let mut lines = node.cause.as_deref().into_iter().chain(node.advice);
+    lines.try_for_each(|line| writeln!(out, "  {}", Text::from(line)))
 }

@@ -14,9 +14,11 @@ pub async fn section(
     search: &str,
     page: usize,
 ) -> Result<Option<Markup>, Problem> {
-    let mut nodes = Enrolments { store: request.https.store(), operator: &request.admin.operator }
-        .list()
-        .await?;
+    let config = Some(request.https.site.config.attestation.clone());
+    let mut nodes =
+        Enrolments { store: request.https.store(), operator: &request.admin.operator, config }
+            .list()
+            .await?;
     if nodes.is_empty() {
         return Ok(None);
     }
@@ -67,6 +69,7 @@ fn row(node: &NodeSummary) -> Markup {
             td.name {
                 code { (node.id) }
                 @if let Some(cause) = &node.cause { p.muted { (text(cause.as_str())) } }
+                @if let Some(advice) = node.advice { p.muted { (advice) } }
             }
             td data-label="TPM" title=(node.trust_details.join(" ")) {
                 @if node.trusted { "Trusted and bound" } @else { "Not trusted, or not bound" }

@@ -9,13 +9,15 @@ use super::node::{Enrolment, ImaProgress, Learning, Node, NodeStatus};
 use super::policy::draft::{Draft, LEARNING_TIME};
 use super::policy::stored::Stored;
 use super::registrar::applicants::{Applicant, ApplicantList};
-use super::registrar::trust::Trust;
+use super::registrar::trust::{Loaded, Trust};
 use super::values::Millis;
 use super::{NodeId, NodePolicy};
 use crate::admin::Operator;
 use crate::base::clock::Timestamp;
+use crate::base::fair::off_thread;
+use crate::config::Attestation;
 use crate::policy::Service;
-use crate::store::Store;
+use crate::store::{Store, StoreError};
 use crate::tpm::{Digest, Public};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -28,6 +30,30 @@ pub enum NodeState {
     Good,
     Stale,
     Failed,
+}
+
+impl NodeState {
+    fn advice(self) -> Option<&'static str> {
+        Some(match self {
+            Self::Good => return None,
+            Self::Undecided => "The webhook has yet to answer; the server's log says why.",
+            Self::Untrusted => {
+                "Put its maker's CAs in tpm_trust_dir, and give it an id that is bound, such as hash_ek."
+            }
+            Self::Registered => {
+                "It is not enrolled; draft a policy with procura admin node enroll ID --learn."
+            }
+            Self::Unproven => {
+                "It has sent no whole evidence since it was enrolled or booted; see that its agent runs."
+            }
+            Self::Stale => {
+                "It has stopped sending quotes; see that it is up, and that its agent runs."
+            }
+            Self::Failed => {
+                "Find out why it changed. Then enrol it again, with a new policy if the change is sound."
+            }
+        })
+    }
 }
 
 impl fmt::Display for NodeState {
@@ -47,6 +73,8 @@ pub struct NodeSummary {
     pub state: NodeState,
     /// Why it is not trusted, the log that it lacks, or the PCR or file that failed.
     pub cause: Option<String>,
+    /// What to do, unless it is good or the cause says.
+    pub advice: Option<&'static str>,
     pub last_quote: Option<Timestamp>,
     pub policy: Option<Digest>,
 }
@@ -68,24 +96,32 @@ impl NodeSummary {
             trust_details: trust.roots().flat_map(|(name, root)| root.details(name)).collect(),
             state,
             cause,
+            advice: state.advice(),
             last_quote: None,
             policy: None,
         }
     }
 
-    fn of(node: &Node) -> Self {
-        let (state, cause) = match node.status(Millis::now()) {
-            NodeStatus::NotEnrolled => (NodeState::Registered, None),
-            NodeStatus::Unproven => (NodeState::Unproven, node.obstacle.clone()),
-            NodeStatus::Good => (NodeState::Good, node.obstacle.clone()),
-            NodeStatus::Stale => (NodeState::Stale, node.obstacle.clone()),
-            NodeStatus::Failed(cause) => (NodeState::Failed, Some(cause.into())),
+    fn of(node: &Node, anchors: Option<&Loaded>) -> Self {
+        let trust = anchors
+            .map_or_else(|| node.trust.clone(), |now| node.trust.as_of_now(now.trust.as_deref()));
+        let hindrance = node.obstacle.clone().or(node.refusal.clone());
+        let (state, cause) = match (trust.shortfall(), node.status(Millis::now())) {
+            (_, NodeStatus::Failed(cause)) => (NodeState::Failed, Some(cause.into())),
+            (Some(cause), _) => (NodeState::Untrusted, Some(cause)),
+            (_, NodeStatus::NotEnrolled) => (NodeState::Registered, hindrance),
+            (_, NodeStatus::Unproven) => (NodeState::Unproven, hindrance),
+            (_, NodeStatus::Good) => (NodeState::Good, hindrance),
+            (_, NodeStatus::Stale) => (NodeState::Stale, hindrance),
         };
+        let is_explained =
+            cause.is_some() && matches!(state, NodeState::Unproven | NodeState::Stale);
         Self {
             cause,
+            advice: state.advice().filter(|_| !is_explained),
             last_quote: node.verdict.as_ref().map(|verdict| verdict.as_of.timestamp()),
             policy: node.enrolment.as_ref().map(|enrolment| enrolment.policy),
-            ..Self::new(node.id.clone(), &node.ek, node.registered, &node.trust, state)
+            ..Self::new(node.id.clone(), &node.ek, node.registered, &trust, state)
         }
     }
 }
@@ -93,20 +129,42 @@ impl NodeSummary {
 pub struct Enrolments<'a> {
     pub store: &'a Store,
     pub operator: &'a Operator,
+    /// Without the server's config, each TPM's trust is that of its registration.
+    pub config: Option<Attestation>,
 }
 
 impl Enrolments<'_> {
     /// Nodes and then applicants, each by id.
     pub async fn list(&self) -> Result<Vec<NodeSummary>, AttestationError> {
-        let mut all = Vec::new();
+        let mut nodes = Vec::new();
         let note = |node: Result<Node, _>| match node {
-            Ok(node) => all.push(NodeSummary::of(&node)),
+            Ok(node) => nodes.push(node),
             Err(error) => tracing::warn!("{error}"),
         };
         self.store.each_document(note).await?;
+        let mut all = self.summarise(nodes).await?;
         all.extend(self.applicants(None).await?);
         all.sort_by(|one, other| (!one.trusted, &one.id).cmp(&(!other.trusted, &other.id)));
         Ok(all)
+    }
+
+    async fn summarise(&self, nodes: Vec<Node>) -> Result<Vec<NodeSummary>, StoreError> {
+        let config = self.config.clone().filter(Attestation::is_on);
+        let summarise = move || {
+            let anchors = config.map(|config| Loaded::new(config.trust_dir.as_deref(), None));
+            nodes.iter().map(|node| NodeSummary::of(node, anchors.as_ref())).collect()
+        };
+        off_thread(summarise).await.map_err(|error| StoreError::Unavailable(error.to_string()))
+    }
+
+    /// Fails, with the reason, unless its TPM is still trusted.
+    async fn check_trust(&self, id: &NodeId) -> Result<(), AttestationError> {
+        match self.summarise(vec![Node { verdict: None, ..self.node(id).await? }]).await?.pop() {
+            Some(NodeSummary { trusted: false, cause: Some(cause), .. }) => {
+                Err(AttestationError::Refused(format!("the node {id} cannot be enrolled: {cause}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn applicants(
@@ -137,7 +195,7 @@ impl Enrolments<'_> {
         policy: &NodePolicy,
     ) -> Result<Digest, AttestationError> {
         let (hash, stored) = Stored::new(policy)?;
-        self.node(id).await?;
+        self.check_trust(id).await?;
         stored.keep(self.store, hash).await?;
         let enrolment =
             Enrolment { policy: hash, demands: policy.demands(), ima: ImaProgress::default() };
@@ -162,7 +220,7 @@ impl Enrolments<'_> {
     }
 
     /// The draft, if the node has sent its evidence. Otherwise it is asked to, if it has not been.
-    pub async fn learn(&self, id: &NodeId) -> Result<Option<NodePolicy>, AttestationError> {
+    pub async fn learn(&self, id: &NodeId) -> Result<Option<Draft>, AttestationError> {
         let take = |draft: &mut Option<Draft>| {
             Ok::<_, AttestationError>(draft.take_if(|draft| draft.ending.is_some()))
         };
@@ -174,9 +232,11 @@ impl Enrolments<'_> {
             Some(Draft { ending: Some(Err(cause)), .. }) => {
                 Err(AttestationError::Refused(format!("nothing was learned from {id}: {cause}")))
             }
-            Some(draft) => Ok(Some(draft.policy)),
+            Some(draft) => Ok(Some(draft)),
             None => {
+                self.check_trust(id).await?;
                 let learning = Learning {
+                    logs_given_up: 0,
                     until: Timestamp::now() + LEARNING_TIME,
                     ima: ImaProgress::default(),
                 };
@@ -233,6 +293,7 @@ impl Enrolments<'_> {
         let change = |node: &mut Option<Node>| {
             let node = node.as_mut().ok_or_else(|| unregistered(id))?;
             (node.challenge, node.obstacle, node.not_before) = (None, None, Millis::default());
+            (node.refusal, node.halvings) = (None, 0);
             Ok(change(node))
         };
         self.store.update_document(id, change).await

@@ -16,10 +16,16 @@ const POLICY: &str = r#"{
         {"4": ["0000000000000000000000000000000000000000000000000000000000000002"]}},
     "ima": {"allowed": {"/a": ["md5:0123456789abcdef0123456789abcdef"]}, "excluded": ["/var/"]}
 }"#;
+const KEYLIME_POLICY: &str =
+    r#"{"digests": {"/a": ["0123456789abcdef0123456789abcdef"]}, "excludes": ["/tmp/.*"]}"#;
 
 pub const PARSERS: &[Parser] = &[
     Parser { name: "registration", seeds: || seeds([registration()]), check: identity },
-    Parser { name: "policy", seeds: || seeds([POLICY]), check: policy },
+    Parser {
+        name: "policy",
+        seeds: || seeds([POLICY, KEYLIME_POLICY, "0123456789abcdef0123456789abcdef  /a\n"]),
+        check: policy,
+    },
     Parser {
         name: "node_token",
         seeds: || seeds([format!("0193e5b0-0000-7000-8000-000000000000.{}6E", "AB".repeat(32))]),
@@ -55,7 +61,7 @@ fn identity(input: &[u8]) -> Option<()> {
 }
 
 fn policy(input: &[u8]) -> Option<()> {
-    let policy = accepted(NodePolicy::parse(input))?;
+    let policy = accepted(NodePolicy::from_file(input))?;
     accepted(policy.check())?;
     assert_eq!(NodePolicy::parse(&serde_json::to_vec(&policy).ok()?).as_ref(), Ok(&policy));
     Some(())

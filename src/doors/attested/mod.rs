@@ -19,6 +19,7 @@ mod verifier;
 pub use admin::{Enrolments, NodeState, NodeSummary};
 pub use node::Challenge;
 pub use policy::NodePolicy;
+pub use policy::draft::Draft;
 pub use registrar::identity::{TpmIdentity, certification_key};
 pub use values::{Bytes, Millis, NodeId};
 pub use verifier::appraisal::Evidence;

@@ -11,7 +11,7 @@ use super::values::{Millis, random};
 use super::{Bytes, NodeId, TpmIdentity};
 use crate::base::clock::Timestamp;
 use crate::store::{Document, StoreError};
-use crate::tpm::{Boot, Digest, Public};
+use crate::tpm::{Boot, Digest, Hash, Measurement, Public, ima};
 
 /// Whoever owns a genuine TPM can register it, so one that nobody enrols does not stay.
 const TIME_TO_ENROL: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -34,6 +34,11 @@ pub(super) struct Node {
     pub challenge: Option<Challenge>,
     /// Why its latest request for a nonce could not be met, for the operator to see.
     pub obstacle: Option<String>,
+    /// Why its latest evidence could not be judged.
+    pub refusal: Option<String>,
+    /// How often its portions of the IMA log have been halved, to fit in a request.
+    #[serde(default)]
+    pub halvings: u32,
     pub attestations: u64,
     pub not_before: Millis,
     pub verdict: Option<Appraisal>,
@@ -52,12 +57,17 @@ pub(super) struct Enrolment {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Learning {
     pub until: Timestamp,
+    /// How many of the logs it has failed to send, and is no longer asked for. IMA's goes first.
+    #[serde(default)]
+    pub logs_given_up: u8,
     pub ima: ImaProgress,
 }
 
 /// What a policy needs to see.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RequiredEvidence {
+    #[serde(default)]
+    pub bank: Hash,
     pub pcrs: Vec<u8>,
     pub uefi_log: bool,
     pub ima_log: bool,
@@ -66,8 +76,9 @@ pub struct RequiredEvidence {
 /// How much of the IMA log has been checked, and what PCR 10 held after that much.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ImaProgress {
+    /// Counted in lines.
     pub entries: u64,
-    pub(super) value: Digest,
+    pub(super) value: Measurement,
     pub(super) boot: Option<Boot>,
     /// The host's word, which only saves a round after a reboot.
     pub boot_time: Option<String>,
@@ -83,6 +94,18 @@ pub struct Challenge {
     pub ima: ImaProgress,
     #[serde(rename = "is_for_a_lesson")]
     pub(super) is_for_learning: bool,
+    #[serde(default)]
+    pub(super) halvings: u32,
+    /// The logs that are asked for, though they were offered with no entries.
+    #[serde(default)]
+    pub(super) empty_logs: Vec<String>,
+}
+
+impl Challenge {
+    /// How many lines of the IMA log are asked for.
+    pub fn portion(&self) -> usize {
+        ima::PORTION_LINES.unbounded_shr(self.halvings).max(1)
+    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -126,6 +149,8 @@ impl Node {
             learning: None,
             challenge: None,
             obstacle: None,
+            refusal: None,
+            halvings: 0,
             attestations: 0,
             not_before: Millis::default(),
             verdict: None,

@@ -85,3 +85,34 @@ fn a_policy_that_is_empty_or_misspelt_is_refused() {
         assert!(error.contains(words), "{json}: {error}");
     }
 }
+
+#[test]
+fn what_keylime_has_and_cannot_be_carried_over_is_refused_by_name() {
+    for (file, words) in [
+        (r#"{"digests": {}, "excludes": ["/a(?!b)"]}"#, "/a(?!b) is refused: look-around"),
+        (r#"{"digests": {}, "excludes": [".*"]}"#, "every file"),
+        (r#"{"digests": {}, "excludes": ["/a)|(.*"]}"#, "is refused"),
+        (r#"{"digests": {}, "ima": {"dm_policy": {}}}"#, "dm_policy"),
+        (r#"{"digests": {}, "ima": {"ignored_keyrings": ["*"]}}"#, "ignored_keyrings"),
+        (r#"{"digests": {}, "verification-keys": "{\"pubkeys\": [\"AA==\"]}"}"#, "a signer must"),
+        (r#"{"digests": {}, "novelty": 1}"#, "novelty"),
+        (r#"{"digests": {"/a": ["00"]}}"#, "a digest of /a"),
+        (r#"{"scrtm_and_bios": []}"#, "boot reference state"),
+        (r#"{"payloadType": "", "payload": ""}"#, "signed policy"),
+        ("0123\n", "line 1"),
+    ] {
+        let error = NodePolicy::from_file(file.as_bytes()).unwrap_err();
+        assert!(error.contains(words), "{file}: {error}");
+    }
+}
+
+#[test]
+fn a_policy_is_stored_as_the_first_release_stored_it() {
+    let zeros = "0".repeat(64);
+    let json = format!(
+        r#"{{"pcrs":{{"7":["{zeros}"]}},"ima":{{"allow_violations":false,"excluded":[],"allowed":{{"/a":[]}}}}}}"#
+    );
+    assert_eq!(serde_json::to_string(&NodePolicy::parse(json.as_bytes()).unwrap()).unwrap(), json);
+    let mixed = json.replacen('{', r#"{"bank":"sha384","#, 1);
+    assert!(NodePolicy::parse(mixed.as_bytes()).unwrap().check().unwrap_err().contains("only one"));
+}

@@ -17,7 +17,7 @@ use super::verify::{build_path, check_alone, invalid};
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, FileError};
 use crate::base::text;
-use crate::pki::{Certificate, Chain, PkiError, Untrusted};
+use crate::pki::{Certificate, Chain, PkiError, Untrusted, pem};
 
 const SERIAL_NUMBER: &str = "2.5.4.5";
 const COMMON_NAME: &str = "2.5.4.3";
@@ -26,6 +26,10 @@ const TPM_MANUFACTURER: &str = "2.23.133.2.1";
 const ENDORSEMENT_KEY: &str = "2.23.133.8.1";
 const ATTESTATION_KEY: &str = "2.23.133.8.3";
 const VERIFIED_RESTRICTED: &str = "2.23.133.11.1.3";
+/// In the certificates of all the keys of Google Cloud's TPMs.
+const GOOGLE_INSTANCE: &str = "1.3.6.1.4.1.11129.2.1.21";
+/// The TCG's header for a stored certificate has seven bytes.
+const MAX_WRAPPER: usize = 16;
 
 pub struct DeviceTrust {
     anchors: X509Store,
@@ -87,14 +91,11 @@ impl DeviceTrust {
 
 fn contents(file: &[u8]) -> Result<(Vec<Certificate>, Vec<Crl>), PkiError> {
     let mut crls = Crls::default();
-    let has_crls = crls.add(file);
-    let certificates = match Certificate::from_der(file) {
-        Ok(certificate) => vec![certificate],
-        Err(_) => {
-            let file = text::normalise(file).unwrap_or_default();
-            let blocks = crate::pki::pem::blocks(file.expose())?;
-            blocks.iter().filter_map(|block| block.certificate()).collect::<Result<_, _>>()?
-        }
+    let has_crls = crls.add(der_values(file).next().unwrap_or(file));
+    let certificates = if has_crls.is_ok() && der_values(file).next().is_some() {
+        Vec::new()
+    } else {
+        certificates(file)?
     };
     match has_crls {
         Err(PkiError::Missing(_)) if certificates.is_empty() => {
@@ -105,12 +106,61 @@ fn contents(file: &[u8]) -> Result<(Vec<Certificate>, Vec<Crl>), PkiError> {
     }
 }
 
+/// Signed DER values that lie end to end, without the wrapper before them or the padding after.
+pub fn der_values(stored: &[u8]) -> impl Iterator<Item = &[u8]> {
+    fn split(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+        let header = match *bytes {
+            [0x30, long @ 0x81..=0x83, ..] => 2 + usize::from(long & 3),
+            _ => return None,
+        };
+        let (0x30, length) = bytes.get(2..=header)?.split_last()? else { return None };
+        bytes.split_at_checked(
+            header + length.iter().fold(0, |sum, &byte| sum << 8 | usize::from(byte)),
+        )
+    }
+    let first = (0..=MAX_WRAPPER).find_map(|start| split(stored.get(start..)?));
+    std::iter::successors(first, |(_, rest)| split(rest)).map(|(value, _)| value)
+}
+
+fn certificates(file: &[u8]) -> Result<Vec<Certificate>, PkiError> {
+    if der_values(file).next().is_some() {
+        return der_values(file).map(Certificate::from_der).collect();
+    }
+    let file = text::normalise(file).unwrap_or_default();
+    let read = |block: &pem::Block<'_>| {
+        let padded = |error| {
+            Certificate::from_der(der_values(block.decode()?.expose()).next().ok_or(error)?)
+        };
+        Some(block.certificate()?.or_else(padded))
+    };
+    pem::blocks(file.expose())?.iter().filter_map(read).collect()
+}
+
+impl Chain {
+    /// From PEM or DER, as makers store them.
+    pub fn of_device(stored: &[u8]) -> Result<Self, PkiError> {
+        Self::from_der(&certificates(stored)?.iter().map(Certificate::der).collect::<Vec<_>>())
+    }
+}
+
 /// One directory holds the CAs for several purposes, so a certificate must say which is its own.
 /// Otherwise a key in a file, certified for TLS, could play a TPM.
 impl Certificate {
     pub fn is_for_an_endorsement_key(&self) -> bool {
         let names_a_maker = |name: &GeneralName<'_>| matches!(name, GeneralName::DirectoryName(name) if !values(name, TPM_MANUFACTURER).is_empty());
-        self.has_purpose(&[ENDORSEMENT_KEY]) || self.has_alternative_name(names_a_maker)
+        self.has_purpose(&[ENDORSEMENT_KEY])
+            || self.has_alternative_name(names_a_maker)
+            || self.is_googles_encryption_key()
+    }
+
+    /// Google Cloud's have neither mark. Only the key's usage tells them from its signing keys'.
+    fn is_googles_encryption_key(&self) -> bool {
+        let is_googles = self.parsed().is_ok_and(|parsed| {
+            parsed.extensions().iter().any(|each| each.oid.to_id_string() == GOOGLE_INSTANCE)
+        });
+        is_googles && self.has_extension(|extension| {
+            matches!(extension, ParsedExtension::KeyUsage(usage) if (usage.key_encipherment() || usage.key_agreement()) && !usage.digital_signature())
+        })
     }
 
     pub fn is_for_an_attestation_key(&self) -> bool {

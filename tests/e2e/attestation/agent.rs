@@ -117,11 +117,13 @@ fn the_agent_finds_each_kind_of_endorsement_key_and_identity() {
     assert_eq!((&found["id"], &found["trusted"]), (&json!("SN-1"), &json!(true)));
 
     // With none that is persistent, it derives the keys that the TCG's templates give.
-    let rsa_id = tpm.id(RSA_EK);
+    let (rsa_id, p384_id) = (tpm.id(RSA_EK), tpm.id(ECC_EK));
     tpm.run(&format!(
         "tpm2_evictcontrol -c {RSA_EK}; tpm2_evictcontrol -c {ECC_EK}
         tpm2_createek -G ecc -c 0x81020002; tpm2_flushcontext -t"
     ));
+    assert_eq!(register("tpm_ek ecc\n")["id"], p384_id);
+    tpm.run("tpm2_nvundefine -C p 0x1c00016");
     assert_eq!(register("tpm_ek ecc\n")["id"], tpm.id(0x8102_0002));
     let found = register("");
     assert_eq!((&found["id"], &found["trusted"]), (&json!(rsa_id), &json!(true)));
@@ -137,6 +139,36 @@ fn the_agent_finds_each_kind_of_endorsement_key_and_identity() {
     run(&mut agent(&site, server.https().port, &tpm, "tpm_device notes\n"), "")
         .fails_with("neither a TPM's device");
     assert_eq!(fs::read(site.path("notes")).unwrap(), b"precious");
+}
+
+#[test]
+fn a_machine_with_rsa_3072_and_only_sha384_measured_attests() {
+    only_procura!("attests no hosts");
+    require!(Tpm);
+    let (site, works) = (Site::new(), tempfile::tempdir().unwrap());
+    let (tpm, config) = (Tpm::newer(works.path()), distrustful(&site));
+    site.write("tpm/issuer.pem", fs::read(works.path().join("issuer.pem")).unwrap());
+    let server = site.serve(&(config + "attestation_interval 1\n"));
+    let (id, log) = (tpm.id(0x8101_001C), tpm.measure_files(&[("/bin/sh", "sh")]));
+    tpm.run("tpm2_evictcontrol -c 0x8101001C");
+    site.write("uefi.log", tpm.boot(true, "a loader"));
+    site.write("ima.log", &log);
+    let mut command = agent(&site, server.https().port, &tpm, "");
+    let running = Background::start(&mut command);
+    until(&running, || site.node(&id)["state"] == "registered");
+    let policy: serde_json::Value = {
+        let printed = site.admin(&format!("node enroll {id} --learn --wait 30")).succeeds();
+        let lines = printed.lines().filter(|line| line.starts_with(['{', ' ', '}']));
+        serde_json::from_str(&lines.collect::<String>()).unwrap()
+    };
+    assert_eq!((&policy["bank"], &policy["uefi"]["secure_boot"]), (&json!("sha384"), &json!(true)));
+    site.enroll(&id, &policy);
+    until(&running, || site.node(&id)["state"] == "good");
+    running.stop(Signal::SIGTERM);
+    site.write("ima.log", log + &tpm.measure_files(&[("/bin/evil", "evil")]));
+    let running = Background::start(&mut command);
+    until(&running, || site.node(&id)["state"] == "failed");
+    site.assert_failed(&id, "/bin/evil");
 }
 
 #[test]
@@ -161,7 +193,7 @@ fn keylimes_registrar_and_verifier_accept_the_agent() {
         "ima-buf": {},
         "verification-keys": "",
     });
-    keylime.enroll(&id, &keylime.registered_key(&id).unwrap(), ZEROS, Some(&runtime_policy));
+    keylime.enroll(&id, &keylime.registered_key(&id).unwrap(), ZEROS, Some(&runtime_policy), false);
     until(&agent, || keylime.evaluation(&id, "1") == "pass");
     assert_eq!(keylime.evaluation(&id, "0"), "pass");
     site.write("ima.log", log + &tpm.measure_files(&[("/bin/evil", "evil")]));

@@ -12,12 +12,12 @@ use crate::support::peers::require;
 use crate::support::tpm::Tpm;
 use crate::support::*;
 
-fn digest(contents: &str) -> String {
+pub fn digest(contents: &str) -> String {
     hex::encode(sha256(contents.as_bytes()))
 }
 
 /// Starts a lesson, lets the node attest until that is over, and collects the draft.
-fn learn(site: &Site, node: &Node) -> Value {
+pub fn learn(site: &Site, node: &Node) -> Value {
     let ask = || site.admin(&format!("node enroll {} --learn --wait 0", node.id));
     ask().fails_with("no evidence yet");
     let node = node.authenticated();
@@ -34,7 +34,7 @@ fn learn(site: &Site, node: &Node) -> Value {
 
 /// Enrols the node afresh, so that it need not wait, and says why it fails if it does.
 #[track_caller]
-fn verdict(site: &Site, node: &Node, policy: &Value) -> String {
+pub fn verdict(site: &Site, node: &Node, policy: &Value) -> String {
     site.enroll(&node.id, policy);
     node.authenticated().attest();
     let listed = site.node(&node.id);
@@ -42,7 +42,7 @@ fn verdict(site: &Site, node: &Node, policy: &Value) -> String {
 }
 
 #[track_caller]
-fn assert_has(text: String, words: &str) {
+pub fn assert_has(text: String, words: &str) {
     assert!(text.contains(words), "{text}");
 }
 

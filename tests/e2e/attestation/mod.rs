@@ -1,7 +1,10 @@
 //! Attested hosts, on swtpm: as tpm2-tools and curl play one, and as `procura agent --tpm` does.
 
 mod agent;
+mod causes;
+mod files;
 mod logs;
+mod makers;
 mod quotes;
 mod registration;
 mod webhook;

@@ -105,14 +105,21 @@ severity_policy = [{{"event_id": ".*", "severity_label": "emergency"}}]
 
     /// What `keylime_tenant --push-model` sends. `runtime_policy` is for IMA.
     #[track_caller]
-    pub fn enroll(&self, id: &str, key: &str, pcr_7: &str, runtime_policy: Option<&Value>) {
+    pub fn enroll(
+        &self,
+        id: &str,
+        key: &str,
+        pcr_7: &str,
+        runtime_policy: Option<&Value>,
+        has_uefi_log: bool,
+    ) {
         let mask = if runtime_policy.is_some() { "0x480" } else { "0x80" };
         let runtime_policy = runtime_policy.map(Value::to_string).unwrap_or_default();
         let body = json!({
             "ak_tpm": key,
             "tpm_policy": json!({"7": [pcr_7], "mask": mask}).to_string(),
             "runtime_policy": openssl::base64::encode_block(runtime_policy.as_bytes()),
-            "mb_policy": null,
+            "mb_policy": has_uefi_log.then_some("{}"),
             "mb_policy_name": "",
             "metadata": "{}",
             "ima_sign_verification_keys": "",

@@ -218,13 +218,16 @@ impl<'a> Node<'a> {
             json!({"evidence_class": "certification", "evidence_type": "tpm_quote", "capabilities": quote}),
         ];
         let counts = [
-            self.uefi_log.as_ref().map(|_| 1),
+            self.uefi_log.as_ref().map(|log| log.len().min(1)),
             self.ima_log.as_ref().map(|log| log.lines().count()),
         ];
         for (kind, count) in
             ["uefi_log", "ima_log"].into_iter().zip(counts).filter(|(_, count)| count.is_some())
         {
-            all.push(json!({"evidence_class": "log", "evidence_type": kind, "capabilities": {"entry_count": count}}));
+            let is_ima = kind == "ima_log";
+            let format = if is_ima { "text/plain" } else { "application/octet-stream" };
+            let capabilities = json!({"entry_count": count, "formats": [format], "supports_partial_access": is_ima, "appendable": is_ima});
+            all.push(json!({"evidence_class": "log", "evidence_type": kind, "capabilities": capabilities}));
         }
         document(
             "attestation",
@@ -266,13 +269,16 @@ impl<'a> Node<'a> {
             ["q.msg", "q.sig"].map(|name| self.tpm.read(name)),
             &self.tpm.read("q.pcrs"),
         )];
-        let log = |kind, entries: String| json!({"evidence_class": "log", "evidence_type": kind, "data": {"entries": entries}});
+        let log = |kind, entries: String| {
+            let data = json!({"entry_count": entries.lines().count(), "entries": entries});
+            json!({"evidence_class": "log", "evidence_type": kind, "data": data})
+        };
         if demand.parameters("uefi_log").is_some() {
             items.push(log("uefi_log", encode_block(self.uefi_log.as_ref().unwrap())));
         }
         if let Some(portion) = demand.parameters("ima_log") {
             let [offset, count] = ["starting_offset", "entry_count"]
-                .map(|name| portion[name].as_u64().unwrap() as usize);
+                .map(|name| portion[name].as_u64().unwrap_or(u64::MAX) as usize);
             let lines = self.ima_log.as_ref().unwrap().split_inclusive('\n');
             items.push(log("ima_log", lines.skip(offset).take(count).collect()));
         }

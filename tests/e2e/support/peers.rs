@@ -83,7 +83,9 @@ impl Peer {
                         .all(|name| Path::new("/usr/sbin").join(name).exists())
             }
             Self::VomsRestServer => super::voms::rest_server().exists(),
-            Self::Tpm => ["swtpm_setup", "tpm2_quote", "curl", "openssl"].into_iter().all(on_path),
+            Self::Tpm => {
+                ["swtpm_setup", "tpm2_quote", "evmctl", "curl", "openssl"].into_iter().all(on_path)
+            }
             Self::Keylime => Self::Tpm.is_usable() && super::keylime::python().exists(),
             Self::Examples => example("portal").exists(),
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::OnceLock;
 
+use openssl::hash::{MessageDigest, hash};
 use openssl::pkey::{PKey, Public};
 use openssl::sha::sha256;
 use tempfile::TempDir;
@@ -25,6 +26,8 @@ pub const ECC_EK: u32 = 0x8101_0016;
 pub struct Tpm {
     process: Option<Background>,
     directory: TempDir,
+    /// Where measurements go: its name, and its number.
+    bank: (&'static str, u8),
 }
 
 /// Holds `root.pem` and `issuer.pem`, the CAs of both TPMs.
@@ -43,17 +46,21 @@ pub fn maker() -> &'static Path {
     })
 }
 
-fn manufacture(works: &Path, unit: &str) {
+fn set_up(works: &Path, unit: &str, flags: &str) -> Tpm {
     let script = r#"
         printf 'create_certs_tool=/usr/bin/swtpm_localca\ncreate_certs_tool_config=%s/ca.conf\n' "$PWD" >setup.conf
         printf 'create_certs_tool_options=/etc/swtpm-localca.options\n' >>setup.conf
         printf 'statedir=%s\nsigningkey=%s/key.pem\n' "$PWD" "$PWD" >ca.conf
         printf 'issuercert=%s/issuer.pem\ncertserial=%s/serial\n' "$PWD" "$PWD" >>ca.conf
         mkdir "$0"
-        swtpm_setup --tpm2 --tpmstate "$PWD/$0" --config setup.conf --create-ek-cert --pcr-banks sha1,sha256
+        swtpm_setup --tpm2 --tpmstate "$PWD/$0" --config setup.conf --create-ek-cert $1
         cp swtpm-localca-rootca-cert.pem root.pem"#;
-    run(Command::new("sh").args(["-ec", script, unit]).current_dir(works), "").succeeds();
-    let tpm = Tpm::copy_of(&works.join(unit));
+    run(Command::new("sh").args(["-ec", script, unit, flags]).current_dir(works), "").succeeds();
+    Tpm::copy_of(&works.join(unit))
+}
+
+fn manufacture(works: &Path, unit: &str) {
+    let tpm = set_up(works, unit, "--pcr-banks sha1,sha256");
     tpm.run(&format!(
         "tpm2_createak -C {RSA_EK} -c ak.ctx -G rsa -g sha256 -s rsassa -u ak.pub
         tpm2_evictcontrol -c ak.ctx {AK}; tpm2_flushcontext -t
@@ -70,8 +77,24 @@ impl Tpm {
         Self::copy_of(&maker().join(unit.to_string()))
     }
 
+    /// It has an RSA-3072 EK alone, and measures only into SHA-384. Its CAs are left in `works`.
+    pub fn newer(works: &Path) -> Self {
+        Self {
+            bank: ("sha384", 0x0C),
+            ..set_up(works, "0", "--rsa-keysize 3072 --pcr-banks sha256,sha384")
+        }
+    }
+
+    fn hash(&self, data: &[u8]) -> Vec<u8> {
+        hash(MessageDigest::from_name(self.bank.0).unwrap(), data).unwrap().to_vec()
+    }
+
     fn copy_of(original: &Path) -> Self {
-        let mut tpm = Self { process: None, directory: TempDir::with_prefix("swtpm-").unwrap() };
+        let mut tpm = Self {
+            process: None,
+            directory: TempDir::with_prefix("swtpm-").unwrap(),
+            bank: ("sha256", 0x0B),
+        };
         for file in fs::read_dir(original).unwrap().map(Result::unwrap) {
             fs::copy(file.path(), tpm.directory.path().join(file.file_name())).unwrap();
         }
@@ -167,11 +190,11 @@ impl Tpm {
         [message.into(), signature.into()]
     }
 
-    /// Each is a PCR, and a SHA-256 digest in hex.
+    /// Each is a PCR, and a digest in hex.
     pub fn extend(&self, measurements: impl IntoIterator<Item = (u8, String)>) {
         let words: Vec<_> = measurements
             .into_iter()
-            .map(|(pcr, digest)| format!("{pcr}:sha256={digest}"))
+            .map(|(pcr, digest)| format!("{pcr}:{}={digest}", self.bank.0))
             .collect();
         words
             .chunks(500)
@@ -180,17 +203,29 @@ impl Tpm {
 
     /// As the kernel would: extends PCR 10, and returns the log's lines. A file is a path and its contents.
     pub fn measure_files(&self, files: &[(impl AsRef<str>, &str)]) -> String {
+        self.measure_signed(files, None)
+    }
+
+    /// With a `signature`, which they all have, the template is `ima-sig`.
+    pub fn measure_signed(
+        &self,
+        files: &[(impl AsRef<str>, &str)],
+        signature: Option<&[u8]>,
+    ) -> String {
         let (mut log, mut digests) = (String::new(), Vec::new());
+        let (template, last) =
+            signature.map_or(("ng", String::new()), |it| ("sig", format!(" {}", hex::encode(it))));
         for (path, contents) in files {
             let (path, digest) = (path.as_ref(), sha256(contents.as_bytes()));
             let fields = [[&b"sha256:\0"[..], &digest].concat(), [path.as_bytes(), b"\0"].concat()];
-            let data = fields
-                .map(|field| [&(field.len() as u32).to_le_bytes()[..], &field].concat())
-                .concat();
+            let fields = fields.iter().map(Vec::as_slice).chain(signature);
+            let data: Vec<_> = fields
+                .flat_map(|field| [&(field.len() as u32).to_le_bytes()[..], field].concat())
+                .collect();
             let [template_hash, digest] =
                 [&openssl::sha::sha1(&data)[..], &digest].map(hex::encode);
-            log += &format!("10 {template_hash} ima-ng sha256:{digest} {path}\n");
-            digests.push((10, hex::encode(sha256(&data))));
+            log += &format!("10 {template_hash} ima-{template} sha256:{digest} {path}{last}\n");
+            digests.push((10, hex::encode(self.hash(&data))));
         }
         self.extend(digests);
         log
@@ -204,16 +239,23 @@ impl Tpm {
         let mut events: Vec<(u8, u32, &[u8])> = vec![(7, 0x8000_0001, &variable)];
         events.extend((0..8).map(|pcr| (pcr, 4, &[0; 4][..])).chain([(4, 13, loader.as_bytes())]));
 
-        let header = b"Spec ID Event03\0\0\0\0\0\0\x02\0\x02\x01\0\0\0\x0B\0\x20\0\0";
+        let header = b"Spec ID Event03\0\0\0\0\0\0\x02\0\x02\x01\0\0\0";
+        let header = &[&header[..], &[self.bank.1, 0, self.hash(b"").len() as u8, 0, 0]].concat();
         let mut log = [&[0, 0, 0, 0, 3, 0, 0, 0][..], &[0; 20], &[33, 0, 0, 0], header].concat();
         for &(pcr, kind, data) in &events {
             let numbers = [pcr.into(), kind, 1].map(u32::to_le_bytes).concat();
             log.extend(
-                [&numbers[..], &[0x0B, 0], &sha256(data), &(data.len() as u32).to_le_bytes(), data]
-                    .concat(),
+                [
+                    &numbers[..],
+                    &[self.bank.1, 0],
+                    &self.hash(data),
+                    &(data.len() as u32).to_le_bytes(),
+                    data,
+                ]
+                .concat(),
             );
         }
-        self.extend(events.iter().map(|(pcr, _, data)| (*pcr, hex::encode(sha256(data)))));
+        self.extend(events.iter().map(|(pcr, _, data)| (*pcr, hex::encode(self.hash(data)))));
         log
     }
 }

@@ -11,7 +11,7 @@ use crate::base::clock::Timestamp;
 use crate::doors::attested::NodePolicy;
 use crate::doors::attested::verifier::appraisal::{FIRMWARE_PCRS, VerifiedQuote};
 use crate::store::Document;
-use crate::tpm::{Digest, ima};
+use crate::tpm::{Hash, ima};
 
 pub const LEARNING_TIME: Duration = Duration::from_secs(3600);
 
@@ -24,6 +24,9 @@ pub struct Draft {
     /// `None` while more of the IMA log is to come. An error is why nothing could be learned.
     pub ending: Option<Result<(), String>>,
     expires: Timestamp,
+    /// Why it has no rules for the UEFI log, and for IMA's.
+    #[serde(default)]
+    lacks: [Option<String>; 2],
 }
 
 impl Document for Draft {
@@ -41,7 +44,20 @@ impl Draft {
             bytes: 0,
             ending: None,
             expires: Timestamp::now() + LEARNING_TIME,
+            lacks: Default::default(),
         }
+    }
+
+    pub fn omissions(&self) -> impl Iterator<Item = String> {
+        let parts = [("uefi", self.policy.uefi.is_none()), ("ima", self.policy.ima.is_none())];
+        parts.into_iter().zip(&self.lacks).filter(|((_, is_absent), _)| *is_absent).map(
+            |((part, _), cause)| {
+                format!(
+                    "the draft has no {part} rules: {}",
+                    cause.as_deref().unwrap_or("the node sent no such log")
+                )
+            },
+        )
     }
 
     pub fn absorb(&mut self, proven: &VerifiedQuote<'_>) {
@@ -58,9 +74,14 @@ impl Draft {
                 self.bytes += entry.name.len() + digest.len();
             }
         }
-        if self.bytes > MAX_POLICY_BYTES {
-            self.ending = Some(Err("its IMA log is too large for a policy".into()));
-        } else if proven.is_whole {
+        let too_large =
+            (self.bytes > MAX_POLICY_BYTES).then(|| "its IMA log is too large for a policy".into());
+        let [_, lacks_ima] = &mut self.lacks;
+        *lacks_ima = proven.ima_fault.clone().or(too_large);
+        if lacks_ima.is_some() {
+            self.policy.ima = None;
+        }
+        if proven.is_whole || lacks_ima.is_some() {
             self.absorb_boot(proven);
             self.ending = Some(Ok(()));
         }
@@ -69,8 +90,12 @@ impl Draft {
     /// A PCR that the UEFI log accounts for gets a rule on its events, which can say what has
     /// changed. Any other gets its value, unless nothing uses it.
     fn absorb_boot(&mut self, proven: &VerifiedQuote<'_>) {
-        let is_sound = FIRMWARE_PCRS.into_iter().all(|number| proven.check_replay(number).is_ok());
-        let log = proven.uefi.as_ref().filter(|_| is_sound);
+        let [lacks_uefi, _] = &mut self.lacks;
+        *lacks_uefi =
+            FIRMWARE_PCRS.into_iter().find_map(|number| proven.check_replay(number).err());
+        let is_sound = lacks_uefi.is_none();
+        self.policy.bank = Some(proven.bank).filter(|bank| *bank != Hash::default());
+        let log = proven.uefi.as_ref().ok().filter(|_| is_sound);
         let secure_boot = log.is_some_and(|(log, _)| log.shows_secure_boot());
         let mut rules = UefiRules { secure_boot, ..UefiRules::default() };
         for (&number, &value) in
@@ -81,7 +106,7 @@ impl Draft {
             let digests: BTreeSet<_> = events.map(|event| event.digest).collect();
             if !digests.is_empty() {
                 rules.allowed.insert(number, digests);
-            } else if FIRMWARE_PCRS.contains(&number) || value != Digest::default() {
+            } else if FIRMWARE_PCRS.contains(&number) || !value.is_zero() {
                 self.policy.pcrs.insert(number, [value].into());
             }
         }

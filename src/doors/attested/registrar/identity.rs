@@ -89,7 +89,7 @@ pub fn certification_key(key: &Public) -> Value {
         "server_identifier": "ak",
         "local_identifier": hex::encode(key.name()),
         "allowable_signature_schemes": [scheme],
-        "allowable_hash_algorithms": ["sha256"],
+        "allowable_hash_algorithms": [key.hash()],
         "public": Bytes(key.area().into()),
     })
 }
@@ -97,11 +97,8 @@ pub fn certification_key(key: &Public) -> Value {
 /// `text` is PEM, leaf first, or one certificate in base64.
 pub(super) fn chain(text: &str) -> Result<Chain, String> {
     use base64::prelude::{BASE64_STANDARD, Engine};
-    let parsed = match BASE64_STANDARD.decode(text.trim()) {
-        Ok(der) => Chain::from_der(&[der]),
-        Err(_) => Chain::from_pem(text.as_bytes()),
-    };
-    parsed.map_err(|error| error.to_string())
+    let stored = BASE64_STANDARD.decode(text.trim()).unwrap_or_else(|_| text.into());
+    Chain::of_device(&stored).map_err(|error| error.to_string())
 }
 
 pub(super) fn certifies(chain: &Chain, key: &Public) -> bool {

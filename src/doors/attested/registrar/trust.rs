@@ -86,16 +86,27 @@ impl Trust {
         all.into_iter().filter_map(|(name, root)| Some((name, root?)))
     }
 
+    /// With each root that rests on `tpm_trust_dir` verified again. The webhook's word stands.
+    pub fn as_of_now(&self, anchors: Option<&DeviceTrust>) -> Self {
+        let mut now = self.clone();
+        for root in [&mut now.ek].into_iter().chain(&mut now.iak).filter(|root| root.is_trusted()) {
+            root.doubt =
+                root.vouched.as_ref().and_then(|pem| match Chain::from_pem(pem.as_bytes()) {
+                    Ok(chain) => doubt(anchors, &chain),
+                    Err(error) => Some(error.to_string()),
+                });
+        }
+        now
+    }
+
     /// Why a TPM that was trusted no longer is: its maker has been dropped, or its certificate revoked.
     pub fn lapse(&self, anchors: Option<&DeviceTrust>) -> Option<String> {
-        let mut cause = None;
-        for root in [&self.ek].into_iter().chain(&self.iak).filter(|root| root.is_trusted()) {
-            // One root that still holds is enough, and the webhook's word always does.
-            cause = Some(match Chain::from_pem(root.vouched.as_ref()?.as_bytes()) {
-                Ok(chain) => doubt(anchors, &chain)?,
-                Err(error) => error.to_string(),
-            });
-        }
+        let Self { ek, iak, .. } = self.as_of_now(anchors);
+        let cause = match iak.filter(|_| self.iak.as_ref().is_some_and(Root::is_trusted)) {
+            // One root that still holds is enough.
+            Some(iak) => ek.doubt.and(iak.doubt),
+            None => ek.doubt,
+        };
         cause.map(|cause| format!("the node's TPM is no longer trusted: {cause}"))
     }
 
@@ -186,7 +197,7 @@ impl Anchors {
 
 impl Loaded {
     /// Waits for the disk.
-    fn new(directory: Option<&Path>, kept: Option<Self>) -> Self {
+    pub fn new(directory: Option<&Path>, kept: Option<Self>) -> Self {
         let listed =
             directory.and_then(|directory| files::list(directory).ok()).unwrap_or_default();
         let stamp = Stamp::of(listed.iter().map(AsRef::as_ref).chain(directory));

@@ -1,20 +1,23 @@
 //! Keylime's routes for pushing an attestation, with its replies.
 
+use std::collections::BTreeMap;
+
 use actix_web::HttpResponse;
-use actix_web::http::header;
+use actix_web::http::{StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
     as_verifier, attributes, client_chain, format_time, joined, node_id, refuse_banned_node,
 };
+use crate::doors::attested::verifier::unjudged::Unjudged;
 use crate::doors::attested::{
     Authenticated, Bytes, Challenge, Credentials, Evidence, EvidenceOffer, Nodes, Receipt,
     certification_key,
 };
 use crate::https::{Answer, HttpsRequest, Problem, bearer_token};
 use crate::net::admission::USUAL_MESSAGE;
-use crate::tpm::{Public, ima};
+use crate::tpm::{Hash, Public, ima};
 
 const MAX_BOOT_TIME: usize = 64;
 
@@ -38,6 +41,9 @@ struct Supported {
 #[derive(Deserialize)]
 struct Extent {
     entry_count: Option<u64>,
+    /// The PCRs of each bank.
+    #[serde(default)]
+    available_subjects: Value,
 }
 
 #[derive(Deserialize)]
@@ -74,9 +80,19 @@ impl Capabilities {
     /// The key and the algorithms that it offers are not read: the registered key decides.
     fn offer(self) -> Result<EvidenceOffer, Problem> {
         let find = |kind| self.evidence_supported.iter().find(|each| each.evidence_type == kind);
-        find("tpm_quote").ok_or_else(|| Problem::bad_request("A tpm_quote must be offered."))?;
+        let quote = find("tpm_quote")
+            .ok_or_else(|| Problem::bad_request("A tpm_quote must be offered."))?;
         let count = |log: &Supported| log.capabilities.as_ref()?.entry_count;
+        let has_pcrs = |bank: &Hash| {
+            let pcrs = quote
+                .capabilities
+                .as_ref()
+                .and_then(|it| it.available_subjects.get(bank.to_string())?.as_array());
+            pcrs.is_some_and(|pcrs| !pcrs.is_empty())
+        };
         let offer = EvidenceOffer {
+            banks: Hash::ALL.into_iter().filter(has_pcrs).collect(),
+            uefi_log_is_empty: find("uefi_log").and_then(count) == Some(0),
             uefi_log: find("uefi_log").is_some(),
             ima_entries: find("ima_log").map(|log| count(log).unwrap_or(0)),
             boot_time: self.system_info.and_then(|info| info.boot_time),
@@ -116,7 +132,7 @@ pub async fn begin(nodes: &Nodes, mut request: HttpsRequest) -> Answer {
         let capabilities = attributes::<Capabilities>(&mut request, USUAL_MESSAGE).await;
         let node = authenticated(nodes, &request).await?;
         let offer = capabilities?.offer()?;
-        let challenge = nodes.challenge(&node, &offer).await?;
+        let challenge = nodes.challenge(&request.call, &node, &offer).await?;
         let requested = requests(&challenge, node.key());
         let fields = json!({ "stage": "awaiting_evidence", "evidence_requested": requested });
         let (path, body) = attestation(&request, &challenge, fields);
@@ -128,17 +144,26 @@ pub async fn begin(nodes: &Nodes, mut request: HttpsRequest) -> Answer {
 pub async fn finish(nodes: &Nodes, mut request: HttpsRequest) -> Answer {
     let answer = async {
         // Before the body, which may be large, and again once it has come.
-        authenticated(nodes, &request).await?;
+        let sender = authenticated(nodes, &request).await?;
         let index = match request.segment("index") {
             "latest" => None,
             number => Some(
                 number.parse().map_err(|_| Problem::not_found("There is no such attestation."))?,
             ),
         };
-        let evidence = attributes::<Collected>(&mut request, usize::MAX).await?.evidence()?;
-        let node = authenticated(nodes, &request).await?;
-        let Receipt { challenge, received, pause } =
-            nodes.appraise(&request.call, &node, index, &evidence).await?;
+        let mut is_empty = false;
+        let judged = async {
+            let collected = attributes::<Collected>(&mut request, usize::MAX).await?;
+            is_empty = collected.evidence_collected.is_empty();
+            let (evidence, node) = (collected.evidence()?, authenticated(nodes, &request).await?);
+            let receipt = nodes.appraise(&request.call, &node, index, &evidence).await?;
+            Ok::<_, Problem>((receipt, node, evidence))
+        };
+        let judged = judged.await;
+        if let Some(fault) = judged.as_ref().err().and_then(|problem| unjudged(problem, is_empty)) {
+            nodes.note_unjudged(&request.call, &sender, &fault).await?;
+        }
+        let (Receipt { challenge, received, pause }, node, evidence) = judged?;
         let fields = json!({
             "stage": "evaluating_evidence",
             "evidence": echo(&challenge, node.key(), evidence),
@@ -149,6 +174,16 @@ pub async fn finish(nodes: &Nodes, mut request: HttpsRequest) -> Answer {
         Ok(HttpResponse::Accepted().json(joined(body, meta)))
     };
     as_verifier(answer.await)
+}
+
+fn unjudged(problem: &Problem, is_empty: bool) -> Option<Unjudged> {
+    match problem.status {
+        StatusCode::PAYLOAD_TOO_LARGE => Some(Unjudged::TooLarge),
+        StatusCode::BAD_REQUEST if is_empty => Some(Unjudged::Empty),
+        StatusCode::BAD_REQUEST if problem.code == "invalid_nonce" => Some(Unjudged::Late),
+        StatusCode::BAD_REQUEST => Some(Unjudged::Malformed(problem.message.clone())),
+        _ => None,
+    }
 }
 
 /// Its path, and the document.
@@ -171,15 +206,15 @@ fn attestation(request: &HttpsRequest, challenge: &Challenge, fields: Value) -> 
 
 /// The quote, then the UEFI log and the IMA log where they are wanted.
 fn requests(
-    Challenge { nonce, demands, ima: progress, .. }: &Challenge,
+    challenge @ Challenge { nonce, demands, ima: progress, .. }: &Challenge,
     key: &Public,
 ) -> Vec<Value> {
     let request = |class, kind, parameters: Value| json!({ "evidence_class": class, "evidence_type": kind, "chosen_parameters": parameters });
     let quote = json!({
         "challenge": nonce,
         "signature_scheme": key.describe().2,
-        "hash_algorithm": "sha256",
-        "selected_subjects": { "sha256": demands.pcrs },
+        "hash_algorithm": demands.bank,
+        "selected_subjects": BTreeMap::from([(demands.bank, &demands.pcrs)]),
         "certification_key": certification_key(key),
     });
     let mut all = vec![request("certification", "tpm_quote", quote)];
@@ -187,7 +222,7 @@ fn requests(
         all.push(request("log", "uefi_log", json!({ "format": "application/octet-stream" })));
     }
     if demands.ima_log {
-        let (offset, count) = (progress.entries, ima::PORTION_ENTRIES);
+        let (offset, count) = (progress.entries, challenge.portion());
         let portion =
             json!({ "format": "text/plain", "starting_offset": offset, "entry_count": count });
         all.push(request("log", "ima_log", portion));
@@ -202,9 +237,9 @@ fn echo(challenge: &Challenge, key: &Public, evidence: Evidence) -> Vec<Value> {
     let mut parts = vec![json!({
         "capabilities": {
             "component_version": "2.0",
-            "hash_algorithms": ["sha256"],
+            "hash_algorithms": [challenge.demands.bank],
             "signature_schemes": [key.describe().2],
-            "available_subjects": { "sha256": challenge.demands.pcrs },
+            "available_subjects": BTreeMap::from([(challenge.demands.bank, &challenge.demands.pcrs)]),
             "certification_keys": [certification_key(key)],
         },
         "data": { "message": Bytes(message), "signature": Bytes(signature), "subject_data": Bytes(pcr_values) },

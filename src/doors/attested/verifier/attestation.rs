@@ -14,7 +14,7 @@ use crate::doors::attested::policy::draft::Draft;
 use crate::doors::attested::values::{Millis, random};
 use crate::doors::attested::{Bytes, Challenge, Evidence, NodeId, Nodes};
 use crate::repository::Call;
-use crate::tpm::{Attest, Public};
+use crate::tpm::{Attest, Hash, Public};
 
 /// As long as Keylime's, which fits the oldest TPMs.
 const NONCE_BYTES: usize = 16;
@@ -23,7 +23,10 @@ const NONCE_BYTES: usize = 16;
 #[derive(Default)]
 pub struct EvidenceOffer {
     pub boot_time: Option<String>,
+    pub banks: Vec<Hash>,
     pub uefi_log: bool,
+    /// Keylime's agent offers a log that it lacks, or cannot parse, with no entries.
+    pub uefi_log_is_empty: bool,
     /// How many entries it has, if it has an IMA log.
     pub ima_entries: Option<u64>,
 }
@@ -61,12 +64,16 @@ impl Node {
     ) -> Result<(RequiredEvidence, ImaProgress), AttestationError> {
         let (demands, progress) = match (&self.learning, &self.enrolment) {
             (Some(learning), _) if self.is_learning() => {
-                let ima_log = offer.ima_entries.is_some_and(|count| count > 0);
+                // Keylime's agent quotes only the bank of its key's hash.
+                let own = Some(self.ak.hash()).filter(|bank| offer.banks.contains(bank));
                 (
                     RequiredEvidence {
+                        bank: own.or(offer.banks.first().copied()).unwrap_or_default(),
                         pcrs: LOGGED_PCRS.collect(),
-                        uefi_log: offer.uefi_log,
-                        ima_log,
+                        uefi_log: offer.uefi_log
+                            && !offer.uefi_log_is_empty
+                            && learning.logs_given_up < 2,
+                        ima_log: offer.ima_entries > Some(0) && learning.logs_given_up < 1,
                     },
                     &learning.ima,
                 )
@@ -75,7 +82,9 @@ impl Node {
             (_, None) => return Err(AttestationError::Refused("the node is not enrolled".into())),
         };
         let lacking = |log| {
-            AttestationError::Malformed(format!("the policy needs {log}, and none is offered"))
+            AttestationError::Malformed(format!(
+                "the policy needs {log}, and none is offered; let its agent read that log"
+            ))
         };
         if demands.uefi_log && !offer.uefi_log {
             return Err(lacking("a uefi_log"));
@@ -100,6 +109,7 @@ impl Nodes {
     /// A new nonce voids the one before it.
     pub async fn challenge(
         &self,
+        call: &Call,
         from: &Authenticated,
         offer: &EvidenceOffer,
     ) -> Result<Challenge, AttestationError> {
@@ -121,12 +131,17 @@ impl Nodes {
                 Some(cause) => Err(AttestationError::Refused(cause)),
                 None => node.demands(offer),
             };
-            node.obstacle = demanded.as_ref().err().map(AttestationError::to_string);
+            let obstacle = demanded.as_ref().err().map(AttestationError::to_string);
+            let is_news = std::mem::replace(&mut node.obstacle, obstacle).is_none();
             let (demands, ima) = match demanded {
                 Ok(demanded) => demanded,
                 // The obstacle must be stored, which an outer error would prevent.
-                Err(fault) => return Ok(Err(fault)),
+                Err(fault) => return Ok(Err((fault, is_news))),
             };
+            let empty_logs = [
+                (demands.uefi_log && offer.uefi_log_is_empty).then(|| "uefi_log".into()),
+                (demands.ima_log && offer.ima_entries == Some(0)).then(|| "ima_log".into()),
+            ];
             let challenge = Challenge {
                 index: node.attestations,
                 nonce: Bytes(nonce.expose().iter().take(NONCE_BYTES).copied().collect()),
@@ -135,11 +150,17 @@ impl Nodes {
                 demands,
                 ima,
                 is_for_learning: node.is_learning(),
+                halvings: node.halvings,
+                empty_logs: empty_logs.into_iter().flatten().collect(),
             };
             node.attestations += 1;
             Ok(Ok(node.challenge.insert(challenge).clone()))
         };
-        self.store().update_document(&from.node.id, issue).await?
+        let issued = self.store().update_document(&from.node.id, issue).await?;
+        if let Err((fault, true)) = &issued {
+            self.record(&from.node.id, call.entry("TPM_ATTEST").refused(fault)).await;
+        }
+        issued.map_err(|(fault, _)| fault)
     }
 
     /// With no `index` it is for the latest challenge.
@@ -173,7 +194,11 @@ impl Nodes {
             let policy = self.policies.get(self.store(), enrolment.policy).await?;
             outcome = outcome.and_then(|proven| policy.judge(&proven).map(|()| proven));
         }
-        let is_decided = outcome.as_ref().map_or(true, |proven| proven.is_whole);
+        // First, so that no portion of a log is counted without being in the draft.
+        let is_decided = match challenge.is_for_learning {
+            true => self.learn(&node.id, challenge, &outcome).await?,
+            false => outcome.as_ref().map_or(true, |proven| proven.is_whole),
+        };
         let pause =
             if is_decided && !challenge.is_for_learning { config.interval } else { Duration::ZERO };
 
@@ -181,7 +206,7 @@ impl Nodes {
             let node = current.as_mut().ok_or_else(gone)?;
             // Enrolling voids the nonce too, so the policy that judged is still the node's.
             node.challenge.take_if(|open| open == challenge).ok_or(AttestationError::BadNonce)?;
-            node.not_before = received + pause;
+            (node.not_before, node.refusal) = (received + pause, None);
             if let Ok(proven) = &outcome {
                 node.boot = Some(proven.boot);
                 if let Some(hash) = *token_hash {
@@ -207,10 +232,6 @@ impl Nodes {
             node.verdict = Some(Appraisal { as_of, fresh_until, boot: node.boot, failure });
             Ok::<_, AttestationError>(is_news)
         };
-        // First, so that no portion of a log is counted without being in the draft.
-        if challenge.is_for_learning {
-            self.learn(&node.id, challenge, &outcome).await?;
-        }
         if self.store().update_document(&node.id, settle).await? {
             let entry = call.entry("TPM_ATTEST");
             self.record(
@@ -222,12 +243,13 @@ impl Nodes {
         Ok(Receipt { challenge: challenge.clone(), received, pause })
     }
 
-    async fn learn(
+    /// Says whether the draft is finished.
+    pub(super) async fn learn(
         &self,
         id: &NodeId,
         challenge: &Challenge,
         outcome: &Result<VerifiedQuote<'_>, String>,
-    ) -> Result<(), AttestationError> {
+    ) -> Result<bool, AttestationError> {
         let absorb = |draft: &mut Option<Draft>| {
             let so_far = draft.take().filter(|_| challenge.ima.entries > 0);
             let draft = draft.insert(so_far.unwrap_or_else(Draft::new));
@@ -236,7 +258,7 @@ impl Nodes {
                 Ok(proven) => draft.absorb(proven),
                 Err(cause) => draft.ending = Some(Err(cause.clone())),
             }
-            Ok(())
+            Ok(draft.ending.is_some())
         };
         self.store().update_document(id, absorb).await
     }

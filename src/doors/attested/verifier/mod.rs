@@ -3,3 +3,5 @@
 pub mod appraisal;
 pub mod attestation;
 pub mod session;
+
+pub mod unjudged;
