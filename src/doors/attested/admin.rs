@@ -236,7 +236,7 @@ impl Enrolments<'_> {
             None => {
                 self.check_trust(id).await?;
                 let learning = Learning {
-                    logs_given_up: 0,
+                    failures: Vec::new(),
                     until: Timestamp::now() + LEARNING_TIME,
                     ima: ImaProgress::default(),
                 };

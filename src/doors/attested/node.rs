@@ -57,9 +57,10 @@ pub(super) struct Enrolment {
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Learning {
     pub until: Timestamp,
-    /// How many of the logs it has failed to send, and is no longer asked for. IMA's goes first.
+    /// Why each earlier attempt failed. The second goes without IMA's log, the third without UEFI's,
+    /// and the fourth without both.
     #[serde(default)]
-    pub logs_given_up: u8,
+    pub failures: Vec<String>,
     pub ima: ImaProgress,
 }
 
@@ -104,7 +105,7 @@ pub struct Challenge {
 impl Challenge {
     /// How many lines of the IMA log are asked for.
     pub fn portion(&self) -> usize {
-        ima::PORTION_LINES.unbounded_shr(self.halvings).max(1)
+        ima::PORTION_LINES.unbounded_shr(self.halvings)
     }
 }
 

@@ -99,6 +99,7 @@ fn what_keylime_has_and_cannot_be_carried_over_is_refused_by_name() {
         (r#"{"digests": {"/a": ["00"]}}"#, "a digest of /a"),
         (r#"{"scrtm_and_bios": []}"#, "boot reference state"),
         (r#"{"payloadType": "", "payload": ""}"#, "signed policy"),
+        (r#"{"meta": {},}"#, "trailing comma"),
         ("0123\n", "line 1"),
     ] {
         let error = NodePolicy::from_file(file.as_bytes()).unwrap_err();

@@ -34,8 +34,9 @@ fn learning_ends_with_what_the_evidence_allows() {
         (with(b"", &ima), 0, "no uefi rules: the node sent no UEFI log", "/bin/sh"),
         (with(&sha1_format, &ima), 0, "in the SHA-1 format", "/bin/sh"),
         (with(&good, &ima.replace("ima-ng", "ima")), 0, "no ima rules: line 1", "secure_boot"),
-        (node.clone(), 1, "no ima rules", "secure_boot"),
-        (node.clone(), 2, "no uefi rules", "\"7\""),
+        (node.clone(), 1, "no ima rules: its agent sent no evidence", "secure_boot"),
+        (node.clone(), 2, "no uefi rules: its agent sent no evidence", "/bin/sh"),
+        (node.clone(), 3, "no uefi rules", "\"7\""),
     ] {
         ask().fails_with("no evidence yet");
         (0..failures).for_each(|_| send_nothing(&node));
@@ -44,7 +45,7 @@ fn learning_ends_with_what_the_evidence_allows() {
         assert!(said.contains(warning) && said.contains(kept), "{said}");
     }
     ask().fails_with("no evidence yet");
-    (0..3).for_each(|_| send_nothing(&node));
+    (0..4).for_each(|_| send_nothing(&node));
     ask().fails_with("its agent sent no evidence");
     let policy = json!({"uefi": {"forbidden": [digest("")]}});
     assert_has(verdict(&site, &with(&sha1_format, ""), &policy), "which proves nothing; pin PCR");

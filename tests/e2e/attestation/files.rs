@@ -114,7 +114,7 @@ fn keylimes_runtime_policies_and_allow_lists_are_taken() {
     site.write(
         "list",
         format!(
-            "\u{feff}{sh}  /bin/sh\r\n\r\n{key} %keyring:.ima\r\n{}\t/var/log/a.log",
+            "\u{feff}{sh} */bin/sh\r\n\r\n{key} %keyring:.ima\r\n{}\t/var/log/a.log",
             x.to_uppercase()
         ),
     );

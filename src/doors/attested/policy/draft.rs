@@ -9,6 +9,7 @@ use super::stored::MAX_POLICY_BYTES;
 use super::{ImaRules, LOGGED_PCRS, UefiRules};
 use crate::base::clock::Timestamp;
 use crate::doors::attested::NodePolicy;
+use crate::doors::attested::node::RequiredEvidence;
 use crate::doors::attested::verifier::appraisal::{FIRMWARE_PCRS, VerifiedQuote};
 use crate::store::Document;
 use crate::tpm::{Hash, ima};
@@ -45,6 +46,15 @@ impl Draft {
             ending: None,
             expires: Timestamp::now() + LEARNING_TIME,
             lacks: Default::default(),
+        }
+    }
+
+    /// `cause` is why the node was not asked for all its logs.
+    pub fn explain_unasked(&mut self, asked: &RequiredEvidence, cause: &str) {
+        for (lack, was_asked) in self.lacks.iter_mut().zip([asked.uefi_log, asked.ima_log]) {
+            if !was_asked {
+                *lack = Some(cause.into());
+            }
         }
     }
 

@@ -12,6 +12,8 @@ use crate::tpm::ima;
 
 /// Each is tried on each entry that the allow-list lacks.
 const MAX_EXCLUDED: usize = 256;
+/// A pattern that matches all of these leaves nothing to check.
+const USUAL_FILES: [&[u8]; 3] = [b"/usr/bin/sh", b"/etc/passwd", b"/lib/libc.so"];
 const MAX_SIGNERS: usize = 16;
 const MAX_PATTERN_BYTES: usize = 128 << 10;
 
@@ -46,7 +48,7 @@ impl TryFrom<String> for Exclusion {
         };
         // Alone first, so that it cannot close the group around it.
         let cause = match build(&source).and_then(|_| build(&format!("^(?:{source})"))) {
-            Ok(regex) if !regex.is_match(b"/") && !regex.is_match(b"/x/y") => {
+            Ok(regex) if !USUAL_FILES.iter().all(|path| regex.is_match(path)) => {
                 return Ok(Self(source, regex));
             }
             Ok(_) => "it excludes every file".into(),

@@ -51,7 +51,11 @@ pub(super) fn convert(file: &[u8]) -> Option<Result<ImaRules, String>> {
     if file.trim_ascii_start().first()?.is_ascii_hexdigit() {
         return Some(read_list(file).and_then(rules));
     }
-    let fields: BTreeMap<String, IgnoredAny> = serde_json::from_slice(file).ok()?;
+    let fields: BTreeMap<String, IgnoredAny> = match serde_json::from_slice(file) {
+        Ok(fields) => fields,
+        // Read as ours, it would be blamed for its first field.
+        Err(error) => return Some(Err(Text::from(error.to_string()).to_string())),
+    };
     let has = |names: &[&str]| names.iter().any(|name| fields.contains_key(*name));
     let converted = if has(&["payloadType"]) {
         Err("a signed policy cannot be carried over; check it, and give its decoded payload".into())
@@ -79,7 +83,8 @@ fn read_list(file: &[u8]) -> Result<RuntimePolicy, String> {
         let (digest, name) = line
             .split_once([' ', '\t'])
             .ok_or_else(|| format!("line {number} of the allow-list is not a digest and a name"))?;
-        let name = name.trim_start();
+        // `sha256sum -b` puts a star before the name.
+        let name = name.strip_prefix('*').unwrap_or(name).trim_start();
         policy
             .digests
             .entry(name.strip_prefix("%keyring:").unwrap_or(name).into())

@@ -12,7 +12,7 @@ use crate::doors::attested::node::{Appraisal, ImaProgress, Node, NodeStatus, Req
 use crate::doors::attested::policy::LOGGED_PCRS;
 use crate::doors::attested::policy::draft::Draft;
 use crate::doors::attested::values::{Millis, random};
-use crate::doors::attested::{Bytes, Challenge, Evidence, NodeId, Nodes};
+use crate::doors::attested::{Bytes, Challenge, Evidence, Nodes};
 use crate::repository::Call;
 use crate::tpm::{Attest, Hash, Public};
 
@@ -72,8 +72,9 @@ impl Node {
                         pcrs: LOGGED_PCRS.collect(),
                         uefi_log: offer.uefi_log
                             && !offer.uefi_log_is_empty
-                            && learning.logs_given_up < 2,
-                        ima_log: offer.ima_entries > Some(0) && learning.logs_given_up < 1,
+                            && learning.failures.len() < 2,
+                        ima_log: offer.ima_entries > Some(0)
+                            && matches!(learning.failures.len(), 0 | 2),
                     },
                     &learning.ima,
                 )
@@ -196,7 +197,7 @@ impl Nodes {
         }
         // First, so that no portion of a log is counted without being in the draft.
         let is_decided = match challenge.is_for_learning {
-            true => self.learn(&node.id, challenge, &outcome).await?,
+            true => self.learn(node, challenge, &outcome).await?,
             false => outcome.as_ref().map_or(true, |proven| proven.is_whole),
         };
         let pause =
@@ -221,6 +222,7 @@ impl Nodes {
             if !is_decided {
                 return Ok(false);
             }
+            node.halvings = 0;
             if challenge.is_for_learning {
                 node.learning = None;
                 return Ok(false);
@@ -246,7 +248,7 @@ impl Nodes {
     /// Says whether the draft is finished.
     pub(super) async fn learn(
         &self,
-        id: &NodeId,
+        node: &Node,
         challenge: &Challenge,
         outcome: &Result<VerifiedQuote<'_>, String>,
     ) -> Result<bool, AttestationError> {
@@ -258,8 +260,11 @@ impl Nodes {
                 Ok(proven) => draft.absorb(proven),
                 Err(cause) => draft.ending = Some(Err(cause.clone())),
             }
+            if let Some(cause) = node.learning.as_ref().and_then(|it| it.failures.last()) {
+                draft.explain_unasked(&challenge.demands, cause);
+            }
             Ok(draft.ending.is_some())
         };
-        self.store().update_document(id, absorb).await
+        self.store().update_document(&node.id, absorb).await
     }
 }

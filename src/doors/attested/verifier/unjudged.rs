@@ -9,6 +9,8 @@ use crate::tpm::Public;
 
 /// The host chooses some of its words.
 const MAX_CAUSE: usize = 400;
+/// Beyond this, it is not the IMA log that is too large.
+const MAX_HALVINGS: u32 = 4;
 
 pub enum Unjudged {
     /// Keylime's agent sends nothing if it cannot get any one part.
@@ -50,13 +52,14 @@ impl Nodes {
     ) -> Result<(), AttestationError> {
         let Some(challenge) = &node.challenge else { return Ok(()) };
         let (cause, demands) = (fault.explain(challenge, &node.ak), &challenge.demands);
-        let can_shrink =
-            matches!(fault, Unjudged::TooLarge) && demands.ima_log && challenge.portion() > 1;
+        let can_shrink = matches!(fault, Unjudged::TooLarge)
+            && demands.ima_log
+            && challenge.halvings < MAX_HALVINGS;
         let is_lasting =
             challenge.is_for_learning && !can_shrink && !matches!(fault, Unjudged::Late);
         let has_no_way = is_lasting && !demands.ima_log && !demands.uefi_log;
         if has_no_way {
-            self.learn(&node.id, challenge, &Err(cause.clone())).await?;
+            self.learn(node, challenge, &Err(cause.clone())).await?;
         }
         let note = |node: &mut Option<Node>| {
             let Some(node) =
@@ -67,8 +70,8 @@ impl Nodes {
             node.halvings = challenge.halvings + u32::from(can_shrink);
             node.learning.take_if(|_| has_no_way);
             if is_lasting && let Some(learning) = &mut node.learning {
-                (learning.logs_given_up, learning.ima) =
-                    (if demands.ima_log { 1 } else { 2 }, ImaProgress::default());
+                learning.failures.push(cause.clone());
+                (learning.ima, node.halvings) = (ImaProgress::default(), 0);
             }
             Ok(node.refusal.replace(cause.clone()).is_none())
         };
