@@ -66,15 +66,16 @@ impl<D: Read + Write> Chip<D> {
         for place in kind.places() {
             let key = self.persistent_key(place.handle)?;
             let key = key.filter(|key| key.public.check_endorses().is_ok());
-            places.push((place, key, self.certificates(place.index)?));
+            places.push((place, key, self.read_nv(place.index)?.unwrap_or_default()));
         }
         // A host's id rests on this choice, so it must stay the same from release to release.
-        let best = places.into_iter().min_by_key(|(place, key, certificates)| {
+        let best = places.into_iter().min_by_key(|(place, key, stored)| {
             let is_ready = key.is_some() && place.is_often_persistent();
-            (certificates.is_empty(), !is_ready)
+            (der_values(stored).next().is_none(), !is_ready)
         });
         let none = || TpmError::malformed("endorsement key", "it has no known place");
-        let (place, key, certificates) = best.ok_or_else(none)?;
+        let (place, key, stored) = best.ok_or_else(none)?;
+        let certificates = self.certificates(&stored)?;
         Ok((key.map_or_else(|| self.primary(place.template()), Ok)?, certificates))
     }
 
@@ -177,15 +178,15 @@ impl<D: Read + Write> Chip<D> {
         Ok(pcrs)
     }
 
-    fn certificates(&mut self, index: u32) -> Result<Vec<Vec<u8>>, TpmError> {
-        let Some(own) = self.read_nv(index)? else {
+    fn certificates(&mut self, stored: &[u8]) -> Result<Vec<Vec<u8>>, TpmError> {
+        let Some(own) = der_values(stored).next() else {
             return Ok(Vec::new());
         };
         let mut chain = Vec::new();
         for index in CHAIN_INDICES {
             chain.extend(self.read_nv(index)?.unwrap_or_default());
         }
-        Ok(der_values(&own).take(1).chain(der_values(&chain)).map(Vec::from).collect())
+        Ok([own].into_iter().chain(der_values(&chain)).map(Vec::from).collect())
     }
 
     fn read_nv(&mut self, index: u32) -> Result<Option<Vec<u8>>, TpmError> {

@@ -5,10 +5,8 @@ use crate::base::text::Text;
 
 pub const PCR: u8 = 10;
 
-/// A long log is sent in portions. One is full at this many lines, which fit in a request even with
-/// RSA-4096 signatures,
-pub const PORTION_LINES: usize = 700;
-/// or at this many bytes, which leaves room in a request for the UEFI log.
+/// A long log is sent in portions. One is full with the lines that were asked for, or at this many
+/// bytes, which leaves room in a request for the UEFI log.
 pub const PORTION_BYTES: usize = 512 << 10;
 
 /// Far above a path and a signature, and above the buffers that the kernel measures.

@@ -71,7 +71,9 @@ impl NodeTask {
             _ => NodePolicy::default(),
         };
         let admin = context.open(Absent::Fail).await?;
-        let config = admin.config().map(|config| config.attestation);
+        let judges_trust = matches!(self, Self::List | Self::Enroll(_));
+        let config =
+            judges_trust.then(|| admin.config()).flatten().map(|config| config.attestation);
         let nodes = Enrolments { store: admin.store(), operator: admin.operator(), config };
         match self {
             Self::List => {

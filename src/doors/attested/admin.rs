@@ -293,7 +293,7 @@ impl Enrolments<'_> {
         let change = |node: &mut Option<Node>| {
             let node = node.as_mut().ok_or_else(|| unregistered(id))?;
             (node.challenge, node.obstacle, node.not_before) = (None, None, Millis::default());
-            (node.refusal, node.halvings) = (None, 0);
+            (node.refusal, node.portion) = (None, Default::default());
             Ok(change(node))
         };
         self.store.update_document(id, change).await

@@ -8,10 +8,11 @@ use zeroize::Zeroizing;
 use super::registrar::trust::Trust;
 use super::sessions::Sessions;
 use super::values::{Millis, random};
+use super::verifier::portion::Portion;
 use super::{Bytes, NodeId, TpmIdentity};
 use crate::base::clock::Timestamp;
 use crate::store::{Document, StoreError};
-use crate::tpm::{Boot, Digest, Hash, Measurement, Public, ima};
+use crate::tpm::{Boot, Digest, Hash, Measurement, Public};
 
 /// Whoever owns a genuine TPM can register it, so one that nobody enrols does not stay.
 const TIME_TO_ENROL: Duration = Duration::from_secs(30 * 24 * 3600);
@@ -36,9 +37,8 @@ pub(super) struct Node {
     pub obstacle: Option<String>,
     /// Why its latest evidence could not be judged.
     pub refusal: Option<String>,
-    /// How often its portions of the IMA log have been halved, to fit in a request.
     #[serde(default)]
-    pub halvings: u32,
+    pub portion: Portion,
     pub attestations: u64,
     pub not_before: Millis,
     pub verdict: Option<Appraisal>,
@@ -96,17 +96,10 @@ pub struct Challenge {
     #[serde(rename = "is_for_a_lesson")]
     pub(super) is_for_learning: bool,
     #[serde(default)]
-    pub(super) halvings: u32,
+    pub portion: Portion,
     /// The logs that are asked for, though they were offered with no entries.
     #[serde(default)]
     pub(super) empty_logs: Vec<String>,
-}
-
-impl Challenge {
-    /// How many lines of the IMA log are asked for.
-    pub fn portion(&self) -> usize {
-        ima::PORTION_LINES.unbounded_shr(self.halvings)
-    }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -151,7 +144,7 @@ impl Node {
             challenge: None,
             obstacle: None,
             refusal: None,
-            halvings: 0,
+            portion: Portion::default(),
             attestations: 0,
             not_before: Millis::default(),
             verdict: None,

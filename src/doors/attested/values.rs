@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::marker::PhantomData;
 use std::ops::Add;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
@@ -118,7 +119,7 @@ where
     K: Deserialize<'de> + Ord + fmt::Debug,
     V: Deserialize<'de>,
 {
-    struct Entries<K, V>(BTreeMap<K, V>);
+    struct Entries<K, V>(PhantomData<(K, V)>);
 
     impl<'de, K, V> Visitor<'de> for Entries<K, V>
     where
@@ -131,17 +132,18 @@ where
             f.write_str("a map")
         }
 
-        fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self::Value, A::Error> {
-            while let Some(key) = map.next_key()? {
-                if self.0.contains_key(&key) {
-                    let cause = format!("{key:?} is repeated; put its values in one list");
-                    return Err(serde::de::Error::custom(cause));
-                }
-                self.0.insert(key, map.next_value()?);
+        fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+            let entries = std::iter::from_fn(|| map.next_entry().transpose());
+            let mut entries = entries.collect::<Result<Vec<(K, V)>, _>>()?;
+            entries.sort_by(|one, other| one.0.cmp(&other.0));
+            match entries.array_windows().find(|[one, other]| one.0 == other.0) {
+                Some([(key, _), _]) => Err(serde::de::Error::custom(format!(
+                    "{key:?} is repeated; put its values in one list"
+                ))),
+                None => Ok(entries.into_iter().collect()),
             }
-            Ok(self.0)
         }
     }
 
-    deserializer.deserialize_map(Entries(BTreeMap::new()))
+    deserializer.deserialize_map(Entries(PhantomData))
 }

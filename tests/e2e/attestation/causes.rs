@@ -11,7 +11,9 @@ use crate::support::*;
 /// As Keylime's agent answers when it cannot get one part.
 fn send_nothing(node: &Node) {
     let node = node.authenticated();
-    node.submit(&node.demand(), &json!([])).is(400);
+    let demand = node.demand();
+    // A repeat is no further attempt.
+    (0..2).for_each(|_| drop(node.submit(&demand, &json!([])).is(400)));
 }
 
 #[test]

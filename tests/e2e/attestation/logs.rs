@@ -201,7 +201,9 @@ fn a_long_ima_log_comes_in_portions_and_counts_only_when_it_is_whole() {
     let node = Node { ima_log: Some(log.clone()), ..Node::new(server.https(), &tpm) };
     let attest_twice = |node: Node, policy: &Value| {
         assert_eq!(verdict(&site, &node, policy), "unproven");
-        assert_eq!(node.authenticated().attest().1, 30);
+        let (demand, pause) = node.authenticated().attest();
+        let lines = demand.parameters("ima_log").unwrap()["entry_count"].as_u64().unwrap();
+        assert!(pause == 30 && (3000..5000).contains(&lines), "short lines come {lines} at a time");
     };
     attest_twice(node.clone(), &policy);
     assert_eq!(site.node(&node.id)["state"], "good");

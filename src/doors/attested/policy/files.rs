@@ -6,6 +6,7 @@ use regex::bytes::{Regex, RegexBuilder};
 use serde::{Deserialize, Serialize};
 
 use super::signer::Signer;
+use crate::base::fair;
 use crate::base::text::Text;
 use crate::doors::attested::values::without_repeats;
 use crate::tpm::ima;
@@ -107,7 +108,7 @@ impl ImaRules {
         }
     }
 
-    pub fn judge(&self, entries: &[ima::Entry<'_>]) -> Result<(), String> {
+    pub async fn judge(&self, entries: &[ima::Entry<'_>]) -> Result<(), String> {
         let mut signers: Vec<_> = self.signers.iter().collect();
         for ima::Entry { name, digest, signature, .. } in entries {
             let Some(digest) = *digest else {
@@ -123,6 +124,7 @@ impl ImaRules {
             {
                 continue;
             }
+            fair::pause().await;
             if let Some(place) = signers.iter().position(|key| key.has_signed(digest, signature)) {
                 // The next file is most likely the same signer's.
                 signers.swap(0, place);

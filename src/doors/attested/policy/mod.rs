@@ -138,7 +138,7 @@ impl NodePolicy {
     }
 
     /// An error names the first PCR, event or file that breaks a rule.
-    pub(super) fn judge(&self, proven: &VerifiedQuote<'_>) -> Result<(), String> {
+    pub(super) async fn judge(&self, proven: &VerifiedQuote<'_>) -> Result<(), String> {
         for (&number, values) in &self.pcrs {
             let value = proven.pcr(number)?;
             if !values.contains(&value) {
@@ -146,7 +146,10 @@ impl NodePolicy {
             }
         }
         self.uefi.iter().try_for_each(|rules| rules.judge(proven))?;
-        self.ima.iter().try_for_each(|rules| rules.judge(&proven.ima_entries))
+        match &self.ima {
+            Some(rules) => rules.judge(&proven.ima_entries).await,
+            None => Ok(()),
+        }
     }
 }
 

@@ -222,7 +222,7 @@ fn requests(
         all.push(request("log", "uefi_log", json!({ "format": "application/octet-stream" })));
     }
     if demands.ima_log {
-        let (offset, count) = (progress.entries, challenge.portion());
+        let (offset, count) = (progress.entries, challenge.portion.lines());
         let portion =
             json!({ "format": "text/plain", "starting_offset": offset, "entry_count": count });
         all.push(request("log", "ima_log", portion));

@@ -68,7 +68,7 @@ impl<'a> VerifiedQuote<'a> {
         };
         let log = evidence.ima_log.as_deref().unwrap_or_default();
         if challenge.demands.ima_log
-            && let Err(cause) = proven.follow_ima(log, challenge.portion())
+            && let Err(cause) = proven.follow_ima(log, challenge.portion.lines())
         {
             if !challenge.is_for_learning {
                 return Err(cause);

@@ -5,6 +5,7 @@
 use std::time::Duration;
 
 use super::appraisal::VerifiedQuote;
+use super::portion::Portion;
 use super::session::Authenticated;
 use crate::config::Attestation;
 use crate::doors::attested::error::AttestationError;
@@ -151,7 +152,7 @@ impl Nodes {
                 demands,
                 ima,
                 is_for_learning: node.is_learning(),
-                halvings: node.halvings,
+                portion: node.portion,
                 empty_logs: empty_logs.into_iter().flatten().collect(),
             };
             node.attestations += 1;
@@ -173,7 +174,7 @@ impl Nodes {
         evidence: &Evidence,
     ) -> Result<Receipt, AttestationError> {
         let (config, received) = (self.config()?, Millis::now());
-        let config = &config.attestation;
+        let (config, request_size) = (&config.attestation, config.limits.request_size);
         node.check_not_failed(config)?;
         let quote = Attest::parse(&evidence.message)?;
         let is_answered = |challenge: &&Challenge| {
@@ -193,7 +194,11 @@ impl Nodes {
         if !challenge.is_for_learning {
             let enrolment = node.enrolment.as_ref().ok_or(AttestationError::BadNonce)?;
             let policy = self.policies.get(self.store(), enrolment.policy).await?;
-            outcome = outcome.and_then(|proven| policy.judge(&proven).map(|()| proven));
+            if let Ok(proven) = &outcome
+                && let Err(cause) = policy.judge(proven).await
+            {
+                outcome = Err(cause);
+            }
         }
         // First, so that no portion of a log is counted without being in the draft.
         let is_decided = match challenge.is_for_learning {
@@ -202,12 +207,16 @@ impl Nodes {
         };
         let pause =
             if is_decided && !challenge.is_for_learning { config.interval } else { Duration::ZERO };
+        let portion = match &evidence.ima_log {
+            Some(log) if !is_decided => Portion::after(log, request_size),
+            _ => Portion::default(),
+        };
 
         let settle = |current: &mut Option<Node>| {
             let node = current.as_mut().ok_or_else(gone)?;
             // Enrolling voids the nonce too, so the policy that judged is still the node's.
             node.challenge.take_if(|open| open == challenge).ok_or(AttestationError::BadNonce)?;
-            (node.not_before, node.refusal) = (received + pause, None);
+            (node.not_before, node.refusal, node.portion) = (received + pause, None, portion);
             if let Ok(proven) = &outcome {
                 node.boot = Some(proven.boot);
                 if let Some(hash) = *token_hash {
@@ -222,7 +231,6 @@ impl Nodes {
             if !is_decided {
                 return Ok(false);
             }
-            node.halvings = 0;
             if challenge.is_for_learning {
                 node.learning = None;
                 return Ok(false);

@@ -2,6 +2,7 @@
 
 pub mod appraisal;
 pub mod attestation;
+pub mod portion;
 pub mod session;
 
 pub mod unjudged;

@@ -3,14 +3,12 @@
 use super::session::Authenticated;
 use crate::doors::attested::Nodes;
 use crate::doors::attested::error::AttestationError;
-use crate::doors::attested::node::{Challenge, ImaProgress, Node};
+use crate::doors::attested::node::{Challenge, Node};
 use crate::repository::Call;
 use crate::tpm::Public;
 
 /// The host chooses some of its words.
 const MAX_CAUSE: usize = 400;
-/// Beyond this, it is not the IMA log that is too large.
-const MAX_HALVINGS: u32 = 4;
 
 pub enum Unjudged {
     /// Keylime's agent sends nothing if it cannot get any one part.
@@ -52,11 +50,12 @@ impl Nodes {
     ) -> Result<(), AttestationError> {
         let Some(challenge) = &node.challenge else { return Ok(()) };
         let (cause, demands) = (fault.explain(challenge, &node.ak), &challenge.demands);
-        let can_shrink = matches!(fault, Unjudged::TooLarge)
-            && demands.ima_log
-            && challenge.halvings < MAX_HALVINGS;
+        let smaller = challenge
+            .portion
+            .halved()
+            .filter(|_| matches!(fault, Unjudged::TooLarge) && demands.ima_log);
         let is_lasting =
-            challenge.is_for_learning && !can_shrink && !matches!(fault, Unjudged::Late);
+            challenge.is_for_learning && smaller.is_none() && !matches!(fault, Unjudged::Late);
         let has_no_way = is_lasting && !demands.ima_log && !demands.uefi_log;
         if has_no_way {
             self.learn(node, challenge, &Err(cause.clone())).await?;
@@ -67,11 +66,13 @@ impl Nodes {
             else {
                 return Ok::<_, AttestationError>(false);
             };
-            node.halvings = challenge.halvings + u32::from(can_shrink);
+            node.portion = smaller.unwrap_or(challenge.portion);
             node.learning.take_if(|_| has_no_way);
             if is_lasting && let Some(learning) = &mut node.learning {
+                // With the nonce open, a repeat of this evidence would count as a further attempt.
+                node.challenge = None;
                 learning.failures.push(cause.clone());
-                (learning.ima, node.halvings) = (ImaProgress::default(), 0);
+                (learning.ima, node.portion) = Default::default();
             }
             Ok(node.refusal.replace(cause.clone()).is_none())
         };
