@@ -27,14 +27,14 @@ const NODES: usize = 48;
 const PAUSE: Duration = Duration::from_millis(1100);
 
 /// A node with a token, and a connection that it keeps open.
-struct Host<'a> {
+pub struct Host<'a> {
     node: Node<'a>,
     token: String,
     stream: Mutex<BufReader<SslStream<TcpStream>>>,
 }
 
 impl<'a> Host<'a> {
-    fn new(site: &Site, node: Node<'a>) -> Self {
+    pub fn new(site: &Site, node: Node<'a>) -> Self {
         let mut tls = SslConnector::builder(SslMethod::tls()).unwrap();
         tls.cert_store_mut().add_cert(site.ca.cert.clone()).unwrap();
         let socket = TcpStream::connect(("127.0.0.1", node.curl.port)).unwrap();
@@ -65,16 +65,18 @@ impl<'a> Host<'a> {
     }
 
     fn attest(&self, pcr_values: &[u8]) {
+        self.attest_with(|demand| {
+            json!([quote_item(self.node.tpm.quote_quickly(&demand.nonce()), pcr_values)])
+        });
+    }
+
+    /// Says whether the server wants more at once.
+    pub fn attest_with(&self, evidence: impl Fn(&Demand) -> Value) -> bool {
         let data = &self.send("POST", &self.path(), &self.node.capabilities(), 201)["data"];
         let path = data["links"]["self"].as_str().unwrap().into();
         let demand = Demand { path, requests: data["attributes"]["evidence_requested"].clone() };
-        let quote = quote_item(self.node.tpm.quote_quickly(&demand.nonce()), pcr_values);
-        self.send(
-            "PATCH",
-            &demand.path,
-            &document("attestation", json!({"evidence_collected": [quote]})),
-            202,
-        );
+        let body = document("attestation", json!({"evidence_collected": evidence(&demand)}));
+        self.send("PATCH", &demand.path, &body, 202)["meta"]["seconds_to_next_attestation"] == 0
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use openssl::sha::sha256;
 use serde_json::{Map, json};
 
-use crate::attestation::at_rest;
+use crate::attestation::{Host, at_rest};
 use crate::report::Report;
 use crate::support::keylime::Keylime;
 use crate::support::node::{Node, trusting};
@@ -55,16 +55,16 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
     converted["uefi"] = json!({"secure_boot": true});
     ours.enroll(&id, &converted);
 
-    let nodes = nodes.map(|node| node.authenticated());
     let usages = [Usage::of_process(keylime.verifier_process()), Usage::of(&procura)];
     let mut log = String::new();
     let mut attest = |files: &[(String, &str)]| {
         log += &tpm.measure_files(files);
         let costs = [0, 1].map(|side| {
-            let (node, before) =
-                (Node { ima_log: Some(log.clone()), ..nodes[side].clone() }, at_rest(usages[side]));
+            let node = Node { ima_log: Some(log.clone()), ..nodes[side].clone() };
+            let host = Host::new([&theirs, &ours][side], node.clone());
+            let before = at_rest(usages[side]);
             // Procura asks for the log in portions.
-            while node.attest().1 == 0 && side == 1 {}
+            while host.attest_with(|demand| node.evidence(demand)) && side == 1 {}
             at_rest(usages[side]) - before
         });
         assert_eq!(keylime.evaluation(&id, "latest"), "pass");
@@ -72,13 +72,12 @@ pub fn beside_keylime(world: &World, report: &mut Report) {
         costs
     };
     let millis = |cpu: Duration| cpu.as_secs_f64() * 1e3;
-    report.compare(
-        &format!("Both logs, with {lines} IMA lines, beside Keylime"),
-        "ms",
-        attest(first).map(millis),
-    );
+    let whole = attest(first).map(millis);
+    report.compare(&format!("Both logs, with {lines} IMA lines, beside Keylime"), "ms", whole);
     let costs: Vec<_> = later.chunks(INCREMENT_LINES).map(attest).collect();
     let mean =
         [0, 1].map(|side| millis(costs.iter().map(|each| each[side]).sum()) / INCREMENTS as f64);
     report.compare("The same node with 10 more lines, beside Keylime", "ms", mean);
+    let sum = [0, 1].map(|side| whole[side] + mean[side] * INCREMENTS as f64);
+    report.compare("That log and five such increments together", "ms", sum);
 }

@@ -5,7 +5,7 @@
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 
 use openssl::hash::MessageDigest;
-use openssl::ssl::{Ssl, SslContext, SslMethod};
+use openssl::ssl::{Ssl, SslContext, SslMethod, SslStream};
 use socket2::{Domain, Socket, Type};
 
 use crate::support::client::PendingPut;
@@ -20,20 +20,30 @@ const GLOBUS_GROUPS: &str = "P-384:P-521:P-256:X25519";
 #[derive(Clone)]
 pub struct Caller {
     context: SslContext,
-    credential: Credential,
+    credential: Option<Credential>,
     certificate_request: Vec<u8>,
     source: Option<Ipv4Addr>,
 }
 
 impl Caller {
     pub fn new(credential: Credential) -> Self {
+        Self::holding(Some(credential))
+    }
+
+    pub fn anonymous() -> Self {
+        Self::holding(None)
+    }
+
+    fn holding(credential: Option<Credential>) -> Self {
         let mut context = SslContext::builder(SslMethod::tls_client()).unwrap();
         context.set_groups_list(GLOBUS_GROUPS).unwrap();
         context.set_options(openssl::ssl::SslOptions::NO_TICKET);
-        context.set_certificate(&credential.cert).unwrap();
-        context.set_private_key(&credential.key).unwrap();
-        for issuer in &credential.issuers {
-            context.add_extra_chain_cert(issuer.clone()).unwrap();
+        if let Some(credential) = &credential {
+            context.set_certificate(&credential.cert).unwrap();
+            context.set_private_key(&credential.key).unwrap();
+            for issuer in &credential.issuers {
+                context.add_extra_chain_cert(issuer.clone()).unwrap();
+            }
         }
         let certificate_request = certificate_request(&keys::spare(), MessageDigest::sha256());
         Self { context: context.build(), credential, certificate_request, source: None }
@@ -45,8 +55,7 @@ impl Caller {
         Self { source: Some(Ipv4Addr::new(127, high, low, 2)), ..self.clone() }
     }
 
-    /// Leaves the server waiting for a request.
-    pub fn connect(&self, server: SocketAddr) -> Outcome<Connection> {
+    pub fn stream(&self, server: SocketAddr) -> Outcome<SslStream<TcpStream>> {
         let socket = Socket::new(Domain::IPV4, Type::STREAM, None)?;
         if let Some(source) = self.source {
             socket.bind(&SocketAddr::from((source, 0)).into())?;
@@ -56,8 +65,12 @@ impl Caller {
         socket.set_nodelay(true)?;
         socket.set_read_timeout(Some(DEADLINE))?;
         let stream = Ssl::new(&self.context).unwrap().connect(socket);
-        let stream = stream.map_err(|error| Failure::Dropped(error.to_string()))?;
-        let mut connection = Connection::new(stream)?;
+        stream.map_err(|error| Failure::Dropped(error.to_string()))
+    }
+
+    /// Leaves the server waiting for a request.
+    pub fn connect(&self, server: SocketAddr) -> Outcome<Connection> {
+        let mut connection = Connection::new(self.stream(server)?)?;
         connection.send("0")?;
         Ok(connection)
     }
@@ -78,8 +91,9 @@ impl Caller {
     pub fn put(&self, server: SocketAddr, request: Request) {
         let mut connection = self.begin(server, request);
         let key = connection.certificate_request().unwrap().public_key().unwrap();
-        let proxy = Draft::proxy(&self.credential, Proxy::Full);
-        PendingPut { connection, key }.finish(proxy, &self.credential).unwrap();
+        let credential = self.credential.as_ref().unwrap();
+        let proxy = Draft::proxy(credential, Proxy::Full);
+        PendingPut { connection, key }.finish(proxy, credential).unwrap();
     }
 
     pub fn store(&self, server: SocketAddr, request: Request, pem: &str) {

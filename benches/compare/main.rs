@@ -24,6 +24,7 @@ mod report;
 mod requests;
 mod staying_up;
 mod stored;
+mod tokens;
 mod usage;
 mod voms;
 mod wait;
@@ -47,6 +48,7 @@ const SCENARIOS: &[(&str, Scenario)] = &[
     ("get-trusted", requests::get_trusted),
     ("get-first", requests::get_first),
     ("get-voms", voms::get_with_attributes),
+    ("tokens", tokens::beside_certificates),
     ("info", requests::info),
     ("put", requests::put),
     ("put-latency", requests::put_latency),

@@ -181,6 +181,15 @@ pub fn is_leftover(path: &Path) -> bool {
         || suffixes.iter().any(|end| name.ends_with(end))
 }
 
+/// Anybody can leave a file or a link under the name of a user's proxy or token in `/tmp`,
+/// and the user would then act as that somebody.
+pub fn is_planted(path: &Path) -> bool {
+    use std::os::unix::fs::MetadataExt;
+    let is_shared = std::fs::metadata(parent(path)).is_ok_and(|it| it.mode() & 0o002 != 0);
+    let is_foreign = |entry: std::fs::Metadata| entry.uid() != nix::unistd::geteuid().as_raw();
+    is_shared && std::fs::symlink_metadata(path).is_ok_and(is_foreign)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

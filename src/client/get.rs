@@ -28,7 +28,9 @@ pub struct Retrieve<'a>(pub(crate) Claim<'a>);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Claim<'a> {
-    client: &'a Client,
+    pub(super) client: &'a Client,
+    #[cfg(feature = "tokens")]
+    pub(super) by_token: Option<super::https::draw::ByToken>,
     pub request: Request,
     pub renewing: Option<Credential>,
 }
@@ -53,6 +55,8 @@ impl Client {
     fn claim(&self, command: Command, Slot(id): Slot) -> Claim<'_> {
         Claim {
             client: self,
+            #[cfg(feature = "tokens")]
+            by_token: None,
             request: Request { command, id, ..Request::default() },
             renewing: None,
         }
@@ -96,6 +100,12 @@ impl Get<'_> {
     ) -> Result<(Credential, Option<TrustRoots>), Error> {
         let bits = self.0.client.key_bits;
         let key = off_thread(move || Ok(key::generate_rsa(bits)?));
+        #[cfg(feature = "tokens")]
+        if self.0.by_token.is_some() {
+            let key = key.await?;
+            let (chain, _) = self.0.certify(&proxy::request(&key)?).await?;
+            return Ok((Credential(Signer::new(chain, key).map_err(Error::bad_reply)?), None));
+        }
         let (key, mut granted) = futures_util::future::try_join(key, self.0.authorize()).await?;
         let chain = granted.certify(&proxy::request(&key)?).await?;
         Ok((Credential(Signer::new(chain, key).map_err(Error::bad_reply)?), granted.trust_roots))
@@ -116,6 +126,16 @@ impl Retrieve<'_> {
 }
 
 impl Claim<'_> {
+    /// A whole GET, for a DER certificate request.
+    pub async fn certify(&self, request: &[u8]) -> Result<(Chain, Option<TrustRoots>), Error> {
+        #[cfg(feature = "tokens")]
+        if let Some(token) = &self.by_token {
+            return Ok((token.certify(self, request).await?, None));
+        }
+        let mut granted = self.authorize().await?;
+        Ok((granted.certify(request).await?, granted.trust_roots))
+    }
+
     pub async fn authorize(&self) -> Result<Granted, Error> {
         let mut session = self.client.begin(&self.request).await?;
         let mut reply = session.reply().await?;
@@ -164,14 +184,7 @@ impl Granted {
         let chain =
             Chain::from_der(&binary::parse_chain(message.expose())?).map_err(Error::bad_reply)?;
         self.session.expect_ok().await?;
-        chain.check_links().map_err(Error::bad_reply)?;
-        let (end, now) = (chain.not_after(), Timestamp::now());
-        if end <= now {
-            return Err(Error::bad_reply(format!(
-                "its proxy expired on {end}, and this machine's clock says {now}"
-            )));
-        }
-        Ok(chain)
+        check_issued(chain)
     }
 
     /// Finishes a RETRIEVE. The text ends in NUL, as a reply does.
@@ -188,4 +201,15 @@ impl Granted {
         })
         .await
     }
+}
+
+pub(super) fn check_issued(chain: Chain) -> Result<Chain, Error> {
+    chain.check_links().map_err(Error::bad_reply)?;
+    let (end, now) = (chain.not_after(), Timestamp::now());
+    if end <= now {
+        return Err(Error::bad_reply(format!(
+            "its proxy expired on {end}, and this machine's clock says {now}"
+        )));
+    }
+    Ok(chain)
 }

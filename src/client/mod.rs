@@ -30,7 +30,7 @@ mod error;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod get;
-#[cfg(feature = "server")]
+#[cfg(feature = "tokens")]
 mod https;
 mod manage;
 mod session;
@@ -43,6 +43,8 @@ pub(crate) use connect::dial;
 #[cfg(feature = "server")]
 pub(crate) use https::error::HttpsError;
 #[cfg(feature = "server")]
+pub(crate) use https::issuer::Issuer;
+#[cfg(feature = "server")]
 pub(crate) use https::{HttpsClient, Response, post};
 pub(crate) use verify::WRONG_SERVER;
 pub(crate) use voms::ANSWER_TIME as VOMS_ANSWER_TIME;
@@ -52,6 +54,8 @@ pub use builder::Builder;
 pub use credential::Credential;
 pub use error::Error;
 pub use get::{Get, Retrieve};
+#[cfg(feature = "tokens")]
+pub use https::{sign_in::SignIn, token::AccessToken};
 pub use manage::Info;
 pub use upload::Upload;
 

@@ -81,16 +81,20 @@ pub(super) const DIRECTIVES: &[(&str, Effect)] = &[
     ("seal_key_token", set!(seal_key_token = |line| Some(line.token_uri()?))),
     ("tls_max_version", set!(tls_max_version = |line| line.choice(&[("1.2", TlsVersion::V1_2), ("1.3", TlsVersion::V1_3)])?)),
 
-    ("https_listen", set!(https.listen = |line| Some(crate::config::https::address(line)?))),
+    ("https_listen", set!(https.listen = |line| Some(crate::config::doors::https::address(line)?))),
     ("admin_clients", List(|policy| &mut policy.admin_clients)),
     ("portal", Add(|config, line| config.https.add_portal(line))),
     ("max_ticket_lifetime", set!(https.max_ticket_lifetime = |line| line.optional_seconds()?)),
+
+    ("token_issuer", Add(|config, line| config.tokens.add_issuer(line))),
+    ("token_audience", Add(|config, line| config.tokens.add_audience(line))),
+    ("token_certificate_clients", List(|policy| &mut policy.token_certificate_clients)),
 
     ("agent_registration_lifetime", set!(hosts.registration_lifetime = |line| line.seconds()?)),
     ("agent_simple_registration", set!(hosts.simple_registration = |line| line.boolean()?)),
     ("agent_unsigned_reports", set!(hosts.unsigned_reports = |line| line.boolean()?)),
     ("tpm_trust_dir", set!(attestation.trust_dir = |line| Some(line.directory()?))),
-    ("tpm_webhook", set!(attestation.webhook = |line| Some(crate::config::attestation::webhook(line)?))),
+    ("tpm_webhook", set!(attestation.webhook = |line| Some(crate::config::doors::attestation::webhook(line)?))),
     ("attestation_interval", set!(attestation.interval = |line| line.seconds()?)),
     ("tpm_nonce_lifetime", set!(attestation.nonce_lifetime = |line| line.seconds()?)),
     ("tpm_token_lifetime", set!(attestation.token_lifetime = |line| Some(line.seconds()?))),

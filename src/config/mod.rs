@@ -3,15 +3,13 @@
 //! `docs/configuration.md` is the reference.
 
 mod agent;
-mod attestation;
 mod authority;
 mod database;
 mod directives;
+mod doors;
 mod engine;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod hosts;
-mod https;
 mod ldap;
 mod line;
 mod map_file;
@@ -21,11 +19,12 @@ mod syslog;
 
 pub use agent::tpm::{DeviceKey, TpmConfig};
 pub use agent::{AgentConfig, ProxyFile};
-pub use attestation::Attestation;
 pub use authority::{ExtensionSource, Issuer, OnlineCa};
 pub use database::{Database, DatabaseHost, DatabaseTls};
-pub use hosts::Hosts;
-pub use https::{Https, Portal, TicketKey};
+pub use doors::attestation::Attestation;
+pub use doors::hosts::Hosts;
+pub use doors::https::{Https, Portal, TicketKey};
+pub use doors::tokens::{TokenIssuer, Tokens};
 pub use ldap::Ldap;
 pub use map_file::MapFile;
 pub use ocsp::Ocsp;
@@ -66,6 +65,7 @@ pub struct Config {
     pub voms: Voms,
     pub https: Https,
     pub hosts: Hosts,
+    pub tokens: Tokens,
     pub syslog: Syslog,
     /// What is odd about the file but no reason to refuse it.
     pub warnings: Vec<Diagnostic>,

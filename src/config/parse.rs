@@ -12,7 +12,9 @@ use crate::policy::Pattern;
 /// Finding the nearest directive is slow, and a file that is no config has thousands of unknown ones.
 pub(super) const MAX_HINTS: usize = 20;
 
-const ON_HTTPS_ONLY: &[&str] = &["admin_clients", "portal", "tpm_trust_dir", "tpm_webhook"];
+const ON_HTTPS_ONLY: &[&str] =
+    &["admin_clients", "portal", "token_issuer", "tpm_trust_dir", "tpm_webhook"];
+const ON_TOKENS_ONLY: &[&str] = &["token_audience", "token_certificate_clients"];
 const ON_LDAP_ONLY: &[&str] = &["ca_ldap_searchbase", "ca_ldap_uid_attribute"];
 
 impl Config {
@@ -59,6 +61,8 @@ impl Config {
         }
         for (names, needed, is_there) in [
             (ON_HTTPS_ONLY, "https_listen", config.https.listen.is_some()),
+            (ON_TOKENS_ONLY, "token_issuer", !config.tokens.issuers.is_empty()),
+            (&["token_certificate_clients"], "the online CA", config.ca.issuer.is_some()),
             (ON_LDAP_ONLY, "ca_ldap_server", config.ca.ldap.is_on()),
         ] {
             let needs_it = |(name, _): &&(Text, _)| {
@@ -117,6 +121,11 @@ impl Config {
     }
 
     fn check_as_a_whole(&self) -> Result<Option<&'static str>, &'static str> {
+        if !self.tokens.issuers.is_empty() && self.tokens.audiences.is_empty() {
+            return Err(
+                "token_issuer needs token_audience, or tokens for any other service would count here",
+            );
+        }
         let trusted = &self.policy.trusted_retrievers;
         let has_star =
             |list: &[Pattern]| list.iter().any(|pattern| pattern.source().as_bytes() == b"*");
@@ -149,6 +158,9 @@ fn warning_about(directive: &str, patterns: &[Pattern]) -> Option<String> {
         let open = patterns.iter().filter(|pattern| pattern.matches_anybody());
         warnings
             .extend(open.map(|open| about(open, "makes an admin of anybody with a certificate")));
+    }
+    if directive == "token_certificate_clients" && !patterns.iter().any(Pattern::names_bearers) {
+        warnings = vec!["only a pattern that begins with TOKEN: or GROUP: can match".into()];
     }
     (!warnings.is_empty()).then(|| format!("{directive}: {}", warnings.join(". ")))
 }

@@ -7,3 +7,4 @@ pub mod attested;
 pub mod enrolled;
 pub mod myproxy;
 pub mod portal;
+pub mod token;

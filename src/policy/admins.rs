@@ -38,7 +38,7 @@ mod tests {
 
     #[test]
     fn the_widest_patterns_admit_only_a_full_certificate() {
-        let widest = ["*", "<anonymous>", "PORTAL:*", "AGENT:*", "TPM:*"];
+        let widest = ["*", "<anonymous>", "PORTAL:*", "AGENT:*", "TPM:*", "TOKEN:*", "GROUP:*"];
         let admin_clients = widest.map(|source| Pattern::new(&source.into()).unwrap()).into();
         let policy = Policy { admin_clients, ignore_limited_proxy_flag: true, ..Policy::default() };
         let holder = Caller::supposing(&Name::of(&[("CN", "admin")]));

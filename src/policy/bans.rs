@@ -5,7 +5,7 @@
 
 use regex::bytes::Regex;
 
-use super::principal::Service;
+use super::principal::{Service, is_token_subject};
 use super::{Caller, Principal};
 use crate::base::text::Text;
 use crate::pki::{FoldedName, Name, PkiError};
@@ -53,7 +53,7 @@ pub struct BanName {
 pub enum BadBanName {
     #[error(transparent)]
     Malformed(#[from] PkiError),
-    #[error("write a service as PORTAL:NAME, AGENT:TAG/ID or TPM:ID, with no wildcard")]
+    #[error("write a service as {}, with no wildcard", Service::FORMS)]
     Service,
     #[error("the name is too long, or ends in too many numbers; leave out what proxies added")]
     TooLong,
@@ -132,6 +132,10 @@ fn service(text: &[u8]) -> Option<Result<String, BadBanName>> {
             name.split_once('/').is_some_and(|(tag, id)| is_plain(tag) && is_id(id))
         }
         (Service::Portal | Service::Tpm, name) => is_plain(name),
+        (Service::Token, name) => name.split_once('/').is_some_and(|(issuer, subject)| {
+            is_plain(issuer) && is_token_subject(subject) && !subject.ends_with('*')
+        }),
+        (Service::Group, _) => false,
     };
     Some(if is_possible { Ok(principal) } else { Err(BadBanName::Service) })
 }

@@ -5,7 +5,7 @@
 
 use super::release::Holder;
 use super::rule::List;
-use super::{Caller, Denial, Policy, Proof, Requirement, Rule, Wanted};
+use super::{Caller, Denial, Policy, Principal, Proof, Requirement, Rule, Service, Wanted};
 use crate::base::text::Text;
 use crate::pki::Name;
 use crate::protocol::Patterns;
@@ -33,7 +33,8 @@ impl Policy {
     pub fn weighs_name(&self, caller: &Caller) -> bool {
         let has = |list| self.consult(list, caller, &Patterns::default()).is_ok();
         let is_trusted = has(List::Retrievers) && has(List::TrustedRetrievers);
-        ![self.pam, self.sasl].contains(&Requirement::Required)
+        !caller.is_service()
+            && ![self.pam, self.sasl].contains(&Requirement::Required)
             && (is_trusted || has(List::Renewers))
     }
 
@@ -46,7 +47,7 @@ impl Policy {
         offers_password: bool,
     ) -> Result<Approval, Denial> {
         if caller.is_service() {
-            return Err(Denial::OnlyProxies(caller.principal.clone()));
+            return self.certify_bearer(caller, username);
         }
         let patterns = &Patterns::default();
         self.screen(caller, Wanted::Proxy, patterns)?;
@@ -63,5 +64,18 @@ impl Policy {
             return Err(Denial::LimitedCertification);
         }
         Ok(Approval { rule, proof })
+    }
+
+    /// A token's bearer is a user of that name, and of no other. PAM and SASL do not know it.
+    fn certify_bearer(&self, caller: &Caller, username: &Text) -> Result<Approval, Denial> {
+        let (principal, rule) = (caller.principal.clone(), Rule::TokenCertificateClients);
+        let is_bearer = matches!(principal, Principal::Service(Service::Token, _));
+        if !is_bearer || username.as_bytes() != principal.to_string().as_bytes() {
+            return Err(Denial::OnlyProxies(principal));
+        }
+        match self.ask(rule, &self.token_certificate_clients, caller) {
+            true => Ok(Approval { rule, proof: Proof::Nothing }),
+            false => Err(Denial::NotListed(principal, rule)),
+        }
     }
 }

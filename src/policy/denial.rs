@@ -41,6 +41,8 @@ pub enum Denial {
     NoProofForAuthority(Principal, Rule),
     #[error("\"{0}\" may only draw proxies of stored credentials.")]
     OnlyProxies(Principal),
+    #[error("This server has no online CA.")]
+    NoAuthority,
     #[error("The ticket does not name this credential.")]
     NotInTicket,
     #[error("MyProxy CA will not accept limited proxy for authentication.")]
@@ -66,6 +68,7 @@ impl Denial {
                 "the need for a client certificate".into()
             }
             Self::OnlyProxies(_) => "the kind of caller".into(),
+            Self::NoAuthority => "the lack of an online CA".into(),
             Self::NotInTicket => "the ticket".into(),
             Self::SelfAuthorization => "allow_self_authorization".into(),
             Self::WrongRenewalIdentity(_) => "the challenge".into(),

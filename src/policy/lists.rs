@@ -11,6 +11,7 @@ use crate::protocol::Patterns;
 pub struct Policy {
     pub accepted_credentials: Vec<Pattern>,
     pub admin_clients: Vec<Pattern>,
+    pub token_certificate_clients: Vec<Pattern>,
     pub retrievers: Access,
     pub renewers: Access,
     pub key_retrievers: Access,

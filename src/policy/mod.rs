@@ -26,7 +26,7 @@ pub use lists::{Policy, Requirement};
 pub use ownership::Owner;
 pub use pattern::Pattern;
 pub use pattern::error::PatternError;
-pub use principal::{Allowance, Caller, Principal, Service};
+pub use principal::{Allowance, Caller, Principal, Service, is_token_subject};
 pub use release::{Grant, Proof, Subject, Wanted};
 pub use rule::{List, Rule};
 pub use trace::{Question, Trace};

@@ -38,6 +38,8 @@ pub struct Caller {
     pub(super) renewing: Option<Name>,
     /// The verified VOMS attributes of the chain that it connected with.
     pub(super) fqans: Arc<[String]>,
+    /// Its token's groups, each as `ISSUER/GROUP`.
+    pub(super) groups: Arc<[String]>,
     /// The username that it proved by SASL.
     pub(super) sasl_user: Option<Text>,
     /// All that its ticket lets it ask for, if it came with one.
@@ -54,6 +56,7 @@ impl Caller {
             limited: false,
             renewing: None,
             fqans: Arc::default(),
+            groups: Arc::default(),
             sasl_user: None,
             allowances: None,
             chains: Vec::new(),
@@ -63,6 +66,19 @@ impl Caller {
     /// For a caller whose ticket, signature or attestation has been checked.
     pub fn service(kind: Service, name: &str) -> Self {
         Self { principal: Principal::Service(kind, name.into()), ..Self::anonymous() }
+    }
+
+    /// For the bearer of a token that has been verified. `issuer` holds no slash.
+    pub fn bearer<'a>(issuer: &str, subject: &str, groups: impl Iterator<Item = &'a str>) -> Self {
+        let named = |group: &str| format!("{issuer}/{}", group.strip_prefix('/').unwrap_or(group));
+        Self {
+            groups: groups.map(named).collect(),
+            ..Self::service(Service::Token, &format!("{issuer}/{subject}"))
+        }
+    }
+
+    pub fn groups(&self) -> &[String] {
+        &self.groups
     }
 
     pub fn confined_to(self, allowances: Arc<[Allowance]>) -> Self {
@@ -137,16 +153,23 @@ pub enum Service {
     Portal,
     Agent,
     Tpm,
+    Token,
+    /// Only in patterns: it names the bearers of tokens by their groups.
+    Group,
 }
 
 impl Service {
-    pub(super) const ALL: [Self; 3] = [Self::Portal, Self::Agent, Self::Tpm];
+    pub(super) const ALL: [Self; 5] =
+        [Self::Portal, Self::Agent, Self::Tpm, Self::Token, Self::Group];
+    pub const FORMS: &str = "PORTAL:NAME, AGENT:TAG/ID, TPM:ID or TOKEN:NAME/SUBJECT";
 
     pub(super) fn prefix(self) -> &'static str {
         match self {
             Self::Portal => "PORTAL:",
             Self::Agent => "AGENT:",
             Self::Tpm => "TPM:",
+            Self::Token => "TOKEN:",
+            Self::Group => "GROUP:",
         }
     }
 
@@ -168,4 +191,10 @@ impl fmt::Display for Service {
 pub struct Allowance {
     pub id: CredentialId,
     pub max_lifetime: Option<Duration>,
+}
+
+/// As OpenID Connect has it. Its ends are not blank, since a ban's name is trimmed.
+pub fn is_token_subject(subject: &str) -> bool {
+    let is_printable = subject.bytes().all(|byte| matches!(byte, b' '..=b'~'));
+    is_printable && (1..=255).contains(&subject.len()) && subject.trim() == subject
 }

@@ -17,6 +17,7 @@ pub enum Rule {
     Default(List),
     Credential(List),
     AcceptedCredentials,
+    TokenCertificateClients,
     Ownership,
 }
 
@@ -38,6 +39,9 @@ impl fmt::Display for Rule {
             Self::Default(list) => write!(f, "server's default {list} policy"),
             Self::Credential(list) => write!(f, "credential's {list} policy"),
             Self::AcceptedCredentials => f.write_str("server's accepted_credentials policy"),
+            Self::TokenCertificateClients => {
+                f.write_str("server's token_certificate_clients policy")
+            }
             Self::Ownership => f.write_str("ownership"),
         }
     }

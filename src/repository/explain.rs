@@ -26,6 +26,8 @@ use crate::store::{Ban, Record, Store, Stored};
 
 pub struct Case {
     pub command: Command,
+    /// Of a GET, that only the online CA is asked.
+    pub wants_certificate: bool,
     pub id: CredentialId,
     pub caller: Caller,
     /// The same caller once it has answered the challenge, if it can.
@@ -113,6 +115,9 @@ impl DryRun<'_> {
     async fn run(&mut self) -> Result<Permission, Refusal> {
         let (context, id) = (&mut self.context, &self.case.id);
         context.confirm_caller().await?;
+        if self.case.wants_certificate {
+            return self.certify().await;
+        }
         let stored = match self.case.command {
             Command::Info | Command::GetTrustRoots => None,
             _ => context.repository.store.credential(id).await?,
@@ -154,7 +159,8 @@ impl DryRun<'_> {
 
     async fn get(&mut self) -> Result<Permission, Refusal> {
         let config = Arc::clone(&self.context.site.config);
-        let may_certify = self.record.is_none() && config.ca.issuer.is_some();
+        let may_certify =
+            self.record.is_none() && config.ca.issuer.is_some() && !self.case.caller.is_service();
         let mut verdict = self.release(self.record.as_ref(), Wanted::Proxy).await;
         let is_settled = |verdict: &Result<_, _>| verdict.is_ok() && !is_challenge(verdict);
         if config.check_multiple_credentials

@@ -12,6 +12,7 @@ use crate::doors::api::Api;
 use crate::doors::attested::Nodes;
 use crate::doors::enrolled::EnrolledHosts;
 use crate::doors::portal::Portals;
+use crate::doors::token::Bearers;
 use crate::https::{Authenticator, Route, routes};
 use crate::repository::Repository;
 
@@ -19,6 +20,8 @@ use crate::repository::Repository;
 fn doors(repository: &Arc<Repository>) -> Vec<Arc<dyn Authenticator>> {
     vec![
         Arc::new(EnrolledHosts),
+        // Before nodes, which take any token with a dot.
+        Bearers::new(repository),
         Nodes::new(repository),
         // Last, since it takes any token that is left.
         Arc::new(Portals),

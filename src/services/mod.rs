@@ -1,5 +1,6 @@
 //! The site's own network services that the server asks: an OCSP responder and an LDAP directory.
 
+pub mod issuer;
 pub mod ldap;
 pub mod ocsp;
 

@@ -56,5 +56,6 @@ mod stale_proofs;
 mod staying_up;
 mod storage;
 mod tickets;
+mod tokens;
 mod transport;
 mod voms;

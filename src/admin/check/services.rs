@@ -1,4 +1,4 @@
-//! Trying the directory and the OCSP responder, and looking for the keytab.
+//! Trying the directory, the OCSP responder and the issuers of tokens, and looking for the keytab.
 
 use std::sync::Arc;
 
@@ -10,8 +10,8 @@ use crate::base::token::KeyAddress;
 use crate::config::Config;
 use crate::pki::TrustStore;
 use crate::policy::Requirement;
-use crate::services::ldap;
 use crate::services::ocsp::Responders;
+use crate::services::{issuer, ldap};
 
 pub(super) async fn check(
     report: &mut Report,
@@ -47,6 +47,7 @@ pub(super) async fn check(
         modes::check_secret(report, file, "the token's PIN");
     }
     check_keytab(report, config);
+    check_tokens(report, config, path).await;
 
     // Any answer shows that it is there, so it is asked about the host's own certificate.
     let responders = Responders::new(&config.ocsp);
@@ -93,5 +94,23 @@ fn check_keytab(report: &mut Report, config: &Config) {
             format!("no Kerberos ticket can be checked: {error}"),
             cure,
         );
+    }
+}
+
+async fn check_tokens(report: &mut Report, config: &Config, path: &std::path::Path) {
+    const ANY_AUDIENCE: &str = "https://wlcg.cern.ch/jwt/v1/any";
+    for each in &config.tokens.issuers {
+        let cause = match issuer::keys(each).await {
+            Ok(keys) if keys.is_empty() => "it publishes no key with a kid".into(),
+            Ok(_) => continue,
+            Err(cause) => cause,
+        };
+        let cure = "Check the issuer, and the URL and the CA file in its token_issuer line.";
+        report.add(Severity::Error, path, format!("the issuer {}: {cause}", each.name), cure);
+    }
+    if config.tokens.audiences.iter().any(|audience| audience == ANY_AUDIENCE) {
+        let problem =
+            "every service that is shown a token for WLCG's \"any\" audience can use it here";
+        report.add(Severity::Warning, path, problem, "Make token_audience this server's own URL.");
     }
 }

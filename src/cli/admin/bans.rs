@@ -13,7 +13,7 @@ use crate::store::Ban;
 
 #[derive(clap::Args)]
 pub struct BannedName {
-    /// A name such as /DC=org/DC=example/CN=owner, or PORTAL:NAME, AGENT:TAG/ID or TPM:ID
+    /// A name such as /DC=org/DC=example/CN=owner, or PORTAL:NAME, AGENT:TAG/ID, TPM:ID or TOKEN:NAME/SUBJECT
     #[arg(short, long, value_name = "NAME")]
     owner: Text,
 }

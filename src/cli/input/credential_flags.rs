@@ -23,6 +23,10 @@ pub struct Naming {
 }
 
 impl Naming {
+    pub fn is_given(&self) -> bool {
+        self.username.is_some() || self.dn_as_username || self.credname.is_some()
+    }
+
     /// `own` is called only for `-d`.
     pub fn id(
         &self,

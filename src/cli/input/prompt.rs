@@ -20,7 +20,7 @@ const MIN_BYTES: usize = 6;
 #[derive(Clone, Copy, Debug, Default, clap::Args)]
 pub struct Prompt {
     /// Read passphrases from standard input, one to a line
-    #[arg(short = 'S', long = "stdin_pass", alias = "stdin-pass")]
+    #[arg(short = 'S', long = "stdin_pass", aliases = ["stdin-pass", "s"])]
     pub from_stdin: bool,
 }
 

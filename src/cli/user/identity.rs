@@ -58,8 +58,7 @@ pub fn name_giver(renewing: Option<&Path>, in_use: Option<&Credential>) -> Resul
     }
     let proxy = Some(locations::proxy_file()).filter(|path| {
         let is_own = |file: Metadata| file.uid() == geteuid().as_raw() && file.mode() & 0o077 == 0;
-        fs::symlink_metadata(path).is_ok_and(|entry| !is_planted(path, &entry))
-            && fs::metadata(path).is_ok_and(is_own)
+        !files::is_planted(path) && fs::metadata(path).is_ok_and(is_own)
     });
     let certificate = locations::from_env("X509_USER_CERT").or(locations::in_home("usercert.pem"));
     let named = proxy.iter().chain(&certificate).find_map(|path| chain_in(path).ok());
@@ -133,18 +132,9 @@ pub fn blame(files: &CredentialFiles, fault: PkiError) -> Failure {
     format!("{}{advice}", files.blame(fault)).into()
 }
 
-/// Anybody can leave a file or a link under a user's proxy's name in `/tmp`,
-/// and the user would then act as that somebody.
-fn is_planted(path: &Path, entry: &Metadata) -> bool {
-    let is_shared = fs::metadata(files::parent(path)).is_ok_and(|it| it.mode() & 0o002 != 0);
-    is_shared && entry.uid() != geteuid().as_raw()
-}
-
 fn check_key_file(files: &CredentialFiles) -> Result<(), Failure> {
-    let (key, Ok(entry)) = (files.key.display(), fs::symlink_metadata(&files.key)) else {
-        return Ok(());
-    };
-    if is_planted(&files.key, &entry) {
+    let key = files.key.display();
+    if files::is_planted(&files.key) {
         return Err(format!("{key} belongs to another account, so it is not used.").into());
     }
     if fs::metadata(&files.key).is_ok_and(|file| file.mode() & 0o077 != 0) {

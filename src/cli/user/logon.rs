@@ -1,5 +1,6 @@
 //! `procura logon`.
 
+use std::cell::OnceCell;
 use std::io::{self, Read, Write};
 use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
@@ -9,6 +10,7 @@ use nix::unistd::{AccessFlags, access};
 
 use super::identity::{self, UserCredential};
 use super::remote::{self, Remote};
+use super::token::{TokenFlags, TokenSource};
 use super::trust_roots::{self, TrustFlags};
 use super::voms::{self, Voms};
 use super::{keep_fresh, say};
@@ -21,7 +23,7 @@ use crate::cli::input::values;
 use crate::cli::output::logging;
 use crate::cli::stock::Run;
 use crate::cli::{Failure, block_on};
-use crate::client::{Client, Credential, Get, Slot};
+use crate::client::{Credential, Error, Get, Slot};
 use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::issue::proxy;
 use crate::pki::keys::key::RSA_BITS;
@@ -37,7 +39,7 @@ const MAX_REQUEST_BYTES: u64 = 64 * 1024;
 #[derive(clap::Args)]
 pub struct ProofFlags {
     /// A valid proxy to renew; implies -n
-    #[arg(short, long, value_name = "FILE")]
+    #[arg(short, long, value_name = "FILE", aliases = ["a", "au"])]
     authorization: Option<PathBuf>,
     /// Send no passphrase: your certificate is the proof
     #[arg(short, long = "no_passphrase")]
@@ -79,7 +81,8 @@ pub struct Logon {
     #[command(flatten)]
     proof: ProofFlags,
     /// Also install the server's trusted CAs; with no trust directory, trust the server's own CA first
-    #[arg(short = 'T', long)]
+    // The aliases here are abbreviations that later flags would have made ambiguous.
+    #[arg(short = 'T', long, alias = "t")]
     trustroots: bool,
     #[command(flatten)]
     trust: TrustFlags,
@@ -94,6 +97,8 @@ pub struct Logon {
     /// Keep running, and replace the proxy before it expires
     #[arg(long, conflicts_with_all = ["no_credentials", "certreq"])]
     keep_fresh: bool,
+    #[command(flatten)]
+    token: TokenFlags,
 }
 
 /// What is settled once, however many proxies are then fetched.
@@ -105,6 +110,9 @@ struct LogonPlan {
     voms: VomsRequest,
     /// Chosen at the start: the proxy that is fetched must not take its place.
     identity: Option<UserCredential>,
+    token: Option<TokenSource>,
+    /// Settled by the first answer, so that a long run stays one person.
+    is_certified: OnceCell<bool>,
 }
 
 impl Run for Logon {
@@ -114,7 +122,9 @@ impl Run for Logon {
         if self.keep_fresh && out == Path::new(STANDARD_STREAM) {
             return Err("--keep-fresh needs a file to write to".into());
         }
-        let (own, why_anonymous) = identity::find_if_any();
+        let token = self.token.source(self.keep_fresh);
+        let (own, why_anonymous) =
+            if token.is_some() { (None, None) } else { identity::find_if_any() };
         let id = self.proof.id(&self.naming, own.as_ref().map(|own| &own.credential))?;
         self.proof.renewing()?;
         let (client, voms) = (self.remote.client(None)?, self.voms.request()?);
@@ -122,8 +132,20 @@ impl Run for Logon {
             if self.wants_trust_roots() {
                 self.trust.clear_the_way(&client).await?;
             }
-            let passphrase = self.proof.passphrase()?;
-            let plan = LogonPlan { flags: self, id, passphrase, out, voms, identity: own };
+            let passphrase = match token.is_some() && !self.proof.prompt.from_stdin {
+                true => Secret::default(),
+                false => self.proof.passphrase()?,
+            };
+            let plan = LogonPlan {
+                flags: self,
+                id,
+                passphrase,
+                out,
+                voms,
+                identity: own,
+                token,
+                is_certified: OnceCell::new(),
+            };
             plan.run().await.map_err(|failure| {
                 let failure = identity::with_reason(failure, why_anonymous.as_ref());
                 let failure = remote::with_verdict("Failed to receive credentials.", &failure);
@@ -188,12 +210,7 @@ impl LogonPlan {
     }
 
     async fn certify(&self, request: &[u8]) -> Result<(), Failure> {
-        let (chain, roots) = self
-            .ask(async |get| {
-                let mut granted = get.0.authorize().await?;
-                Ok((granted.certify(request).await?, granted.trust_roots))
-            })
-            .await?;
+        let (chain, roots) = self.ask(async |get| get.0.certify(request).await).await?;
         if !chain.leaf().public_key()?.public_eq(&*proxy::requested_key(request, RSA_BITS)?) {
             return Err("the server certified another key than the request's".into());
         }
@@ -222,22 +239,46 @@ impl LogonPlan {
             .ok()
     }
 
-    async fn ask<T>(
-        &self,
-        send: impl AsyncFn(Get<'_>) -> Result<T, crate::client::Error>,
-    ) -> Result<T, Failure> {
+    async fn ask<T>(&self, send: impl AsyncFn(Get<'_>) -> Result<T, Error>) -> Result<T, Failure> {
         let own = self.own_credential();
         let renewing = self.flags.proof.renewing()?;
-        let request = async |client: &Client| {
-            let mut get = client.get(Slot(self.id.clone())).passphrase(self.passphrase.clone());
+        let request = async |mut get: Get<'_>| {
             get.0.request.terms.lifetime =
                 Some(self.flags.proxy_lifetime).filter(|span| !span.is_zero());
             get.0.request.wants_trust_roots = self.flags.wants_trust_roots();
             get.0.request.voms = self.voms.clone();
             get.0.renewing.clone_from(&renewing);
-            send(get).await
+            send(get.passphrase(self.passphrase.clone())).await
         };
-        self.flags.remote.with_or_without(own.as_ref(), request).await
+        let (remote, slot) = (&self.flags.remote, || Slot(self.id.clone()));
+        let Some(source) = &self.token else {
+            return remote
+                .with_or_without(own.as_ref(), async |client| request(client.get(slot())).await)
+                .await;
+        };
+        let (client, token) = (remote.client(None)?, source.token().await?);
+        // As on the MyProxy port, the online CA serves a person who has nothing stored.
+        let may_certify = self.is_certified.get().is_none() && !self.flags.naming.is_given();
+        let outcome = match self.is_certified.get() {
+            Some(true) => request(client.certificate(&token)).await,
+            _ => request(client.get(slot()).token(&token)).await,
+        };
+        let (outcome, is_certified) = match outcome {
+            Err(Error::Refused(first)) if may_certify => {
+                match request(client.certificate(&token)).await {
+                    Err(Error::Refused(second)) if second != first => (
+                        Err(Error::Refused(format!(
+                            "{first}
+Nor is a certificate issued: {second}"
+                        ))),
+                        true,
+                    ),
+                    other => (other, true),
+                }
+            }
+            other => (other, false),
+        };
+        outcome.inspect(|_| _ = self.is_certified.set(is_certified)).map_err(remote::explain)
     }
 
     fn is_quiet(&self) -> bool {
@@ -256,11 +297,13 @@ impl LogonPlan {
         })?;
         if !self.is_quiet() {
             // The proxy is safe, whether or not anybody is listening.
-            let _ = say(format_args!(
-                "A credential has been received for user {} in {}.",
-                self.id.username,
-                self.out.display()
-            ));
+            let (out, username) = (self.out.display(), &self.id.username);
+            let _ = match self.is_certified.get() {
+                Some(true) => say(format_args!("A certificate has been received in {out}.")),
+                _ => say(format_args!(
+                    "A credential has been received for user {username} in {out}."
+                )),
+            };
         }
         Ok(())
     }

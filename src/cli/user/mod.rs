@@ -9,6 +9,7 @@ pub mod manage;
 mod remote;
 pub mod retrieve;
 pub mod store;
+mod token;
 pub mod trust_roots;
 mod voms;
 

@@ -22,6 +22,15 @@ pub struct Remote {
 impl Remote {
     pub fn client(&self, identity: Option<&Credential>) -> Result<Client, Failure> {
         let servers = self.pshost.as_deref().filter(|servers| !servers.is_empty());
+        // The HTTPS port is more often written as a URL.
+        let bare = |server: &str| {
+            server
+                .trim()
+                .strip_prefix("https://")
+                .map_or(server, |rest| rest.trim_end_matches('/'))
+                .to_owned()
+        };
+        let servers = servers.map(|list| list.split(',').map(bare).collect::<Vec<_>>().join(","));
         let mut builder = Client::builder(servers.ok_or(
             "Unspecified myproxy-server. Please set the MYPROXY_SERVER environment variable\n\
              or set the myproxy-server hostname via the -s flag.",

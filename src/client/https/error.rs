@@ -17,3 +17,14 @@ impl HttpsError {
         Self::Unreachable(cause.to_string())
     }
 }
+
+#[doc(hidden)]
+impl From<HttpsError> for Error {
+    fn from(error: HttpsError) -> Self {
+        match error {
+            HttpsError::Setup(cause) => Self::Invalid(cause),
+            HttpsError::Unreachable(_) => Self::Connection(error.to_string()),
+            HttpsError::Client(error) => error,
+        }
+    }
+}

@@ -1,10 +1,15 @@
-//! An HTTPS client for one server, which it verifies as the MyProxy client does.
+//! An HTTPS client for one server, which it verifies as the MyProxy client does, or as a browser does.
 
+pub(super) mod draw;
 pub(super) mod error;
+pub(super) mod issuer;
+pub(super) mod sign_in;
+pub(super) mod token;
 mod tunnel;
 
 use std::io::Cursor;
 use std::path::Path;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,11 +17,15 @@ use http_body_util::{BodyExt, Full, Limited};
 use hyper::client::conn::http1::{self, SendRequest};
 use hyper::{HeaderMap, Method, Request};
 use hyper_util::rt::TokioIo;
+use openssl::ssl::SslConnector;
+use openssl::x509::X509VerifyResult;
 use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio_openssl::SslStream;
 use url::{Position, Url};
 
 use super::connect::dial;
-use super::{Client, Credential};
+use super::{Client, Credential, Error};
 use crate::pki::TrustStore;
 use error::HttpsError;
 use tunnel::Tunnel;
@@ -28,9 +37,14 @@ const CONNECTION_LIFE: Duration = Duration::from_secs(3600);
 
 type Sender = SendRequest<Full<Cursor<Vec<u8>>>>;
 
+enum Transport {
+    Clear,
+    Grid(Box<Client>),
+    Web(SslConnector),
+}
+
 pub(crate) struct HttpsClient {
-    /// `None` is plain HTTP.
-    client: Option<Client>,
+    transport: Transport,
     max_reply: usize,
     /// `HOST:PORT`.
     authority: String,
@@ -53,8 +67,7 @@ impl HttpsClient {
         trust_directory: Option<&Path>,
         own: Option<&Credential>,
     ) -> Result<Self, HttpsError> {
-        let plain = Self::in_the_clear(host, port);
-        let mut builder = Client::builder(&plain.authority);
+        let mut builder = Client::builder(format!("{host}:{port}"));
         if let Some(directory) = trust_directory {
             builder = builder.trust_directory(directory);
         }
@@ -65,17 +78,18 @@ impl HttpsClient {
         {
             builder = builder.server_name(name);
         }
-        Ok(Self {
-            client: Some(builder.build()?),
-            tunnel: Tunnel::from_environment(host, port)?,
-            ..plain
-        })
+        Self::over(Transport::Grid(builder.build()?.into()), host, port)
+    }
+
+    fn over(transport: Transport, host: &str, port: u16) -> Result<Self, HttpsError> {
+        let tunnel = Tunnel::from_environment(host, port)?;
+        Ok(Self { transport, tunnel, ..Self::in_the_clear(host, port) })
     }
 
     fn in_the_clear(host: &str, port: u16) -> Self {
         let (authority, address) = (format!("{host}:{port}"), (host.into(), port));
         Self {
-            client: None,
+            transport: Transport::Clear,
             max_reply: MAX_REPLY_BYTES,
             authority,
             address,
@@ -133,12 +147,19 @@ impl HttpsClient {
             Some(tunnel) => Some(tunnel.open(&self.authority).await?),
             None => None,
         };
-        let sender = match &self.client {
-            Some(client) => speak(client.verified_stream(socket).await?).await?,
-            None => {
-                speak(dial(&self.address.0, self.address.1).await.map_err(HttpsError::unreachable)?)
-                    .await?
+        let (host, port) = &self.address;
+        let direct = async || dial(host, *port).await.map_err(HttpsError::unreachable);
+        let sender = match (&self.transport, socket) {
+            (Transport::Grid(client), socket) => {
+                speak(client.verified_stream(socket).await?).await?
             }
+            (Transport::Web(tls), Some(socket)) => {
+                speak(handshake(tls, host, socket).await?).await?
+            }
+            (Transport::Web(tls), None) => {
+                speak(handshake(tls, host, direct().await?).await?).await?
+            }
+            (Transport::Clear, _) => speak(direct().await?).await?,
         };
         Ok((sender, Instant::now()))
     }
@@ -159,7 +180,9 @@ pub(crate) async fn post(
             "http" => HttpsClient::in_the_clear(host, port),
             _ => HttpsClient::to(host, port, None, None)?,
         };
-        service.client = service.client.map(|client| client.with_loaded_trust(trust));
+        if let Transport::Grid(client) = &mut service.transport {
+            **client = client.clone().with_loaded_trust(trust);
+        }
         let (path, headers) = (
             &url[Position::BeforePath..Position::AfterQuery],
             [("Content-Type", media_type.into())],
@@ -170,6 +193,24 @@ pub(crate) async fn post(
         reply if (200..300).contains(&reply.status) => Ok(reply.body),
         reply => Err(format!("it answers {}", reply.status)),
     })
+}
+
+/// OpenSSL checks the chain and the name.
+async fn handshake(
+    tls: &SslConnector,
+    host: &str,
+    socket: TcpStream,
+) -> Result<SslStream<TcpStream>, HttpsError> {
+    let ssl = tls.configure().and_then(|it| it.into_ssl(host.trim_matches(['[', ']'])));
+    let mut stream =
+        ssl.and_then(|ssl| SslStream::new(ssl, socket)).map_err(HttpsError::unreachable)?;
+    match (Pin::new(&mut stream).connect().await, stream.ssl().verify_result()) {
+        (Ok(()), _) => Ok(stream),
+        (Err(error), X509VerifyResult::OK) => Err(HttpsError::unreachable(error)),
+        (Err(_), fault) => {
+            Err(Error::UntrustedServer(format!("the server {host} is not trusted: {fault}")).into())
+        }
+    }
 }
 
 async fn speak(

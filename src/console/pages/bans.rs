@@ -49,7 +49,7 @@ pub async fn show(request: AdminRequest) -> Answer {
     let BanEffect { withheld } = request.https.query()?;
     let Bans { readable, damaged } = request.tools().bans().await?;
     let fields = html! {
-        label for="name" { "A certificate's name, or PORTAL:NAME, AGENT:TAG/ID or TPM:ID" }
+        label for="name" { "A certificate's name, or " (crate::policy::Service::FORMS) }
         input id="name" name="name" required placeholder="/DC=org/DC=example/CN=owner";
         label.choice { input type="checkbox" name="exact"; "Exact: take it even if it looks like a proxy's subject or a pattern" }
         (ban_fields("Ban"))

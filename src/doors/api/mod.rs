@@ -19,6 +19,7 @@ impl Api {
     pub fn routes(self: Arc<Self>) -> Vec<Route> {
         let mut all = routes![self;
             POST "/api/v1/proxies" => proxies::draw,
+            POST "/api/v1/certificates" => proxies::certify,
             GET "/api/v1/credentials" => credentials::list,
             PATCH "/api/v1/credentials" => credentials::change_passphrase,
             DELETE "/api/v1/credentials" => credentials::destroy,

@@ -64,9 +64,22 @@ impl Pattern {
         self.is_about_fqans
     }
 
-    /// By its name, or by one of its attributes.
+    pub fn names_bearers(&self) -> bool {
+        self.regexes.iter().any(|(kind, _)| matches!(kind, Some(Service::Token | Service::Group)))
+    }
+
+    /// By its name, or by one of its attributes or groups.
     pub fn admits(&self, caller: &Caller) -> bool {
-        self.matches(caller.principal()) || self.matching_fqan(caller).is_some()
+        self.matches(caller.principal())
+            || self.matching_fqan(caller).is_some()
+            || self.matches_a_group(caller)
+    }
+
+    fn matches_a_group(&self, caller: &Caller) -> bool {
+        let mut regexes = self.regexes.iter().filter(|(kind, _)| *kind == Some(Service::Group));
+        regexes.any(|(_, regex)| {
+            regex.first_match(caller.groups().iter().map(String::as_bytes)).is_some()
+        })
     }
 
     pub fn matching_fqan<'a>(&self, caller: &'a Caller) -> Option<&'a String> {

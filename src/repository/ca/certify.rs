@@ -11,7 +11,7 @@ use crate::base::text::Text;
 use crate::base::{callout, files};
 use crate::config::{Config, Issuer, MapFile};
 use crate::pki::{Authority, Certificate, CertificateRequest, Chain, Profile, SubjectName, pem};
-use crate::policy::{Approval, Proof, Rule};
+use crate::policy::{Approval, Denial, Proof, Rule};
 use crate::repository::checks::refuse_banned;
 use crate::repository::compute_pool::off_thread;
 use crate::repository::extensions::{self, failure, output_of};
@@ -40,6 +40,9 @@ impl Certifier<'_> {
     /// What can be settled before any proof is checked.
     async fn screen_applicant(&self, claim: &Claim) -> Result<Applicant, Refusal> {
         let (config, username) = (self.config, &claim.id.username);
+        if config.ca.issuer.is_none() {
+            return Err(Denial::NoAuthority.into());
+        }
         // Call-outs read and write lines, which these could forge.
         let name = claim.id.name.as_ref().map_or(&[][..], Text::as_bytes);
         if username.as_bytes().iter().chain(name).any(u8::is_ascii_control) {
@@ -185,7 +188,9 @@ impl Certifier<'_> {
         lifetime: Option<Duration>,
     ) -> Result<Certificate, Refusal> {
         let ca = &self.config.ca;
-        let email = ca.email_domain.as_ref().map(|domain| email(username, domain)).transpose()?;
+        // A token's subject is no mailbox.
+        let domain = ca.email_domain.as_ref().filter(|_| !self.call.caller.is_service());
+        let email = domain.map(|domain| email(username, domain)).transpose()?;
         let extensions =
             extensions::load(self.config, &ca.extensions, &[username.as_bytes()]).await?;
         let profile = Profile {

@@ -80,6 +80,24 @@ impl Step for Authorize {
     }
 }
 
+/// In place of [`Authorize`], for the online CA alone: nothing that is stored can stand in.
+pub struct AuthorizeCertificate(pub Claim);
+
+impl Step for AuthorizeCertificate {
+    type Actor = GetActor;
+    type Output = Authorization<Release>;
+
+    fn credential(&self) -> Option<&CredentialId> {
+        Some(&self.0.id)
+    }
+
+    async fn run(self, context: &mut StepContext) -> Result<Self::Output, Refusal> {
+        let Self(claim) = self;
+        let applicant = context.ca().admit_applicant(&claim).await?;
+        Ok(applicant.map(|applicant| Release { source: Source::Authority(applicant), claim }))
+    }
+}
+
 async fn open(
     context: &StepContext,
     stored: Stored,

@@ -8,6 +8,7 @@ pub mod costly;
 pub mod credential;
 pub mod draft;
 pub mod https;
+pub mod issuer;
 pub mod keylime;
 pub mod keys;
 pub mod node;

@@ -46,6 +46,8 @@ pub enum Peer {
     SiteServices,
     /// swtpm and tpm2-tools, with curl.
     Tpm,
+    /// npm's `oidc-provider`, with curl.
+    Issuer,
     /// With [`Peer::Tpm`].
     Keylime,
     /// Built by a plain `cargo test`, but not by one with `--test`.
@@ -86,6 +88,7 @@ impl Peer {
             Self::Tpm => {
                 ["swtpm_setup", "tpm2_quote", "evmctl", "curl", "openssl"].into_iter().all(on_path)
             }
+            Self::Issuer => on_path("node") && on_path("curl") && super::issuer::script().exists(),
             Self::Keylime => Self::Tpm.is_usable() && super::keylime::python().exists(),
             Self::Examples => example("portal").exists(),
             Self::Java => on_path("javac") && jars().iter().all(|jar| jar.exists()),

@@ -14,9 +14,10 @@ use crate::base::text::Text;
 use crate::cli::Failure;
 use crate::cli::input::values;
 use crate::config::Config;
+use crate::doors::token::{self, TokenError};
 use crate::pki::voms::VomsDir;
 use crate::pki::{Chain, Name, SubjectName, TrustStore, Untrusted};
-use crate::policy::{Caller, Service};
+use crate::policy::{Caller, Principal, Service};
 use crate::protocol::{Command, CredentialId};
 use crate::repository::Refusal;
 use crate::repository::explain::{Case, explain};
@@ -43,10 +44,16 @@ pub struct Explain {
     /// The caller has no certificate
     #[arg(long, group = "who")]
     anonymous: bool,
-    /// The caller is PORTAL:NAME, AGENT:TAG/ID or TPM:ID, and has proved it
+    /// The caller is PORTAL:NAME, AGENT:TAG/ID, TPM:ID or TOKEN:NAME/SUBJECT, and has proved it
     #[arg(long, value_name = "PRINCIPAL", group = "who", value_parser = service)]
     #[arg(conflicts_with_all = ["limited", "prover"])]
     service: Option<Caller>,
+    /// A group that the bearer of a token is taken to be in, as the token has it; may be repeated
+    #[arg(long, value_name = "GROUP", requires = "service")]
+    group: Vec<String>,
+    /// The caller's access token, which is verified with its issuer's keys
+    #[arg(long, value_name = "FILE", group = "who", conflicts_with_all = ["limited", "prover", "fqan"])]
+    token_file: Option<PathBuf>,
     /// The caller holds a limited proxy
     #[arg(long, conflicts_with = "anonymous")]
     limited: bool,
@@ -73,14 +80,26 @@ pub struct Explain {
     lifetime: Option<Duration>,
 }
 
-fn service(principal: &str) -> Result<Caller, &'static str> {
-    let parts = Service::split(principal).ok_or("write PORTAL:NAME, AGENT:TAG/ID or TPM:ID");
-    parts.map(|(kind, name)| Caller::service(kind, name))
+fn service(principal: &str) -> Result<Caller, String> {
+    let parts = Service::split(principal).filter(|(kind, _)| *kind != Service::Group);
+    parts.map(|(kind, name)| Caller::service(kind, name)).ok_or(format!("write {}", Service::FORMS))
+}
+
+fn in_groups(caller: Caller, groups: &[String]) -> Result<Caller, &'static str> {
+    let parts = match caller.principal() {
+        _ if groups.is_empty() => return Ok(caller),
+        Principal::Service(Service::Token, name) => name.split_once('/'),
+        _ => None,
+    };
+    let (issuer, subject) = parts.ok_or("--group needs --service TOKEN:NAME/SUBJECT")?;
+    Ok(Caller::bearer(issuer, subject, groups.iter().map(String::as_str)))
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Asked {
     Get,
+    /// From the online CA, for the bearer of a token
+    Certificate,
     Put,
     Info,
     Destroy,
@@ -93,7 +112,7 @@ enum Asked {
 impl From<Asked> for Command {
     fn from(asked: Asked) -> Self {
         match asked {
-            Asked::Get => Self::Get,
+            Asked::Get | Asked::Certificate => Self::Get,
             Asked::Put => Self::Put,
             Asked::Info => Self::Info,
             Asked::Destroy => Self::Destroy,
@@ -110,9 +129,17 @@ impl Explain {
         // Read first, while root is still root.
         let caller = Party::read(self.caller, self.caller_file.as_deref())?;
         let prover = Party::read(self.proves, self.proves_file.as_deref())?;
+        let token = self.token_file.as_deref().map(files::read_text).transpose()?;
+        let wants_certificate = matches!(self.command, Asked::Certificate);
+        if wants_certificate && self.service.is_none() && token.is_none() {
+            return Err(
+                "certificate needs --service or --token-file; for other callers, explain get"
+                    .into(),
+            );
+        }
         let username = match (self.username, self.command) {
             (Some(username), _) => username,
-            (None, Asked::TrustRoots) => Text::default(),
+            (None, Asked::TrustRoots | Asked::Certificate) => Text::default(),
             (None, _) => values::login_name()?,
         };
 
@@ -128,10 +155,23 @@ impl Explain {
         }
         let view = directory.view().await?;
 
-        let uncertified = self.service.unwrap_or_else(Caller::anonymous);
-        let caller = caller.map_or(Ok(uncertified), |party| party.as_caller(&trust));
+        let caller = match (caller, token) {
+            (Some(party), _) => {
+                party.as_caller(&trust).map_err(|fault| Report::of_unproven("certificate", &fault))
+            }
+            (None, Some(text)) => {
+                let text = String::from_utf8_lossy(text.expose());
+                match token::verify_once(text.trim(), &config.tokens).await {
+                    Err(down @ TokenError::IssuerDown { .. }) => return Err(down.into()),
+                    verified => verified.map_err(|fault| Report::of_unproven("token", &fault)),
+                }
+            }
+            (None, None) => {
+                Ok(in_groups(self.service.unwrap_or_else(Caller::anonymous), &self.group)?)
+            }
+        };
         let account = match caller {
-            Err(fault) => Report::of_untrusted(&fault),
+            Err(report) => *report,
             Ok(caller) => {
                 let caller = if self.limited { caller.with_limited_proxy() } else { caller };
                 let caller = caller.supposing_fqans(&self.fqan);
@@ -139,7 +179,11 @@ impl Explain {
                 let prover = prover.map_err(|why| format!("--proves-file is refused: {why}"))?;
                 let case = Case {
                     command: self.command.into(),
-                    id: CredentialId::new(username, self.credname),
+                    wants_certificate,
+                    id: match wants_certificate {
+                        true => CredentialId::new(caller.principal().to_string(), None),
+                        false => CredentialId::new(username, self.credname),
+                    },
                     offers_password: !self.no_passphrase && prover.is_none(),
                     having_answered: prover.map(|prover| caller.clone().supposing_answer(prover)),
                     caller,

@@ -6,8 +6,7 @@ use serde::Serialize;
 
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
-use crate::pki::Untrusted;
-use crate::policy::{Pattern, Proof, Question};
+use crate::policy::{Pattern, Proof, Question, Service};
 use crate::protocol::CredentialId;
 use crate::repository::explain::{Case, Explanation};
 use crate::store::Ban;
@@ -17,6 +16,8 @@ use crate::store::Ban;
 pub struct Report {
     pub allowed: bool,
     caller: Option<String>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    groups: Vec<Text>,
     credential: Option<Credential>,
     rules: Vec<Asked>,
     decided_by: String,
@@ -50,12 +51,12 @@ struct Asked {
 }
 
 impl Report {
-    pub fn of_untrusted(fault: &Untrusted) -> Self {
-        Self {
-            decided_by: "verification of the caller's certificate".into(),
+    pub fn of_unproven(proof: &str, fault: &impl ToString) -> Box<Self> {
+        Box::new(Self {
+            decided_by: format!("verification of the caller's {proof}"),
             refusal: Some(fault.to_string()),
             ..Self::default()
-        }
+        })
     }
 
     pub fn of(
@@ -80,6 +81,12 @@ impl Report {
         });
         let facts = Self {
             caller: Some(case.caller.principal().to_string()),
+            groups: case
+                .caller
+                .groups()
+                .iter()
+                .map(|group| format!("{}{group}", Service::Group).into())
+                .collect(),
             credential,
             rules: questions.into_iter().map(asked).collect(),
             ..Self::default()
@@ -106,6 +113,7 @@ impl Report {
 
     pub fn write(&self, out: &mut dyn Write) -> io::Result<()> {
         self.caller.iter().try_for_each(|caller| writeln!(out, "Caller: {caller}"))?;
+        self.groups.iter().try_for_each(|group| writeln!(out, "  also {group}"))?;
         self.credential.iter().try_for_each(|credential| credential.write(out))?;
         for (number, asked) in (1..).zip(&self.rules) {
             write!(out, "{number}. ")?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use url::{Host, Url};
 
-use super::line::Line;
+use crate::config::line::Line;
 
 /// A good quote counts for this many intervals, so that one lost request costs nothing.
 const FRESH_INTERVALS: u32 = 3;
@@ -16,7 +16,7 @@ pub struct Attestation {
     pub webhook: Option<Url>,
     pub interval: Duration,
     pub nonce_lifetime: Duration,
-    pub(super) token_lifetime: Option<Duration>,
+    pub(in crate::config) token_lifetime: Option<Duration>,
 }
 
 impl Default for Attestation {
@@ -47,7 +47,7 @@ impl Attestation {
 }
 
 /// Its answers decide who is trusted, so they may not cross a network in the clear.
-pub(super) fn webhook(line: &Line<'_>) -> Result<Url, String> {
+pub(in crate::config) fn webhook(line: &Line<'_>) -> Result<Url, String> {
     let url = Url::parse(&String::from_utf8_lossy(line.value()?))
         .map_err(|error| format!("it is not a URL: {error}"))?;
     let is_loopback = match url.host() {

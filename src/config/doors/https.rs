@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::line::Line;
 use crate::base::files::{self, FileError};
 use crate::base::secret::Secret;
 use crate::base::text::Text;
+use crate::config::line::Line;
 
 /// Printed in Guacamole's manual, and so known to everybody.
 const PUBLISHED_KEY: [u8; 16] = 0x4c0b_569e_4c96_df15_7eee_1b65_dd0e_4d41_u128.to_be_bytes();
@@ -80,7 +80,7 @@ impl TicketKey {
 }
 
 impl Https {
-    pub(super) fn add_portal(&mut self, line: &Line<'_>) -> Result<(), String> {
+    pub(in crate::config) fn add_portal(&mut self, line: &Line<'_>) -> Result<(), String> {
         let [name, key_file, networks @ ..] = line.values() else {
             return Err("it takes a name, a key file, and perhaps networks".into());
         };
@@ -88,14 +88,8 @@ impl Https {
         if [name, key_file].iter().any(|word| TicketKey::from_hex(word).is_some()) {
             return Err("give a name and then the file that holds the key, not the key".into());
         }
-        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"._-".contains(byte);
-        if !(1..=64).contains(&name.len()) || !name.iter().all(is_plain) {
-            return Err(
-                "a portal's name is up to 64 letters, digits, dots, dashes and underscores".into(),
-            );
-        }
-        let (name, key_file) =
-            (String::from_utf8_lossy(name).into_owned(), line.resolve(key_file)?);
+        let name = super::plain_name(name).map_err(|rule| format!("a portal's name {rule}"))?;
+        let key_file = line.resolve(key_file)?;
         let key = TicketKey::load(&key_file).map_err(|error| error.to_string())?;
         if key.expose() == PUBLISHED_KEY {
             return Err(
@@ -124,7 +118,7 @@ impl Https {
     }
 }
 
-pub(super) fn network(word: &[u8]) -> Result<IpNet, String> {
+pub(in crate::config) fn network(word: &[u8]) -> Result<IpNet, String> {
     let text = String::from_utf8_lossy(word);
     let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
     network.map_err(|_| {
@@ -132,7 +126,7 @@ pub(super) fn network(word: &[u8]) -> Result<IpNet, String> {
     })
 }
 
-pub(super) fn address(line: &Line<'_>) -> Result<(String, u16), String> {
+pub(in crate::config) fn address(line: &Line<'_>) -> Result<(String, u16), String> {
     let text = String::from_utf8_lossy(line.value()?);
     let (host, port) = text.rsplit_once(':').unwrap_or_default();
     let is_whole = !host.is_empty() && (!host.contains(':') || host.starts_with('['));

@@ -1,0 +1,11 @@
+//! The bearers of OpenID Connect access tokens, by RFC 8725 and WLCG's profile.
+//!
+//! `docs/tokens.md` has the rules.
+
+mod authenticator;
+mod claims;
+mod key_cache;
+mod signature;
+
+pub use authenticator::Bearers;
+pub use claims::{TokenError, verify_once};
