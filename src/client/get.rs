@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+#[cfg(feature = "tokens")]
+use super::https::{draw::ByToken, token::AccessToken};
 use super::session::{Session, unexpected};
 use super::{Client, Credential, Error, Slot, off_thread};
 use crate::base::clock::Timestamp;
@@ -28,9 +30,9 @@ pub struct Retrieve<'a>(pub(crate) Claim<'a>);
 
 #[derive(Clone, Debug)]
 pub(crate) struct Claim<'a> {
-    pub(super) client: &'a Client,
+    client: &'a Client,
     #[cfg(feature = "tokens")]
-    pub(super) by_token: Option<super::https::draw::ByToken>,
+    by_token: Option<ByToken>,
     pub request: Request,
     pub renewing: Option<Credential>,
 }
@@ -52,6 +54,15 @@ impl Client {
         Retrieve(self.claim(Command::Retrieve, slot.into()))
     }
 
+    /// Asks the online CA for a certificate, under the name that the site maps the token's bearer to.
+    /// The port is as for [`Get::token`].
+    #[cfg(feature = "tokens")]
+    pub fn certificate(&self, token: &AccessToken) -> Get<'_> {
+        let mut get = self.get("");
+        get.0.by_token = Some(ByToken { token: token.clone(), wants_certificate: true });
+        get
+    }
+
     fn claim(&self, command: Command, Slot(id): Slot) -> Claim<'_> {
         Claim {
             client: self,
@@ -67,6 +78,14 @@ impl Get<'_> {
     /// The credential's passphrase. A trusted retriever or a renewer needs none.
     pub fn passphrase(mut self, passphrase: impl Into<Secret>) -> Self {
         self.0.request.passphrase = passphrase.into();
+        self
+    }
+
+    /// Asks as the token's bearer, on Procura's HTTPS port. That is 8443 for a server that is
+    /// given with no port, or with MyProxy's.
+    #[cfg(feature = "tokens")]
+    pub fn token(mut self, token: &AccessToken) -> Self {
+        self.0.by_token = Some(ByToken { token: token.clone(), wants_certificate: false });
         self
     }
 
@@ -130,7 +149,10 @@ impl Claim<'_> {
     pub async fn certify(&self, request: &[u8]) -> Result<(Chain, Option<TrustRoots>), Error> {
         #[cfg(feature = "tokens")]
         if let Some(token) = &self.by_token {
-            return Ok((token.certify(self, request).await?, None));
+            return Ok((
+                check_issued(token.certify(self.client, &self.request, request).await?)?,
+                None,
+            ));
         }
         let mut granted = self.authorize().await?;
         Ok((granted.certify(request).await?, granted.trust_roots))
@@ -203,7 +225,7 @@ impl Granted {
     }
 }
 
-pub(super) fn check_issued(chain: Chain) -> Result<Chain, Error> {
+fn check_issued(chain: Chain) -> Result<Chain, Error> {
     chain.check_links().map_err(Error::bad_reply)?;
     let (end, now) = (chain.not_after(), Timestamp::now());
     if end <= now {

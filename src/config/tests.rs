@@ -120,6 +120,7 @@ fn the_manual_lists_every_directive() {
     let manual = [
         include_str!("../../docs/configuration.md"),
         include_str!("../../docs/online-ca.md"),
+        include_str!("../../docs/tokens.md"),
         include_str!("../../docs/site-services.md"),
     ]
     .concat();

@@ -207,5 +207,5 @@ fn a_service_must_be_named_by_the_server_and_by_the_credential() {
     for command in ["retrieve", "put", "destroy", "change-pass"] {
         explain(command, "TPM:a").exits_with(3);
     }
-    explain("get", "TPM:").fails_with("write PORTAL:NAME, AGENT:TAG/ID or TPM:ID");
+    explain("get", "TPM:").fails_with("write PORTAL:NAME, AGENT:TAG/ID, TPM:ID or TOKEN:");
 }

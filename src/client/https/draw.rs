@@ -12,17 +12,16 @@ use super::{HttpsClient, Response, Transport};
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::client::address::Address;
-use crate::client::get::{Claim, check_issued};
-use crate::client::{Client, Error, Get};
+use crate::client::{Client, Error};
 use crate::pki::{Chain, pem};
-use crate::protocol::DEFAULT_PORT;
+use crate::protocol::{DEFAULT_PORT, Request};
 
 const USUAL_HTTPS_PORT: u16 = 8443;
 
 #[derive(Clone, Debug)]
 pub(crate) struct ByToken {
-    token: AccessToken,
-    wants_certificate: bool,
+    pub token: AccessToken,
+    pub wants_certificate: bool,
 }
 
 #[derive(Deserialize)]
@@ -35,30 +34,15 @@ struct Problem {
     message: String,
 }
 
-impl Client {
-    /// Asks the online CA for a certificate, under the name that the site maps the token's bearer to.
-    /// The port is as for [`Get::token`].
-    pub fn certificate(&self, token: &AccessToken) -> Get<'_> {
-        let mut get = self.get("");
-        get.0.by_token = Some(ByToken { token: token.clone(), wants_certificate: true });
-        get
-    }
-}
-
-impl Get<'_> {
-    /// Asks as the token's bearer, on Procura's HTTPS port. That is 8443 for a server that is
-    /// given with no port, or with MyProxy's.
-    pub fn token(mut self, token: &AccessToken) -> Self {
-        self.0.by_token = Some(ByToken { token: token.clone(), wants_certificate: false });
-        self
-    }
-}
-
 impl ByToken {
     /// Has the first server that answers certify a DER request.
-    pub async fn certify(&self, claim: &Claim<'_>, request: &[u8]) -> Result<Chain, Error> {
-        let (path, body) = self.request(claim, request)?;
-        let client = claim.client;
+    pub async fn certify(
+        &self,
+        client: &Client,
+        asked: &Request,
+        request: &[u8],
+    ) -> Result<Chain, Error> {
+        let (path, body) = self.request(asked, request)?;
         let each_in_turn = async {
             let mut failures = Vec::new();
             for server in client.servers.iter() {
@@ -70,16 +54,16 @@ impl ByToken {
             Err(Error::Connection(failures.join("\n")))
         };
         let Issued { chain } = tokio::time::timeout(client.timeout, each_in_turn).await??;
-        check_issued(Chain::from_pem(chain.as_bytes()).map_err(Error::bad_reply)?)
+        Chain::from_pem(chain.as_bytes()).map_err(Error::bad_reply)
     }
 
-    fn request(&self, claim: &Claim<'_>, request: &[u8]) -> Result<(&'static str, Vec<u8>), Error> {
+    fn request(&self, asked: &Request, request: &[u8]) -> Result<(&'static str, Vec<u8>), Error> {
         let text = |bytes: &[u8]| {
             let not_text =
                 |_| Error::Invalid("with a token, names and passphrases must be UTF-8".into());
             str::from_utf8(bytes).map(String::from).map_err(not_text)
         };
-        let (asked, mut csr) = (&claim.request, Secret::default());
+        let mut csr = Secret::default();
         pem::append(&mut csr, "CERTIFICATE REQUEST", request);
         let (csr, lifetime) =
             (text(csr.expose())?, asked.terms.lifetime.map(|span| span.as_secs()));
