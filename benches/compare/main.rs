@@ -1,7 +1,7 @@
 //! Debian's `myproxy-server` and Procura side by side on loopback, under one load generator.
 //!
 //! `cargo bench --bench compare -- --help` lists the options. The results are Markdown tables on
-//! standard output, for `docs/performance.md`; progress goes to standard error.
+//! standard output, for `docs/explanation/performance.md`; progress goes to standard error.
 
 // A request that fails makes the figures meaningless, so it ends the run.
 #![allow(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)]

@@ -1,6 +1,6 @@
 //! The audit trail: one hash-chained JSON line for each decision.
 //!
-//! `docs/audit.md` has the format.
+//! `docs/reference/audit.md` has the format.
 
 mod entry;
 #[cfg(any(test, fuzzing))]

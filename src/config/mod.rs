@@ -1,6 +1,6 @@
 //! `myproxy-server.config`, with our own directives added.
 //!
-//! `docs/configuration.md` is the reference.
+//! `docs/reference/configuration.md` is the reference.
 
 mod agent;
 mod authority;

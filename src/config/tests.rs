@@ -118,10 +118,10 @@ fn a_map_file_gives_each_users_names() {
 #[test]
 fn the_manual_lists_every_directive() {
     let manual = [
-        include_str!("../../docs/configuration.md"),
-        include_str!("../../docs/online-ca.md"),
-        include_str!("../../docs/tokens.md"),
-        include_str!("../../docs/site-services.md"),
+        include_str!("../../docs/reference/configuration.md"),
+        include_str!("../../docs/reference/online-ca.md"),
+        include_str!("../../docs/reference/tokens.md"),
+        include_str!("../../docs/reference/site-services.md"),
     ]
     .concat();
     let names = directives::DIRECTIVES.iter().map(|(name, _)| *name);

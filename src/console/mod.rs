@@ -1,7 +1,7 @@
 //! The admins' console: HTML made on the server, one stylesheet, and no script.
 //!
 //! A page is an `async fn(AdminRequest) -> Answer` in `routes.rs`, with a line in `layout::SECTIONS` if
-//! it belongs in the navigation. `docs/console.md` is the manual.
+//! it belongs in the navigation. `docs/reference/console.md` is the manual.
 
 mod chart;
 mod findings;

@@ -1,4 +1,4 @@
-//! What the targets in `fuzz/` run. `docs/fuzzing.md` has the method.
+//! What the targets in `fuzz/` run. `docs/explanation/fuzzing.md` has the method.
 //!
 //! An input's first byte chooses one of its target's parsers, and the rest is parsed.
 #![allow(clippy::unwrap_used, reason = "a panic is how a fuzzer learns of a fault")]

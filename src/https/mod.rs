@@ -1,7 +1,7 @@
 //! What the doors on the HTTPS port share: connections, one request, its errors and its proofs.
 //!
 //! A handler takes an [`HttpsRequest`] and holds no rules. It turns a proof into a caller, sends
-//! steps, and words what they return. `docs/https.md` is the manual.
+//! steps, and words what they return. `docs/reference/https.md` is the manual.
 
 mod admins;
 mod authenticator;

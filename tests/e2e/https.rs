@@ -38,7 +38,7 @@ fn the_manuals_commands_upload_a_credential_and_draw_a_proxy() {
     let owner = site.user("owner");
     site.write("usercert.pem", owner.cert_pem());
     site.write("userkey.pem", owner.key_pem(""));
-    let manual = include_str!("../../docs/https.md");
+    let manual = include_str!("../../docs/reference/https.md");
     let blocks: Vec<_> =
         manual.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
     let mut shell = site.command("sh");

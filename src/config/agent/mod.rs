@@ -1,4 +1,4 @@
-//! The config of `procura agent`, in the syntax of the server's. `docs/hosts.md` is the reference.
+//! The config of `procura agent`, in the syntax of the server's. `docs/reference/hosts.md` is the reference.
 
 pub mod tpm;
 mod values;

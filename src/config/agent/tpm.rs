@@ -1,4 +1,4 @@
-//! The lines of the agent's config that are for `--tpm`. `docs/attestation.md` is the reference.
+//! The lines of the agent's config that are for `--tpm`. `docs/reference/attestation.md` is the reference.
 
 use std::path::PathBuf;
 

@@ -1,6 +1,6 @@
 //! The bearers of OpenID Connect access tokens, by RFC 8725 and WLCG's profile.
 //!
-//! `docs/tokens.md` has the rules.
+//! `docs/reference/tokens.md` has the rules.
 
 mod authenticator;
 mod claims;
