@@ -13,7 +13,7 @@ mod agent;
 #[cfg(feature = "server")]
 mod audit;
 mod base;
-#[cfg(feature = "server")]
+#[cfg(feature = "commands")]
 mod cli;
 pub mod client;
 #[cfg(feature = "server")]
@@ -29,7 +29,7 @@ pub mod fuzz;
 mod https;
 mod net;
 mod pki;
-#[cfg(feature = "server")]
+#[cfg(feature = "commands")]
 mod policy;
 mod protocol;
 #[cfg(feature = "server")]
@@ -44,7 +44,7 @@ mod store;
 mod tpm;
 
 #[doc(hidden)]
-#[cfg(feature = "server")]
+#[cfg(feature = "commands")]
 pub use cli::main;
 
 /// Property tests try the same cases on every run.

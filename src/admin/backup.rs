@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use super::open::{ActingAsOwner, become_owner_of};
+use super::open::{act_as_owner_of, become_owner_of};
 use super::{Absent, Admin, AdminError, Location, Operator};
 use crate::base::files::{self, AtPath, FileError};
 use crate::store::{
@@ -22,7 +22,7 @@ impl Admin {
         // Root may be the only one who can write there.
         let staged = files::stage_beside(path)?;
         let census = {
-            let _owner = ActingAsOwner::of(&location.storage())?;
+            let _owner = act_as_owner_of(&location.storage())?;
             let admin = Self::reach_existing(location).await?;
             let census = admin.store.back_up(staged.as_file(), path).await?;
             admin.operator.did("BACKUP", |entry| entry.with_detail(path.display())).await;
@@ -63,7 +63,7 @@ impl Admin {
         if StorageDirectory::paths_of_server(&location.storage()).await?.is_some() {
             return Err(AdminError::MustStop(location.storage()));
         }
-        let (directory, config) = (location.directory()?, location.config_file()?);
+        let (directory, config) = (location.directory_to_open()?, location.config_file()?);
         let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;
         let census =
@@ -80,7 +80,7 @@ impl Admin {
         discard: Discard,
         leaves_token: bool,
     ) -> Result<Census, AdminError> {
-        let mut directory = location.directory()?;
+        let mut directory = location.directory_to_open()?;
         let token = directory.key_token.take().or_else(|| SealKey::token_of(directory.key_file()));
         directory.key_token = token.filter(|_| !leaves_token);
         let operator = Operator::at_the_shell(directory.path())?;
@@ -102,8 +102,8 @@ impl Admin {
     /// Imports nothing, and so never makes a store that would pass for a sound, empty one.
     async fn reach_existing(location: &Location) -> Result<Self, AdminError> {
         if StorageDirectory::paths_of_server(&location.storage()).await?.is_none() {
-            let directory = location.directory()?;
-            let _owner = ActingAsOwner::of(directory.path())?;
+            let directory = location.directory_to_open()?;
+            let _owner = act_as_owner_of(directory.path())?;
             if !directory.holds_store().await? {
                 return Err(AdminError::NoStore(location.storage()));
             }

@@ -13,6 +13,7 @@ mod open;
 mod select;
 mod trail;
 mod transfer;
+mod unit;
 
 pub use bans::Bans;
 pub use edit::Action;

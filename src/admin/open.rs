@@ -1,14 +1,10 @@
 //! Reaching a store: through the server that has it open, or else directly.
 
-use std::fs;
-use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use nix::unistd::{Gid, Uid, getegid, geteuid, setegid, seteuid, setgid, setgroups, setuid};
-
 use super::{Admin, AdminError, Operator};
-use crate::base::files::{AtPath, FileError};
+use crate::base::account::{Account, Acting};
+use crate::base::files::{self, AtPath, FileError};
 use crate::config::Config;
 use crate::net::gsi::locations;
 use crate::store::{StorageDirectory, StoreError, holds_myproxy_files};
@@ -48,6 +44,18 @@ impl Location {
         })
     }
 
+    /// Like [`Self::directory`], for a task that will open the store as its owner. A seal key that root
+    /// has copied into the service's directory, as for a restore, becomes the service's.
+    pub(super) fn directory_to_open(&self) -> Result<StorageDirectory, AdminError> {
+        let directory = self.directory()?;
+        let key = directory.key_file();
+        if let Some((owner, name)) = Account::owning(directory.path()).zip(key.file_name()) {
+            // If this fails, opening the key says what is wrong.
+            let _ = owner.adopt(files::parent(key), name.as_ref());
+        }
+        Ok(directory)
+    }
+
     /// The default config may be another store's, so a key beside the store comes first.
     pub(super) fn config_file(&self) -> Result<Option<PathBuf>, FileError> {
         let beside = StorageDirectory::new(&self.storage(), None);
@@ -77,7 +85,7 @@ impl Admin {
         if let Some(admin) = Self::through_server(&storage, &operator).await? {
             return Ok((admin, Route::ThroughServer));
         }
-        let directory = location.directory()?;
+        let directory = location.directory_to_open()?;
         become_owner_of(&storage)?;
         if absent == Absent::Fail
             && !directory.holds_store().await?
@@ -113,42 +121,11 @@ impl Admin {
     }
 }
 
-/// Files that root created in the store would lock the server's account out.
 pub(super) fn become_owner_of(storage: &Path) -> Result<(), FileError> {
-    let Some((user, group)) = other_owner_of(storage) else {
-        return Ok(());
-    };
-    let dropped = setgroups(&[]).and_then(|()| setgid(group)).and_then(|()| setuid(user));
-    dropped.map_err(io::Error::from).at(storage)
+    Account::owning(storage).map_or(Ok(()), |owner| owner.assume()).at(storage)
 }
 
-/// Like [`become_owner_of`], until it is dropped.
-pub(super) struct ActingAsOwner(Gid);
-
-impl ActingAsOwner {
-    pub fn of(storage: &Path) -> Result<Option<Self>, FileError> {
-        let Some((user, group)) = other_owner_of(storage) else {
-            return Ok(None);
-        };
-        let acting = Self(getegid());
-        let dropped = setgroups(&[]).and_then(|()| setegid(group)).and_then(|()| seteuid(user));
-        dropped.map(|()| Some(acting)).map_err(io::Error::from).at(storage)
-    }
-}
-
-impl Drop for ActingAsOwner {
-    fn drop(&mut self) {
-        // If this fails, so does whatever needed root.
-        let _ = seteuid(Uid::from_raw(0)).and_then(|()| setegid(self.0));
-    }
-}
-
-/// The directory's owner, if this is root and that is not.
-fn other_owner_of(storage: &Path) -> Option<(Uid, Gid)> {
-    let directory =
-        fs::metadata(storage).ok().filter(|found| geteuid().is_root() && found.uid() != 0)?;
-    let (user, group) = (Uid::from_raw(directory.uid()), Gid::from_raw(directory.gid()));
-    // The account's own group: the directory's may well be root's.
-    let account = nix::unistd::User::from_uid(user).ok().flatten();
-    Some((user, account.map_or(group, |account| account.gid)))
+/// Like [`become_owner_of`], until the result is dropped.
+pub(super) fn act_as_owner_of(storage: &Path) -> Result<Option<Acting>, FileError> {
+    Account::owning(storage).map(|owner| owner.assume_for_now()).transpose().at(storage)
 }

@@ -1,12 +1,11 @@
 //! `procura agent`: the daemon that keeps a host's proxy files fresh.
 //!
-//! `proxies` and `schedule` know nothing of how the host proves itself. `enrolled` does that with a
+//! `proxies` knows nothing of how the host proves itself. `enrolled` does that with a
 //! token and signatures, and `attested` with a TPM.
 
 mod attested;
 mod enrolled;
 mod proxies;
-pub mod schedule;
 
 pub use attested::attester::Attester;
 pub use enrolled::worker::{Progress, Worker};

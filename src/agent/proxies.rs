@@ -7,10 +7,10 @@ use std::{fs, io};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::schedule::{random_fraction, until_renewal, until_retry};
 use super::{AgentError, read_reply};
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, AtPath};
+use crate::base::schedule::{random_fraction, until_renewal, until_retry};
 use crate::client::{Client, Credential, Response};
 use crate::config::{AgentConfig, ProxyFile};
 use crate::pki::issue::proxy;

@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use nix::unistd::geteuid;
 use tempfile::NamedTempFile;
 
+use super::account::{self, Account};
 use super::secret::Secret;
 use super::text::{self, Text};
 
@@ -19,10 +20,16 @@ const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// An I/O error that says which file it is about.
 #[derive(Debug, thiserror::Error)]
-#[error("{}: {cause}", Text::from(path.as_os_str().as_bytes()))]
+#[error("{}: {cause}{}", Text::from(path.as_os_str().as_bytes()), denied_to(cause))]
 pub struct FileError {
     pub path: PathBuf,
     pub cause: io::Error,
+}
+
+fn denied_to(cause: &io::Error) -> String {
+    let name = account::assumed().filter(|_| cause.kind() == io::ErrorKind::PermissionDenied);
+    name.map(|name| format!("; root acts here as the service's account, so let {name} reach it"))
+        .unwrap_or_default()
 }
 
 impl FileError {
@@ -104,7 +111,16 @@ fn is_special(path: &Path) -> bool {
 
 /// Like [`replace_private`], but fails if `path` exists.
 pub fn create_private(path: &Path, contents: &[u8]) -> Result<(), FileError> {
+    create_private_for(None, path, contents)
+}
+
+pub fn create_private_for(
+    owner: Option<&Account>,
+    path: &Path,
+    contents: &[u8],
+) -> Result<(), FileError> {
     let staged = stage(path, contents)?;
+    owner.map_or(Ok(()), |owner| owner.receive(staged.as_file())).at(path)?;
     staged.persist_noclobber(path).map_err(|failure| failure.error).at(path)?;
     sync_directory(parent(path))
 }
@@ -184,10 +200,9 @@ pub fn is_leftover(path: &Path) -> bool {
 /// Anybody can leave a file or a link under the name of a user's proxy or token in `/tmp`,
 /// and the user would then act as that somebody.
 pub fn is_planted(path: &Path) -> bool {
-    use std::os::unix::fs::MetadataExt;
-    let is_shared = std::fs::metadata(parent(path)).is_ok_and(|it| it.mode() & 0o002 != 0);
-    let is_foreign = |entry: std::fs::Metadata| entry.uid() != nix::unistd::geteuid().as_raw();
-    is_shared && std::fs::symlink_metadata(path).is_ok_and(is_foreign)
+    let is_shared = fs::metadata(parent(path)).is_ok_and(|it| it.mode() & 0o002 != 0);
+    let is_foreign = |entry: fs::Metadata| entry.uid() != geteuid().as_raw();
+    is_shared && fs::symlink_metadata(path).is_ok_and(is_foreign)
 }
 
 #[cfg(test)]

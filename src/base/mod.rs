@@ -1,6 +1,7 @@
 //! What knows nothing of certificates: secrets, outside text, time, files and other programs.
 
-#[cfg(feature = "server")]
+pub mod account;
+#[cfg(feature = "commands")]
 pub mod cache;
 #[cfg(feature = "server")]
 pub mod callout;
@@ -12,7 +13,11 @@ pub mod files;
 pub mod fuzz_harness;
 #[cfg(feature = "server")]
 pub mod pam;
+#[cfg(feature = "server")]
+pub mod progress;
 pub mod sasl;
+#[cfg(feature = "commands")]
+pub mod schedule;
 pub mod secret;
 pub mod text;
 #[cfg(feature = "server")]

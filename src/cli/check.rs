@@ -1,7 +1,7 @@
 //! `procura check`.
 
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use super::output::json;
 use super::{block_on, complain};
 use crate::admin::Location;
 use crate::admin::check::{self, Finding, Report, Severity};
+use crate::base::files;
 use crate::base::text::Text;
 
 /// A trust directory has about a hundred CAs, and a store any number of credentials.
@@ -17,8 +18,10 @@ const ITEMS_SHOWN: usize = 3;
 const NOT_REPORTED: u8 = 3;
 
 #[derive(clap::Args)]
-#[command(after_help = "It reads the same environment as serve, or asks the running server.\n\n\
-    Exit status: 0 all is well, 1 warnings, 2 errors, 3 the report could not be written.")]
+#[command(
+    after_help = "It asks the running server for its files, or else its systemd unit, or else reads the same environment as serve.\n\n\
+    Exit status: 0 all is well, 1 warnings, 2 errors, 3 it could not look, or not write the report."
+)]
 pub struct Check {
     /// Config file [default: the running server's, or /etc/myproxy-server.config]
     #[arg(short, long, value_name = "CONFIG")]
@@ -41,7 +44,10 @@ impl Check {
     pub fn run(self) -> ExitCode {
         let location = Location { storage: self.storage, config: self.config };
         let notice = Duration::from_secs(u64::from(self.days) * 86_400);
-        let report = block_on(check::run(&location, notice));
+        let report = match block_on(check::run(&location, notice)) {
+            Ok(report) => report,
+            Err(denied) => return cannot_look(files::parent(&denied.path), self.json),
+        };
         let (code, status) = match report.findings.iter().map(|each| each.severity).max() {
             None | Some(Severity::Note) => (0, "ok"),
             Some(Severity::Warning) => (1, "warning"),
@@ -67,6 +73,30 @@ impl Check {
             _ => code.into(),
         }
     }
+}
+
+fn cannot_look(storage: &Path, as_json: bool) -> ExitCode {
+    let problem = "this account may not look there, so nothing was checked";
+    let (path, cure) =
+        (storage.display().to_string(), "Run this with sudo, or as the server's account.");
+    let out = &mut io::stdout().lock();
+    let _ = if as_json {
+        let finding = Finding {
+            severity: Severity::Error,
+            path,
+            line: None,
+            problem: problem.into(),
+            items: Vec::new(),
+            cure,
+        };
+        json::write(
+            out,
+            &serde_json::json!({ "status": "unknown", "server_is_running": null, "findings": [finding] }),
+        )
+    } else {
+        writeln!(out, "UNKNOWN: {path}: {problem}. {cure}")
+    };
+    NOT_REPORTED.into()
 }
 
 /// The summary comes first, since monitoring systems show only that line.

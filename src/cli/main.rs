@@ -6,28 +6,36 @@ use std::process::ExitCode;
 use clap::{Command, CommandFactory, FromArgMatches, Parser};
 use nix::sys::resource::{Resource, setrlimit};
 
-use super::admin::tasks::AdminCommand;
 use super::stock::programs::{PROGRAMS, Program};
-use super::{agent, check, conclude, demo, package_files, serve, ticket, user};
+#[cfg(feature = "server")]
+use super::{admin::tasks::AdminCommand, agent, check, demo, package_files, serve, ticket};
+use super::{conclude, user};
 
 /// A repository for X.509 credentials that issues short-lived proxies, compatible with MyProxy
 #[derive(Parser)]
 #[command(name = "procura", version)]
 enum Procura {
     /// Run the server in the foreground
+    #[cfg(feature = "server")]
     Serve(serve::Serve),
     /// Try it out: a throw-away CA, user and server on loopback
+    #[cfg(feature = "server")]
     Demo(demo::Demo),
     /// Say what is wrong with the config, certificates and store, or is about to be
+    #[cfg(feature = "server")]
     Check(check::Check),
     /// Look after the store, whether or not a server is running on it
+    #[cfg(feature = "server")]
     Admin(AdminCommand),
     /// Enrol this host with a token or a TPM, and keep its proxy files fresh
+    #[cfg(feature = "server")]
     Agent(agent::Agent),
     /// Make a ticket with which a portal vouches for a user, or a portal's key
+    #[cfg(feature = "server")]
     Ticket(ticket::Ticket),
     /// Write man pages, shell completions and MyProxy's names into an installation
     #[command(name = "furnish", hide = true)]
+    #[cfg(feature = "server")]
     PackageFiles(package_files::PackageFiles),
     /// Show whose a proxy or certificate is, its type, its chain and its time left
     Inspect(user::inspect::Inspect),
@@ -50,12 +58,19 @@ pub fn main() -> ExitCode {
     let outcome = match Procura::from_arg_matches(&command().get_matches())
         .unwrap_or_else(|usage| usage.exit())
     {
+        #[cfg(feature = "server")]
         Procura::Serve(serve) => serve.run(),
+        #[cfg(feature = "server")]
         Procura::Demo(demo) => demo.run(),
+        #[cfg(feature = "server")]
         Procura::Check(check) => Ok(check.run()),
+        #[cfg(feature = "server")]
         Procura::Admin(admin) => admin.run(),
+        #[cfg(feature = "server")]
         Procura::Agent(agent) => agent.run(),
+        #[cfg(feature = "server")]
         Procura::Ticket(ticket) => ticket.run(),
+        #[cfg(feature = "server")]
         Procura::PackageFiles(package_files) => package_files.run(command()),
         Procura::Inspect(inspect) => inspect.run(),
     };

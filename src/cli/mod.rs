@@ -1,15 +1,22 @@
 //! Arguments, prompts and printing. No rules.
 
+#[cfg(feature = "server")]
 mod admin;
+#[cfg(feature = "server")]
 mod agent;
+#[cfg(feature = "server")]
 mod check;
+#[cfg(feature = "server")]
 mod demo;
 mod input;
 pub mod main;
 mod output;
+#[cfg(feature = "server")]
 mod package_files;
+#[cfg(feature = "server")]
 mod serve;
 mod stock;
+#[cfg(feature = "server")]
 mod ticket;
 mod user;
 
@@ -44,6 +51,18 @@ fn exit_code(succeeded: bool) -> ExitCode {
     if succeeded { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
+#[cfg(feature = "server")]
 fn block_on<T>(work: impl Future<Output = T>) -> T {
     actix::System::new().block_on(work)
+}
+
+#[cfg(not(feature = "server"))]
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+        Ok(runtime) => runtime.block_on(work),
+        Err(error) => {
+            complain(format_args!("procura: {error}"));
+            std::process::exit(1)
+        }
+    }
 }

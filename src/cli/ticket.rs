@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::{Failure, complain};
+use crate::base::account::Account;
 use crate::base::files::{self, FileError};
 use crate::config::TicketKey;
 use crate::doors::portal;
+use crate::net::gsi::locations;
 
 #[derive(clap::Args)]
 pub struct Ticket {
@@ -26,13 +28,24 @@ impl Ticket {
     pub fn run(self) -> Result<ExitCode, Failure> {
         match (self.key_file, self.json) {
             (Some(key_file), Some(json)) => mint(&key_file, &json)?,
-            (Some(key_file), None) => {
-                files::create_private(&key_file, portal::new_key()?.expose())?
-            }
+            (Some(key_file), None) => create_key(&key_file)?,
             (None, _) => io::stdout().write_all(portal::new_key()?.expose())?,
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// A key that stayed root's would keep the server from starting.
+fn create_key(path: &Path) -> Result<(), Failure> {
+    let directory = std::path::absolute(files::parent(path))?;
+    let service =
+        || Account::owning(&locations::default_storage()).filter(|_| directory.starts_with("/etc"));
+    let owner = Account::owning(&directory).or_else(service);
+    files::create_private_for(owner.as_ref(), path, portal::new_key()?.expose())?;
+    owner.inspect(|owner| {
+        complain(format_args!("{} belongs to the account {}.", path.display(), owner.name))
+    });
+    Ok(())
 }
 
 fn mint(key_file: &Path, path: &Path) -> Result<(), Failure> {

@@ -8,7 +8,7 @@ use super::Pattern;
 use super::pattern::alternatives::{alternatives, by_kind};
 use super::pattern::dialect::atoms;
 use super::pattern::{FQAN, after, without_prefix};
-use super::principal::ANONYMOUS;
+use super::principal::{ANONYMOUS, Service};
 use crate::base::text;
 
 /// Stands for an escape or a bracket expression, whose insides are not plain text.
@@ -16,6 +16,10 @@ const OPAQUE: u8 = b'\\';
 
 /// Signs of a mistake in a pattern's [`outline`], most telling first.
 const SIGNS: &[(&str, &str)] = &[
+    (
+        r"^\*/CN=\(*(/|\*/|CN=|(?i:PORTAL|AGENT|TPM|TOKEN|GROUP|FQAN|SUBJECT):)",
+        "cannot match, since it takes all that follows for a common name; put -x before its flag, or leave out the first */CN=",
+    ),
     (
         r"^'|^[^']*'$",
         "has a single quote, which is matched as it is and does not join words; use double quotes",
@@ -58,8 +62,17 @@ impl Pattern {
             SIGNS.iter().filter_map(|(sign, warning)| Some((compile(sign)?, *warning))).collect()
         });
 
-        let (_, source) =
-            by_kind(self.source().as_bytes()).into_iter().find(|(kind, _)| kind.is_none())?;
+        let parts = by_kind(self.source().as_bytes());
+        let lacks_its_second_half = |(kind, part): &(_, Vec<u8>)| {
+            matches!(kind, Some(Service::Agent | Service::Token | Service::Group))
+                && alternatives(part)
+                    .iter()
+                    .any(|each| !each.iter().any(|byte| br"/*?[\".contains(byte)))
+        };
+        if parts.iter().any(lacks_its_second_half) {
+            return Some("cannot match, since such a name has a slash; add /* for all below it");
+        }
+        let (_, source) = parts.into_iter().find(|(kind, _)| kind.is_none())?;
         let source = without_prefix(&source);
         if alternatives(source).iter().any(|each| after(FQAN, each).is_some()) {
             return Some(

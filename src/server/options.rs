@@ -50,6 +50,7 @@ impl Options {
             voms_directory: self.voms_directory.clone(),
             host: self.host_credential.clone(),
             server_is_running: true,
+            unit: None,
         }
     }
 }

@@ -9,6 +9,7 @@ use super::changes::{Handle, NotifyingBackend};
 use super::seal::{FORMAT, RowName};
 use super::tables::Table;
 use super::{Backend, Revision, SealKey, StoreError};
+use crate::base::progress::Progress;
 use crate::base::secret::Secret;
 use crate::base::text::Text;
 use crate::protocol::CredentialId;
@@ -98,6 +99,7 @@ impl Store {
         prefix: RowKey,
         mut request: impl FnMut(Row),
     ) -> Result<(), StoreError> {
+        let mut progress = Progress::new("Records read", None);
         let (mut after, mut rows) = (RowKey::new(), FIRST_PAGE_ROWS);
         loop {
             let page = self.backend.scan(prefix.clone(), after.clone(), rows).await?;
@@ -107,6 +109,7 @@ impl Store {
                 (2 * rows).min(PAGE_BYTES / largest.max(1)).clamp(FIRST_PAGE_ROWS, MAX_PAGE_ROWS);
             for (key, sealed) in page {
                 after.clone_from(&key);
+                progress.advance();
                 request(Row::open(&self.seal, key, &sealed));
                 crate::base::fair::pause().await;
             }

@@ -6,12 +6,12 @@ use std::time::Duration;
 use super::Severity::{Error, Note, Warning};
 use super::report::Kind;
 use super::{Report, modes};
+use crate::admin::Installation;
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, FileError};
 use crate::base::text::Text;
 use crate::config::{Config, Issuer, TlsVersion};
 use crate::net::gsi::Acceptor;
-use crate::net::gsi::locations::CredentialFiles;
 use crate::pki::{CaStatus, Chain, CrlState, DeviceTrust, TrustStore, Untrusted};
 
 /// CRLs last for days and are fetched every few hours, so one this near its end has been missed.
@@ -137,7 +137,7 @@ const ALIASES: Kind = Kind(
 
 pub(super) fn check_host(
     report: &mut Report,
-    host: &CredentialFiles,
+    Installation { host, unit, .. }: &Installation,
     trust: Option<&TrustStore>,
     window: ExpiryWindow,
 ) {
@@ -149,8 +149,15 @@ pub(super) fn check_host(
         served.transpose().map_err(|why| FileError::invalid(path, why))
     });
     if let Err(error) = usable {
-        let cure = "Set X509_USER_CERT and X509_USER_KEY to the host certificate and its own \
-                    unencrypted key, both readable by the server's account.";
+        let cure = match unit {
+            Some(_) => {
+                "The unit looks here. Install the host certificate and its own unencrypted key, both readable by the server's account."
+            }
+            None => {
+                "Set X509_USER_CERT and X509_USER_KEY to the host certificate and its own \
+                    unencrypted key, both readable by the server's account."
+            }
+        };
         report.add_error(error, cure);
     }
     let text = files::read_text(path).ok();

@@ -15,23 +15,63 @@ mod voms;
 pub use record::{Fault, examine};
 pub use report::{Finding, Kind, Report, Severity};
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Installation, Location};
+use super::{AdminError, Installation, Location};
+use crate::base::account;
 use crate::base::clock::Timestamp;
+use crate::base::files::FileError;
+use crate::config::Config;
+use crate::store::StoreError;
 
 pub const USUAL_NOTICE_DAYS: u16 = 30;
 
 /// `notice` is how long before its end a certificate is reported.
-pub async fn run(location: &Location, notice: Duration) -> Report {
+///
+/// The error is that this account may not look, so that any finding would be a guess.
+pub async fn run(location: &Location, notice: Duration) -> Result<Report, FileError> {
     let mut report = Report::default();
-    let installation = Installation::find(location).await.unwrap_or_else(|error| {
-        let cure = "Run this as root or as the server's account; restart a server that is stuck.";
-        report.add(Severity::Error, &location.storage(), error, cure);
-        Installation::of_environment(location)
-    });
-    inspect(report, &installation, notice, Records::Read).await
+    let installation = match Installation::find(location).await {
+        Ok(installation) => installation,
+        Err(AdminError::Store(StoreError::File(error)))
+            if error.cause.kind() == ErrorKind::PermissionDenied
+                && account::assumed().is_none() =>
+        {
+            return Err(error);
+        }
+        Err(error) => {
+            let cure = "Give the storage directory to the server's account; restart a server that is stuck.";
+            report.add(Severity::Error, &location.storage(), error, cure);
+            Installation::of_environment(location)
+        }
+    };
+    Ok(inspect(report, &installation, notice, Records::Read).await)
+}
+
+/// What the unit's sandbox keeps from the server, and what the unit keeps from us.
+fn check_unit(report: &mut Report, installation: &Installation, config: &Config) {
+    let Some(unit) = &installation.unit else { return };
+    let Installation { config: path, storage, trust_directory, host, .. } = installation;
+    let portals = config.https.portals.iter().map(|portal| &portal.key_file);
+    let files = [storage, trust_directory, &host.certificate, &host.key].into_iter();
+    for file in files.chain(portals).chain(&config.seal_key_file).chain(&config.ca.key_file) {
+        if let Some(setting) = unit.hides(file) {
+            let cure =
+                "Move it to /etc/procura, or change that with systemctl edit myproxy-server.";
+            report.add(
+                Severity::Error,
+                file,
+                format!("the unit's {setting} hides it from the server"),
+                cure,
+            );
+        }
+    }
+    if unit.has_environment_file() {
+        let problem = "the unit has an EnvironmentFile, which this check does not read";
+        report.add(Severity::Note, path, problem, "Check again while the server runs.");
+    }
 }
 
 /// For a caller that has the store open, and can [`examine`] the records as it reads them.
@@ -56,10 +96,11 @@ async fn inspect(
     let window = certificates::ExpiryWindow { now, soon: now + notice };
 
     let config = config::check(&mut report, &installation.config);
+    check_unit(&mut report, installation, &config);
     let trust =
         certificates::check_trust(&mut report, &installation.trust_directory, &config, window)
             .map(Arc::new);
-    certificates::check_host(&mut report, &installation.host, trust.as_deref(), window);
+    certificates::check_host(&mut report, installation, trust.as_deref(), window);
     certificates::check_issuer(&mut report, &installation.config, &config, window);
     certificates::check_tpm_trust(&mut report, &config);
     voms::check(&mut report, &config, installation, trust.as_deref());

@@ -35,6 +35,11 @@ pub(super) async fn check(report: &mut Report, directory: &StorageDirectory) -> 
             if let Err(error) = directory.check_key().await {
                 add_failure(report, directory, error);
             }
+            if holds_myproxy_files(path).unwrap_or(false) {
+                let problem = "MyProxy's files lie beside the store, with their keys unsealed";
+                let cure = "Once procura admin import finds none unreadable or in conflict, delete the .creds, .data and .lock files.";
+                report.add(Warning, path, problem, cure);
+            }
         }
         Ok(false) => check_first_start(report, directory),
         Err(StoreError::File(error)) => {

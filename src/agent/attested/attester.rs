@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 use super::platform::{Platform, boot_time};
 use crate::agent::AgentError;
 use crate::agent::proxies::{self, Proxies};
-use crate::agent::schedule::{random_fraction, until_retry};
+use crate::base::schedule::{random_fraction, until_retry};
 use crate::client::{Credential, HttpsClient, Response};
 use crate::config::AgentConfig;
 use crate::doors::attested::{Bytes, NodeId, certification_key};

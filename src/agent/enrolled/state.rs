@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::agent::AgentError;
+use crate::base::account::Account;
 use crate::base::clock::Timestamp;
 use crate::base::files::{self, AtPath, FileError};
 use crate::base::secret::Secret;
@@ -45,7 +46,21 @@ pub(super) struct StateDirectory {
 }
 
 impl StateDirectory {
-    pub fn open(path: &Path) -> Result<Self, FileError> {
+    /// Root becomes the account that owns the directory, as the unit's does once that has run.
+    pub fn open(config: &AgentConfig) -> Result<(Self, AgentIdentity), AgentError> {
+        // First, since only root may be able to read it.
+        let (token, path) =
+            (config.token_file.as_deref().map(read_token).transpose(), &config.state_dir);
+        // Only there can the directory not be a stranger's, made to catch the token.
+        let is_roots = |parent: fs::Metadata| parent.uid() == 0 && parent.mode() & 0o022 == 0;
+        if fs::metadata(files::parent(path)).is_ok_and(is_roots) {
+            Account::owning(path).map_or(Ok(()), |owner| owner.assume()).at(path)?;
+        }
+        let this = Self::lock(path)?;
+        this.identity(config, token).map(|identity| (this, identity))
+    }
+
+    fn lock(path: &Path) -> Result<Self, FileError> {
         files::create_private_directory(path)?;
         let directory = File::open(path).at(path)?;
         let found = directory.metadata().at(path)?;
@@ -63,9 +78,12 @@ impl StateDirectory {
         }
     }
 
-    /// The token is read only by a host that has never been registered.
-    pub fn identity(&self, config: &AgentConfig) -> Result<AgentIdentity, AgentError> {
-        let token = || config.token_file.as_deref().map(read_token).transpose();
+    /// The token matters only to a host that has never been registered.
+    fn identity(
+        &self,
+        config: &AgentConfig,
+        token: Result<Option<Key>, FileError>,
+    ) -> Result<AgentIdentity, AgentError> {
         let identity = match self.load()? {
             Some(identity) if identity.server != config.host => {
                 let cause =
@@ -75,7 +93,7 @@ impl StateDirectory {
             Some(identity) if identity.registration.is_some() || identity.signing_key.is_some() => {
                 return Ok(identity);
             }
-            Some(identity) => match token() {
+            Some(identity) => match token {
                 Err(error) if error.is_not_found() => identity,
                 token => AgentIdentity { token: token?.unwrap_or(identity.token), ..identity },
             },
@@ -83,7 +101,7 @@ impl StateDirectory {
                 server: config.host.clone(),
                 id: Key::random_block()?,
                 claim: Key::random()?,
-                token: token()?.ok_or_else(|| {
+                token: token?.ok_or_else(|| {
                     AgentError::Setup("this host is not enrolled; give it a --token-file".into())
                 })?,
                 registration: None,

@@ -9,9 +9,9 @@ use uuid::Uuid;
 
 use super::state::{AgentIdentity, StateDirectory};
 use crate::agent::proxies::{self, Proxies};
-use crate::agent::schedule::{random_fraction, until_retry};
 use crate::agent::{AgentError, read_reply};
 use crate::base::clock::Timestamp;
+use crate::base::schedule::{random_fraction, until_retry};
 use crate::client::{HttpsClient, Response};
 use crate::config::AgentConfig;
 use crate::doors::enrolled::{DEVICE_HEADER, Key, OrderKind, SIGNATURE_HEADER};
@@ -44,10 +44,10 @@ struct Exec {
 impl Worker {
     pub fn new(config: &AgentConfig) -> Result<Self, AgentError> {
         let https = HttpsClient::to(&config.host, config.port, config.cert_dir.as_deref(), None)?;
-        let state = StateDirectory::open(&config.state_dir)?;
+        let (state, identity) = StateDirectory::open(config)?;
         Ok(Self {
             https,
-            identity: state.identity(config)?,
+            identity,
             interval: config.heartbeat_interval,
             state,
             proxies: Proxies::new(config),

@@ -31,6 +31,7 @@ pub struct Context {
 impl Context {
     pub fn new(storage: Option<PathBuf>, config: Option<PathBuf>, json: bool) -> Self {
         logging::for_a_command();
+        crate::base::progress::show_on_a_terminal();
         Self { location: Location { storage, config }, json }
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Context;
 use crate::admin::{Absent, Action, Filter, Listing, Validity};
 use crate::base::clock::Timestamp;
+use crate::base::progress::Progress;
 use crate::base::text::Text;
 use crate::cli::input::values;
 use crate::cli::output::listing;
@@ -142,7 +143,9 @@ pub async fn act(
     };
     let mut all_well = selection.damaged.is_empty();
     selection.damaged.iter().for_each(complain);
+    let mut progress = Progress::new("Credentials changed", Some(selection.listings.len()));
     for listing in selection.listings {
+        progress.advance();
         match admin.apply(&action, &listing).await {
             Ok(()) => done.push(listing.id),
             Err(error) => {
@@ -154,6 +157,7 @@ pub async fn act(
             }
         }
     }
+    drop(progress);
     context.print(&serde_json::json!({ past: done }), |out| {
         done.iter().try_for_each(|id| writeln!(out, "Credential for {} {past}.", label(id)))?;
         if done.is_empty() && all_well { writeln!(out, "{NONE_FOUND}") } else { Ok(()) }

@@ -7,6 +7,7 @@ use super::values;
 use crate::base::text::Text;
 use crate::cli::Failure;
 use crate::pki::Chain;
+use crate::policy::Pattern;
 use crate::protocol::{CredentialId, Terms};
 
 #[derive(clap::Args)]
@@ -55,7 +56,20 @@ pub struct TermsFlags {
 }
 
 impl TermsFlags {
+    /// Warns of each pattern that will not do what was meant. It is sent as it is, as the stock programs do.
     pub fn terms(&self) -> Terms {
+        let patterns = &self.patterns.0;
+        for (_, source) in patterns.fields() {
+            // The server refuses one that does not compile.
+            let Ok(pattern) = Pattern::new(source) else { continue };
+            let is_misplaced = pattern.names_only_services()
+                && Some(source) != patterns.trusted_retrievers.as_ref();
+            let misplaced =
+                "names a service, and only a trusted retriever can be one; give it with -Z";
+            if let Some(warning) = is_misplaced.then_some(misplaced).or(pattern.warning()) {
+                tracing::warn!("Warning: the pattern \"{source}\" {warning}.");
+            }
+        }
         let lifetime = Some(self.proxy_lifetime).filter(|span| !span.is_zero());
         Terms { lifetime, description: self.creddesc.clone(), patterns: self.patterns.0.clone() }
     }

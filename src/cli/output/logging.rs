@@ -6,9 +6,6 @@ use tracing::{Level, Subscriber};
 use tracing_subscriber::fmt::MakeWriter;
 use tracing_subscriber::util::SubscriberInitExt;
 
-use super::syslog::SyslogSink;
-use crate::config::Syslog;
-
 pub fn level(verbose: bool) -> Level {
     if verbose { Level::DEBUG } else { Level::INFO }
 }
@@ -19,8 +16,9 @@ pub fn to_stderr(level: Level) {
     let _ = log.with_max_level(level).with_target(false).try_init();
 }
 
-pub fn to_syslog(level: Level, settings: Syslog) -> io::Result<()> {
-    let _ = bare(level, SyslogSink::new("/dev/log".into(), settings)?).try_init();
+#[cfg(feature = "server")]
+pub fn to_syslog(level: Level, settings: crate::config::Syslog) -> io::Result<()> {
+    let _ = bare(level, super::syslog::SyslogSink::new("/dev/log".into(), settings)?).try_init();
     Ok(())
 }
 

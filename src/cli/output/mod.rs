@@ -3,4 +3,5 @@
 pub mod json;
 pub mod listing;
 pub mod logging;
+#[cfg(feature = "server")]
 mod syslog;

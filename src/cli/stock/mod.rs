@@ -1,7 +1,9 @@
 //! The names of MyProxy's programs, to which this binary answers through symlinks.
 
+#[cfg(feature = "server")]
 mod admin;
 pub mod programs;
+#[cfg(feature = "server")]
 mod server;
 
 use std::process::ExitCode;

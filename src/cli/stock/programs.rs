@@ -5,7 +5,9 @@ use std::process::ExitCode;
 
 use clap::{Arg, ArgAction, ArgMatches, Command};
 
-use super::{Run, admin, server};
+use super::Run;
+#[cfg(feature = "server")]
+use super::{admin, server};
 use crate::cli::{Failure, conclude, user};
 
 /// One of MyProxy's programs.
@@ -19,15 +21,19 @@ pub struct Program {
 }
 
 pub const PROGRAMS: &[Program] = &[
+    #[cfg(feature = "server")]
     Program::of::<server::MyProxyServer>(
         "myproxy-server",
         "Run the credential repository as a daemon",
     ),
+    #[cfg(feature = "server")]
     Program::of::<admin::Query>("myproxy-admin-query", "List, lock or remove stored credentials"),
+    #[cfg(feature = "server")]
     Program::of::<admin::Load>(
         "myproxy-admin-load-credential",
         "Store a certificate and key from files",
     ),
+    #[cfg(feature = "server")]
     Program::of::<admin::ChangePass>(
         "myproxy-admin-change-pass",
         "Change a stored credential's passphrase",

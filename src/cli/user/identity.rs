@@ -16,6 +16,9 @@ use crate::net::gsi::locations::{self, CredentialFiles};
 use crate::pki::keys::user_files;
 use crate::pki::{Chain, PkiError, UserFile};
 
+pub const NAME_ONE: &str =
+    "Name your certificate with --certfile FILE; a .p12 file from your browser will do.";
+
 /// The credential to connect with, and where it came from.
 pub struct UserCredential {
     pub files: CredentialFiles,
@@ -106,7 +109,16 @@ pub fn unlock(
 /// Checks what it can before anybody is asked for a passphrase.
 pub fn read(files: &CredentialFiles) -> Result<UserFile, Failure> {
     check_key_file(files)?;
-    let held = files.held()?;
+    let held = files.held().map_err(|error| match error.is_not_found() {
+        true if error.path == files.certificate => {
+            format!("{} does not exist. {NAME_ONE}", error.path.display())
+        }
+        true => format!(
+            "{} does not exist. Name your certificate's key with --keyfile.",
+            error.path.display()
+        ),
+        false => error.to_string(),
+    })?;
     if let UserFile::Pem(credential) = &held {
         check_dates(credential.chain(), files)?;
     }

@@ -63,6 +63,7 @@ impl Run for Init {
         }
         // A mistake in these should not cost anybody a passphrase.
         let (anonymous, voms) = (self.remote.client(None)?, self.voms.request()?);
+        let terms = self.terms.terms();
         let files = CredentialFiles::of_user().overridden(self.certfile, self.keyfile);
         let mut source = open_source(&files, self.prompt)?;
         let lifetime = announce_lifetime(&source, self.cred_lifetime)?;
@@ -71,7 +72,7 @@ impl Run for Init {
             source = block_on(asked).map_err(voms::with_heading)?;
             voms::warn_if_shortened(&source);
         }
-        let (id, terms) = (self.naming.id(|| Ok(source.0.chain().clone()))?, self.terms.terms());
+        let id = self.naming.id(|| Ok(source.0.chain().clone()))?;
         let by_certificate =
             terms.patterns.renewers.is_some() || terms.patterns.trusted_retrievers.is_some();
         let passphrase = match self.no_passphrase || by_certificate {

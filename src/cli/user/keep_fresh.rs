@@ -2,8 +2,8 @@
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::agent::schedule::{random_fraction, sleep_until, until_renewal, until_retry};
 use crate::base::clock::Timestamp;
+use crate::base::schedule::{random_fraction, sleep_until, until_renewal, until_retry};
 use crate::cli::{Failure, complain};
 use crate::client::Error;
 use crate::protocol::voms::VO_IS_DOWN;

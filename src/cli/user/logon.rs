@@ -72,9 +72,9 @@ pub struct Logon {
     remote: Remote,
     #[command(flatten)]
     naming: Naming,
-    /// How long the proxy should last; 0 is as long as the server allows
-    #[arg(short = 't', long = "proxy_lifetime", value_name = "HOURS", value_parser = values::hours, default_value = "12")]
-    proxy_lifetime: Duration,
+    /// How long the proxy should last; 0 is as long as the server allows [default: 12]
+    #[arg(short = 't', long = "proxy_lifetime", value_name = "HOURS", value_parser = values::hours)]
+    proxy_lifetime: Option<Duration>,
     /// Where to write it; - is standard output [default: $X509_USER_PROXY or /tmp/x509up_uUID]
     #[arg(short, long, value_name = "FILE")]
     out: Option<PathBuf>,
@@ -192,6 +192,7 @@ impl LogonPlan {
         };
         if !self.flags.keep_fresh {
             voms::warn_if_shortened(&proxy);
+            self.warn_if_short(&proxy);
         }
         let (start, end) = (proxy.0.chain().not_before(), proxy.renew_by());
         if start > Timestamp::now() {
@@ -243,8 +244,9 @@ impl LogonPlan {
         let own = self.own_credential();
         let renewing = self.flags.proof.renewing()?;
         let request = async |mut get: Get<'_>| {
-            get.0.request.terms.lifetime =
-                Some(self.flags.proxy_lifetime).filter(|span| !span.is_zero());
+            if let Some(span) = self.flags.proxy_lifetime {
+                get.0.request.terms.lifetime = Some(span).filter(|span| !span.is_zero());
+            }
             get.0.request.wants_trust_roots = self.flags.wants_trust_roots();
             get.0.request.voms = self.voms.clone();
             get.0.renewing.clone_from(&renewing);
@@ -279,6 +281,18 @@ Nor is a certificate issued: {second}"
             other => (other, false),
         };
         outcome.inspect(|_| _ = self.is_certified.set(is_certified)).map_err(remote::explain)
+    }
+
+    fn warn_if_short(&self, proxy: &Credential) {
+        let left = proxy.0.chain().not_after().since(Timestamp::now());
+        if !self.flags.trust.quiet
+            && self.flags.proxy_lifetime.is_some_and(|asked| asked > left + proxy::CLOCK_SKEW)
+        {
+            tracing::warn!(
+                "Warning: you got {:.1} hours, which is less than you asked for. To allow more, store the credential again with a longer -t and -c; the server may have a limit too.",
+                left.as_secs_f64() / 3600.0
+            );
+        }
     }
 
     fn is_quiet(&self) -> bool {

@@ -1,6 +1,7 @@
 //! `procura info`, `procura destroy` and `procura change-pass-phrase`.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use serde::Serialize;
@@ -15,23 +16,53 @@ use crate::cli::output::{json, listing, logging};
 use crate::cli::stock::Run;
 use crate::cli::{Failure, block_on};
 use crate::client::{Client, Slot};
+use crate::net::gsi::locations::CredentialFiles;
 use crate::protocol::{CredentialId, CredentialInfo, Patterns};
 
 #[derive(clap::Args)]
+// It stood for --credname before there was --certfile.
+#[command(mut_arg("credname", |flag| flag.alias("c")))]
 pub struct Owned {
     #[command(flatten)]
     remote: Remote,
     #[command(flatten)]
     naming: Naming,
+    /// Connect with this certificate, as PEM, DER or PKCS#12 [default: your proxy, or ~/.globus/usercert.pem]
+    #[arg(short = 'C', long, value_name = "FILE")]
+    certfile: Option<PathBuf>,
+    /// Its key, if that is another file
+    #[arg(short = 'y', long, value_name = "FILE", requires = "certfile")]
+    keyfile: Option<PathBuf>,
 }
 
 impl Owned {
     fn connect(&self, prompt: Prompt, verbose: bool) -> Result<(Client, CredentialId), Failure> {
         logging::for_a_user(verbose);
         self.remote.client(None)?;
-        let own = identity::find(Some(prompt));
-        let own = own.map_err(|why| format!("Error authenticating:\n{why}"))?.credential;
-        let id = self.naming.id(|| identity::name_giver(None, Some(&own)))?;
+        let own = match &self.certfile {
+            Some(_) => identity::open(
+                &CredentialFiles::of_user().overridden(self.certfile.clone(), self.keyfile.clone()),
+                Some(prompt),
+            ),
+            None => identity::find(Some(prompt)).map(|own| own.credential).map_err(|why| {
+                format!(
+                    "{why}
+{} Or get a proxy with procura logon.",
+                    identity::NAME_ONE
+                )
+                .into()
+            }),
+        };
+        let own = own.map_err(|why| {
+            format!(
+                "Error authenticating:
+{why}"
+            )
+        })?;
+        let id = self.naming.id(|| match self.certfile {
+            Some(_) => Ok(own.0.chain().clone()),
+            None => identity::name_giver(None, Some(&own)),
+        })?;
         Ok((self.remote.client(Some(&own))?, id))
     }
 }

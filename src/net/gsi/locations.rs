@@ -12,7 +12,7 @@ use crate::pki::keys::key::RSA_BITS;
 use crate::pki::keys::user_files;
 use crate::pki::{Credential, PkiError, Signer, UserFile};
 
-const SYSTEM: &str = "/etc/grid-security";
+pub const SYSTEM: &str = "/etc/grid-security";
 
 /// An empty variable counts as unset.
 pub fn from_env(variable: &str) -> Option<PathBuf> {

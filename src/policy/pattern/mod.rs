@@ -64,6 +64,10 @@ impl Pattern {
         self.is_about_fqans
     }
 
+    pub fn names_only_services(&self) -> bool {
+        self.regexes.iter().all(|(kind, _)| kind.is_some())
+    }
+
     pub fn names_bearers(&self) -> bool {
         self.regexes.iter().any(|(kind, _)| matches!(kind, Some(Service::Token | Service::Group)))
     }

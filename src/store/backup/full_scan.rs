@@ -8,6 +8,7 @@ use serde::Serialize;
 use super::file::{BackupFile, Writer};
 use crate::base::clock::Timestamp;
 use crate::base::files::AtPath;
+use crate::base::progress::Progress;
 use crate::store::backend::Snapshot;
 use crate::store::rows::{CLAIM_KEY, Row};
 use crate::store::tables::Table;
@@ -63,6 +64,7 @@ impl Census {
         time: Timestamp,
         mut each: impl FnMut(&[u8], &[u8]) -> Result<(), StoreError>,
     ) -> Result<Self, StoreError> {
+        let mut progress = Progress::new("Records read", None);
         let mut census = Self::new(key, time);
         loop {
             let page = rows.next_page().await?;
@@ -71,6 +73,7 @@ impl Census {
             }
             for (row_key, sealed) in page {
                 each(&row_key, &sealed)?;
+                progress.advance();
                 census.count(&Row::open(key, row_key, &sealed));
             }
         }

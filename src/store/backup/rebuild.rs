@@ -3,6 +3,7 @@
 use super::file::BackupFile;
 use crate::base::clock::Timestamp;
 use crate::base::files::FileError;
+use crate::base::progress::Progress;
 use crate::store::backend::{DatabaseLocation, Page, Replacement, Snapshot};
 use crate::store::rows::{self, CLAIM_KEY, Row};
 use crate::store::{Census, SealKey, StorageDirectory, Store, StoreError};
@@ -81,6 +82,7 @@ async fn reseal(
     to: &SealKey,
     target: &mut dyn Replacement,
 ) -> Result<Census, StoreError> {
+    let mut progress = Progress::new("Records sealed", None);
     let mut census = Census::new(to, Timestamp::now());
     target.add(vec![(CLAIM_KEY.into(), rows::claim(to)?)]).await?;
     loop {
@@ -90,6 +92,7 @@ async fn reseal(
         }
         for (key, sealed) in page {
             let row = Row::open(from, key, &sealed);
+            progress.advance();
             if census.count(&row)
                 && row.key != CLAIM_KEY
                 && let (Some(name), Some(value)) = (row.name, row.value)

@@ -13,6 +13,7 @@ use super::marker::{Digest, FileState, Version, in_usual_order};
 use super::report::{ExportReport, Finding};
 use super::{BATCH, COMMIT_ATTEMPTS, contended, data, stem};
 use crate::base::files::{self, AtPath, FileError};
+use crate::base::progress::Progress;
 use crate::base::text::Text;
 use crate::protocol::CredentialId;
 use crate::store::{Ban, Store, StoreError, Stored};
@@ -60,9 +61,12 @@ impl Store {
         let (path, mut report) = (target.0.as_path(), ExportReport::default());
         let directory = Digest::of_directory(path)?;
         self.each_document::<Ban>(|_| report.bans += 1).await?;
-        for batch in self.assign_stems(&mut report).await?.chunks(BATCH) {
+        let stems = self.assign_stems(&mut report).await?;
+        let mut progress = Progress::new("Credentials written", Some(stems.len()));
+        for batch in stems.chunks(BATCH) {
             let mut written = Vec::new();
             for (stem, id) in batch {
+                progress.advance();
                 let Some(Stored { record, .. }) = self.credential(id).await? else { continue };
                 if let Some(ban) = self.ban_on(record.parties()).await? {
                     report.left_out.push(Finding::new(id, format!("\"{}\" is banned", ban.name)));

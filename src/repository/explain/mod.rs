@@ -3,60 +3,34 @@
 //! It calls the checks that the commands call, and stops where they would open
 //! a key, ask PAM or write. Each proof that is owed is taken to be right.
 
+mod case;
+mod report;
+
+pub use case::Case;
+pub use report::Report;
+
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::checks::deposit::owned_by;
-use super::checks::release::check_unlocked;
-use super::commands::change_passphrase::changeable_by;
-use super::commands::{get, info};
-use super::step::call::Call;
-use super::step::context::StepContext;
-use super::{Claim, Refusal, Repository, Site, Step};
 use crate::audit::Audit;
 use crate::base::secret::Secret;
 use crate::config::Config;
+use crate::pki::TrustStore;
 use crate::pki::keys::key::RSA_BITS;
-use crate::pki::{TrustStore, Untrusted};
-use crate::policy::{Caller, Owner, Proof, Question, Rule, Trace, Wanted};
-use crate::protocol::{Command, CredentialId, Terms};
-use crate::store::{Ban, Record, Store, Stored};
+use crate::policy::{Owner, Proof, Rule, Trace, Wanted};
+use crate::protocol::{Command, Terms};
+use crate::repository::checks::deposit::owned_by;
+use crate::repository::checks::release::check_unlocked;
+use crate::repository::commands::change_passphrase::changeable_by;
+use crate::repository::commands::{get, info};
+use crate::repository::step::call::Call;
+use crate::repository::step::context::StepContext;
+use crate::repository::{Claim, Refusal, Repository, Site, Step};
+use crate::store::{Record, Store, StoreError, Stored};
+use case::{Explanation, Issue, Permission};
 
-pub struct Case {
-    pub command: Command,
-    /// Of a GET, that only the online CA is asked.
-    pub wants_certificate: bool,
-    pub id: CredentialId,
-    pub caller: Caller,
-    /// The same caller once it has answered the challenge, if it can.
-    pub having_answered: Option<Caller>,
-    pub offers_password: bool,
-    pub lifetime: Option<Duration>,
-}
-
-pub struct Explanation {
-    pub questions: Vec<Question>,
-    /// The stored credential that the verdict is about, and why its chain is refused.
-    pub record: Option<Record>,
-    pub fault: Option<Untrusted>,
-    pub ban: Option<Ban>,
-    pub verdict: Result<Permission, Refusal>,
-}
-
-pub struct Permission {
-    pub rule: Rule,
-    pub proof: Proof,
-    pub issue: Option<Issue>,
-}
-
-/// What a GET would be sent.
-pub struct Issue {
-    pub kind: &'static str,
-    pub lifetime: Duration,
-}
-
+/// Outside a server.
 pub async fn explain(
     store: Store,
     storage: &Path,
@@ -64,14 +38,22 @@ pub async fn explain(
     trust: TrustStore,
     case: &Case,
 ) -> std::io::Result<Explanation> {
-    let trace = Trace::default();
-    config.policy.trace = Some(trace.clone());
     config.limits.key_pool_size = 0;
     let site = Site::new(Arc::new(config), Arc::new(trust));
     // No step is sent, so nothing is written to the trail.
     let repository = Repository::start(store, Audit::start(storage)?, site, RSA_BITS)?;
-    let context =
+    explain_in(repository, case).await.map_err(std::io::Error::other)
+}
+
+pub async fn explain_in(
+    repository: Arc<Repository>,
+    case: &Case,
+) -> Result<Explanation, StoreError> {
+    let trace = Trace::default();
+    let mut context =
         StepContext::new(repository, Call::new(Ipv4Addr::LOCALHOST.into(), case.caller.clone()));
+    // In this context's own copy, so that no real request is traced.
+    Arc::make_mut(&mut context.site.config).policy.trace = Some(trace.clone());
     // Policy asks only whether the field is filled.
     let passphrase = if case.offers_password { b"?"[..].into() } else { Secret::default() };
     let claim = Claim { id: case.id.clone(), passphrase };
@@ -91,7 +73,7 @@ pub async fn explain(
         |record: &Record| context.site.trust.verify(record.credential.chain(), context.now).err();
     let ban = context.repository.store.ban_on(record.iter().flat_map(Record::parties)).await;
     Ok(Explanation {
-        ban: ban.map_err(std::io::Error::other)?,
+        ban: ban?,
         questions: trace.take(),
         fault: record.as_ref().and_then(verify),
         record,

@@ -1,14 +1,14 @@
-//! What `procura admin explain` prints.
+//! What `procura admin explain` prints, and the console shows.
 
 use std::io::{self, Write};
 
 use serde::Serialize;
 
+use super::case::{Case, Explanation};
 use crate::base::clock::Timestamp;
 use crate::base::text::Text;
 use crate::policy::{Pattern, Proof, Question, Service};
 use crate::protocol::CredentialId;
-use crate::repository::explain::{Case, Explanation};
 use crate::store::Ban;
 
 /// These field names are what `--json` prints.

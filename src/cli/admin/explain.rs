@@ -1,7 +1,5 @@
 //! `procura admin explain`.
 
-mod report;
-
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -20,8 +18,7 @@ use crate::pki::{Chain, Name, SubjectName, TrustStore, Untrusted};
 use crate::policy::{Caller, Principal, Service};
 use crate::protocol::{Command, CredentialId};
 use crate::repository::Refusal;
-use crate::repository::explain::{Case, explain};
-use report::Report;
+use crate::repository::explain::{Case, Report, explain};
 
 /// Apart from 1, which means that there is no answer, and 2, which is a usage error.
 const REFUSED: u8 = 3;
@@ -190,7 +187,7 @@ impl Explain {
                     lifetime: self.lifetime.filter(|lifetime| !lifetime.is_zero()),
                 };
                 let explanation =
-                    explain(view.store.clone(), &context.location.storage(), config, trust, &case)
+                    explain(view.store.clone(), &installation.storage, config, trust, &case)
                         .await?;
                 match explanation.verdict {
                     Err(Refusal::Internal(cause)) => return Err(cause.into()),
