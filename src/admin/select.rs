@@ -126,7 +126,7 @@ impl Filter {
 }
 
 impl Validity {
-    fn includes(self, fault: Option<&Untrusted>) -> bool {
+    pub fn includes(self, fault: Option<&Untrusted>) -> bool {
         match (self, fault) {
             (Self::Any, _) | (Self::Invalid, Some(_)) => true,
             (Self::InvalidItself, Some(fault)) => !fault.lies_with_the_verifier(),

@@ -142,6 +142,12 @@ impl fmt::Display for Moment {
     }
 }
 
+impl From<Moment> for crate::base::clock::Timestamp {
+    fn from(Moment(time): Moment) -> Self {
+        Self(time.unix_timestamp())
+    }
+}
+
 impl FromStr for Moment {
     type Err = &'static str;
 

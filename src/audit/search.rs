@@ -47,7 +47,7 @@ pub struct Query {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum SearchOrder {
     OldestFirst,
-    /// Within this many of the newest files.
+    /// Within this many of the newest files, not counting those that begin after `until`.
     NewestFirst(usize),
 }
 
@@ -60,15 +60,31 @@ pub fn search(
     mut visit: impl FnMut(Line) -> ControlFlow<()>,
 ) -> Result<usize, FileError> {
     let mut numbers = segment::numbers(directory)?;
+    let mut files_left = usize::MAX;
     if let SearchOrder::NewestFirst(files) = order {
         numbers.reverse();
-        numbers.truncate(files);
+        files_left = files;
     }
     let (mut unreadable, hint) = (0, query.hint());
     for number in numbers {
+        if files_left == 0 {
+            break;
+        }
         let Some(contents) = Contents::read_if_there(&segment::path(directory, number))? else {
             continue;
         };
+        let is_too_late = |text: Option<&[u8]>| {
+            query.until.is_some_and(|until| {
+                text.and_then(Line::parse).is_some_and(|line| line.entry.time >= until)
+            })
+        };
+        if order != SearchOrder::OldestFirst
+            && is_too_late(contents.lines().next())
+            && is_too_late(contents.lines().next_back())
+        {
+            continue;
+        }
+        files_left -= 1;
         let mut lines = contents.lines();
         let next =
             || if order == SearchOrder::OldestFirst { lines.next() } else { lines.next_back() };
@@ -91,6 +107,10 @@ pub fn search(
 impl Query {
     /// What every matching line holds, which is far cheaper to look for than to parse it.
     fn hint(&self) -> Option<regex::bytes::Regex> {
+        if let Some(serial) = &self.serial {
+            return regex::bytes::Regex::new(&format!("(?i-u){}", regex::escape(&number(serial))))
+                .ok();
+        }
         let json = serde_json::to_string(self.username.as_ref()?).ok()?;
         regex::bytes::Regex::new(&regex::escape(&crate::base::text::terminal_safe_json(&json))).ok()
     }
@@ -98,15 +118,13 @@ impl Query {
     fn admits(&self, Line { entry, .. }: &Line) -> bool {
         let id = entry.credential.as_ref();
         let name = id.map(|id| id.name.clone().unwrap_or_default());
-        // Tools print serial numbers with colons and leading zeros, in either case.
-        let number = |text: &String| text.replace(':', "").trim_start_matches('0').to_lowercase();
         is_met(self.username.as_ref(), id.map(|id| &id.username))
             && is_met(self.name.as_ref(), name.as_ref())
             && self.principal.as_ref().is_none_or(|part| entry.principal.contains(part))
             && is_met(self.source, entry.source)
             && self.command.as_ref().is_none_or(|name| name.eq_ignore_ascii_case(&entry.command))
             && is_met(self.outcome, Some(entry.outcome))
-            && is_met(self.serial.as_ref().map(number), entry.serial.as_ref().map(number))
+            && is_met(self.serial.as_deref().map(number), entry.serial.as_deref().map(number))
             && is_met(self.request.as_ref(), entry.request.as_ref())
             && self.since.is_none_or(|since| entry.time >= since)
             && self.until.is_none_or(|until| entry.time < until)
@@ -115,4 +133,9 @@ impl Query {
 
 fn is_met<T: PartialEq>(condition: Option<T>, value: Option<T>) -> bool {
     condition.is_none() || condition == value
+}
+
+/// Tools print serial numbers with colons and leading zeros, in either case.
+fn number(serial: &str) -> String {
+    serial.replace(':', "").trim_start_matches('0').to_lowercase()
 }

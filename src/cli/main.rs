@@ -96,3 +96,15 @@ mod tests {
         super::command().debug_assert();
     }
 }
+
+#[cfg(test)]
+#[test]
+fn each_example_on_a_man_page_is_a_valid_command() {
+    for (line, _) in package_files::EXAMPLES {
+        let (plain, quoted) =
+            line.split_once(" '").map_or((*line, None), |(plain, rest)| (plain, Some(rest)));
+        let words: Vec<_> = plain.split(' ').chain(quoted).collect();
+        let stock = Program::named(words[0].as_ref()).map(Program::command);
+        stock.unwrap_or_else(command).try_get_matches_from(words).unwrap();
+    }
+}

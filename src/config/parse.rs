@@ -18,6 +18,10 @@ const ON_TOKENS_ONLY: &[&str] = &["token_audience", "token_certificate_clients"]
 const ON_LDAP_ONLY: &[&str] = &["ca_ldap_searchbase", "ca_ldap_uid_attribute"];
 
 impl Config {
+    pub fn has_directive(name: &str) -> bool {
+        directives::find(&name.into()).is_some()
+    }
+
     pub fn load(path: &Path) -> Result<Self, Diagnostic> {
         Self::parse(path, files::read_text(path)?.expose())
     }
@@ -61,7 +65,11 @@ impl Config {
         }
         for (names, needed, is_there) in [
             (ON_HTTPS_ONLY, "https_listen", config.https.listen.is_some()),
-            (ON_TOKENS_ONLY, "token_issuer", !config.tokens.issuers.is_empty()),
+            (
+                ON_TOKENS_ONLY,
+                "token_issuer",
+                places.iter().any(|(name, _)| name.as_bytes() == b"token_issuer"),
+            ),
             (&["token_certificate_clients"], "the online CA", config.ca.issuer.is_some()),
             (ON_LDAP_ONLY, "ca_ldap_server", config.ca.ldap.is_on()),
         ] {

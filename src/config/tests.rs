@@ -125,7 +125,11 @@ fn the_manual_lists_every_directive() {
     ]
     .concat();
     let names = directives::DIRECTIVES.iter().map(|(name, _)| *name);
-    let missing: Vec<_> = names.filter(|name| !manual.contains(&format!("`{name}`"))).collect();
+    let missing: Vec<_> = names
+        .filter(|name| {
+            !manual.contains(&format!("`{name}`")) && !manual.contains(&format!("| `{name} "))
+        })
+        .collect();
     assert!(missing.is_empty(), "{missing:?}");
 }
 

@@ -24,6 +24,7 @@ use index::shared::SharedIndex;
 
 /// What the pages share. It holds nothing, and does nothing, until an admin comes.
 pub struct Console {
+    repository: Arc<Repository>,
     installation: Arc<Installation>,
     shared_index: Arc<SharedIndex>,
     findings_cache: Arc<FindingsCache>,
@@ -34,6 +35,7 @@ pub struct Console {
 impl Console {
     pub fn new(repository: &Arc<Repository>, installation: Installation) -> Self {
         Self {
+            repository: Arc::clone(repository),
             installation: Arc::new(installation),
             shared_index: SharedIndex::new(Arc::clone(repository)),
             findings_cache: Arc::default(),

@@ -11,6 +11,7 @@ use super::{Console, layout};
 use crate::admin::Admin;
 use crate::base::secret::Secret;
 use crate::base::text::rearranges_text;
+use crate::doors::enrolled::Fleet;
 use crate::https::{Administrator, Answer, HttpsRequest, Problem, admit_admin};
 use crate::net::admission::USUAL_MESSAGE;
 
@@ -81,6 +82,10 @@ impl AdminRequest {
     pub fn tools(&self) -> Admin {
         let installation = &self.console.installation;
         Admin::new(self.https.store().clone(), self.admin.operator.clone(), installation)
+    }
+
+    pub fn fleet(&self) -> Fleet<'_> {
+        Fleet { store: self.https.store(), operator: &self.admin.operator }
     }
 
     pub fn page(&self, title: &str, content: Markup) -> Answer {

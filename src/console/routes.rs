@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use actix_web::HttpResponse;
 
-use super::pages::{audit, bans, credential, credentials, host, hosts, overview, sign_in};
+use super::pages::{
+    audit, bans, credential, credentials, host, hosts, overview, selection, sign_in, tokens,
+};
 use super::request::admit;
 use super::{Console, layout};
 use crate::https::{Answer, HttpsRequest, Route, routes};
@@ -30,12 +32,15 @@ impl Console {
         all.extend(for_admins![self;
             GET "/console" => overview::show,
             GET "/console/credentials" => credentials::show,
+            GET "/console/credentials/all" => selection::show,
+            POST "/console/credentials/all" => selection::act,
             GET "/console/credentials/{handle}" => credential::show,
             POST "/console/credentials/{handle}" => credential::act,
             GET "/console/bans" => bans::show,
             POST "/console/bans" => bans::act,
             GET "/console/hosts" => hosts::show,
-            POST "/console/hosts" => hosts::revoke_token,
+            POST "/console/hosts" => tokens::revoke,
+            POST "/console/hosts/token" => tokens::create,
             GET "/console/hosts/{id}" => host::show,
             POST "/console/hosts/{id}" => host::act,
             GET "/console/audit" => audit::show,

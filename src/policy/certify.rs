@@ -31,10 +31,12 @@ impl Policy {
     /// Whether [`Policy::certify`] depends on the user's name. If not, the map
     /// need not see a username before its password has been checked.
     pub fn weighs_name(&self, caller: &Caller) -> bool {
+        if caller.is_service() {
+            return false;
+        }
         let has = |list| self.consult(list, caller, &Patterns::default()).is_ok();
         let is_trusted = has(List::Retrievers) && has(List::TrustedRetrievers);
-        !caller.is_service()
-            && ![self.pam, self.sasl].contains(&Requirement::Required)
+        ![self.pam, self.sasl].contains(&Requirement::Required)
             && (is_trusted || has(List::Renewers))
     }
 

@@ -55,6 +55,17 @@ const SIGNS: &[(&str, &str)] = &[
 ];
 
 impl Pattern {
+    /// The issuers of tokens that it names outright.
+    pub fn issuers(&self) -> Vec<String> {
+        let named = |each: &[u8]| {
+            let name =
+                after(Service::Token.prefix(), each).or(after(Service::Group.prefix(), each))?;
+            let (issuer, _) = str::from_utf8(name).ok()?.split_once('/')?;
+            (!issuer.contains(['*', '?', '(', '[', '{', '+', '^', '\\'])).then(|| issuer.into())
+        };
+        alternatives(self.source().as_bytes()).into_iter().filter_map(named).collect()
+    }
+
     /// What is probably wrong and how to mend it, worded to follow the pattern.
     pub fn warning(&self) -> Option<&'static str> {
         static COMPILED: LazyLock<Vec<(Regex, &str)>> = LazyLock::new(|| {

@@ -108,6 +108,28 @@ async fn check_tokens(report: &mut Report, config: &Config, path: &std::path::Pa
         let cure = "Check the issuer, and the URL and the CA file in its token_issuer line.";
         report.add(Severity::Error, path, format!("the issuer {}: {cause}", each.name), cure);
     }
+    let trusted = &config.policy.trusted_retrievers;
+    for pattern in trusted
+        .server
+        .iter()
+        .chain(&trusted.default)
+        .chain(&config.policy.token_certificate_clients)
+    {
+        if pattern
+            .issuers()
+            .iter()
+            .any(|name| config.tokens.issuers.iter().all(|each| each.name != *name))
+        {
+            let problem =
+                format!("\"{}\" names an issuer that no token_issuer line has", pattern.source());
+            report.add(
+                Severity::Warning,
+                path,
+                problem,
+                "Write the issuer's name between the colon and the first slash.",
+            );
+        }
+    }
     if config.tokens.audiences.iter().any(|audience| audience == ANY_AUDIENCE) {
         let problem =
             "every service that is shown a token for WLCG's \"any\" audience can use it here";

@@ -1,8 +1,14 @@
 //! `procura furnish`: what goes beside the binary in an installation, made from the commands' own
 //! definitions so that it cannot fall behind them.
 
+mod config_page;
+mod examples;
+
+#[cfg(test)]
+pub(super) use examples::EXAMPLES;
+
 use std::fs;
-use std::io;
+use std::io::{self, Write};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -10,12 +16,14 @@ use std::process::ExitCode;
 use clap::{ArgGroup, Command};
 use clap_complete::{Generator, Shell};
 use clap_mangen::Man;
+use clap_mangen::roff::{Roff, bold, roman};
 
 use super::Failure;
 use super::stock::programs::PROGRAMS;
 use crate::base::files::{AtPath, FileError};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
+const SOURCE: &str = concat!("Procura ", env!("CARGO_PKG_VERSION"));
 /// A prefix of their own keeps the clients' names off `PATH`, where MyProxy's may be.
 const CLIENTS: &str = "lib/procura";
 
@@ -31,6 +39,8 @@ impl PackageFiles {
         let binary = prefix.join("bin/procura");
         fs::metadata(&binary).at(&binary)?;
         document(prefix, "procura", "1", procura.clone())?;
+        let page = prefix.join(format!("share/man/man5/{}.5", config_page::NAME));
+        write(&page, |out| out.write_all(config_page::render(SOURCE).as_bytes()))?;
         for program in PROGRAMS {
             let name = program.name;
             let command = program.command().version(VERSION);
@@ -92,9 +102,20 @@ fn write_pages(directory: &Path, section: &str, command: &Command) -> Result<(),
     let page = Man::new(command.clone())
         .section(section)
         .date("\"\"")
-        .source(format!("Procura {VERSION}"))
+        .source(SOURCE)
         .manual("Procura Manual");
-    write(&directory.join(page.get_filename()), |out| page.render(out))?;
+    let mut examples = Roff::new();
+    for (place, (line, purpose)) in
+        examples::of(command.get_bin_name().unwrap_or(command.get_name())).into_iter().enumerate()
+    {
+        if place == 0 {
+            examples.control("SH", ["EXAMPLES"]);
+        }
+        examples.control("TP", []).text([bold(line)]).text([roman(purpose)]);
+    }
+    write(&directory.join(page.get_filename()), |out| {
+        page.render(out).and_then(|()| examples.to_writer(out))
+    })?;
     command
         .get_subcommands()
         .filter(|subcommand| !subcommand.is_hide_set())

@@ -1,6 +1,5 @@
 //! `procura logon`.
 
-use std::cell::OnceCell;
 use std::io::{self, Read, Write};
 use std::path::{self, Path, PathBuf};
 use std::process::ExitCode;
@@ -111,8 +110,6 @@ struct LogonPlan {
     /// Chosen at the start: the proxy that is fetched must not take its place.
     identity: Option<UserCredential>,
     token: Option<TokenSource>,
-    /// Settled by the first answer, so that a long run stays one person.
-    is_certified: OnceCell<bool>,
 }
 
 impl Run for Logon {
@@ -125,7 +122,10 @@ impl Run for Logon {
         let token = self.token.source(self.keep_fresh);
         let (own, why_anonymous) =
             if token.is_some() { (None, None) } else { identity::find_if_any() };
-        let id = self.proof.id(&self.naming, own.as_ref().map(|own| &own.credential))?;
+        let id = match self.token.from_ca {
+            true => CredentialId::default(),
+            false => self.proof.id(&self.naming, own.as_ref().map(|own| &own.credential))?,
+        };
         self.proof.renewing()?;
         let (client, voms) = (self.remote.client(None)?, self.voms.request()?);
         block_on(async {
@@ -136,16 +136,7 @@ impl Run for Logon {
                 true => Secret::default(),
                 false => self.proof.passphrase()?,
             };
-            let plan = LogonPlan {
-                flags: self,
-                id,
-                passphrase,
-                out,
-                voms,
-                identity: own,
-                token,
-                is_certified: OnceCell::new(),
-            };
+            let plan = LogonPlan { flags: self, id, passphrase, out, voms, identity: own, token };
             plan.run().await.map_err(|failure| {
                 let failure = identity::with_reason(failure, why_anonymous.as_ref());
                 let failure = remote::with_verdict("Failed to receive credentials.", &failure);
@@ -259,28 +250,19 @@ impl LogonPlan {
                 .await;
         };
         let (client, token) = (remote.client(None)?, source.token().await?);
-        // As on the MyProxy port, the online CA serves a person who has nothing stored.
-        let may_certify = self.is_certified.get().is_none() && !self.flags.naming.is_given();
-        let outcome = match self.is_certified.get() {
-            Some(true) => request(client.certificate(&token)).await,
-            _ => request(client.get(slot()).token(&token)).await,
+        let get = match self.flags.token.from_ca {
+            true => client.certificate(&token),
+            false => client.get(slot()).token(&token),
         };
-        let (outcome, is_certified) = match outcome {
-            Err(Error::Refused(first)) if may_certify => {
-                match request(client.certificate(&token)).await {
-                    Err(Error::Refused(second)) if second != first => (
-                        Err(Error::Refused(format!(
-                            "{first}
-Nor is a certificate issued: {second}"
-                        ))),
-                        true,
-                    ),
-                    other => (other, true),
-                }
+        request(get).await.map_err(|error| match error {
+            Error::Refused(why) if !self.flags.token.from_ca && !self.flags.naming.is_given() => {
+                remote::explain(Error::Refused(format!(
+                    "{why}
+Name the credential with -l, or ask for a certificate of your own with --from-ca."
+                )))
             }
-            other => (other, false),
-        };
-        outcome.inspect(|_| _ = self.is_certified.set(is_certified)).map_err(remote::explain)
+            other => remote::explain(other),
+        })
     }
 
     fn warn_if_short(&self, proxy: &Credential) {
@@ -312,9 +294,9 @@ Nor is a certificate issued: {second}"
         if !self.is_quiet() {
             // The proxy is safe, whether or not anybody is listening.
             let (out, username) = (self.out.display(), &self.id.username);
-            let _ = match self.is_certified.get() {
-                Some(true) => say(format_args!("A certificate has been received in {out}.")),
-                _ => say(format_args!(
+            let _ = match self.flags.token.from_ca {
+                true => say(format_args!("A certificate has been received in {out}.")),
+                false => say(format_args!(
                     "A credential has been received for user {username} in {out}."
                 )),
             };

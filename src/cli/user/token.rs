@@ -24,6 +24,9 @@ pub struct TokenFlags {
     /// The server's token_audience, if the issuer does not add it unasked
     #[arg(long, requires = "issuer")]
     audience: Option<String>,
+    /// Get a certificate of your own from the online CA, and not a proxy of a stored credential
+    #[arg(long, requires = "by_token", conflicts_with_all = ["username", "dn_as_username", "credname"])]
+    pub from_ca: bool,
 }
 
 pub enum TokenSource {

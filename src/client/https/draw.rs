@@ -42,6 +42,10 @@ impl ByToken {
         asked: &Request,
         request: &[u8],
     ) -> Result<Chain, Error> {
+        if self.token.0.expose().iter().filter(|byte| **byte == b'.').count() != 2 {
+            let cause = "the token is not a JWT; some issuers give one only when they are told its audience";
+            return Err(Error::Invalid(cause.into()));
+        }
         let (path, body) = self.request(asked, request)?;
         let each_in_turn = async {
             let mut failures = Vec::new();

@@ -1,8 +1,7 @@
 //! Asking an OpenID Connect issuer, which is verified as a browser would. No redirect is followed.
 
 use hyper::Method;
-use openssl::error::ErrorStack;
-use openssl::ssl::{SslConnector, SslMethod, SslVersion};
+use openssl::ssl::{SslConnector, SslConnectorBuilder, SslMethod, SslVersion};
 use openssl::x509::store::X509StoreBuilder;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -34,7 +33,7 @@ pub(crate) struct Issuer {
 impl Issuer {
     /// With no `roots`, those of `SSL_CERT_FILE` or the system are trusted.
     pub async fn discover(url: &str, roots: Option<Vec<Certificate>>) -> Result<Self, Error> {
-        let tls = off_thread(move || Ok(connector(roots)?)).await?;
+        let tls = off_thread(move || connector(roots)).await?;
         let this = Self { tls, metadata: Metadata::default() };
         let parsed = https(url)?;
         let (origin, path) = (&parsed[..Position::BeforePath], parsed.path().trim_end_matches('/'));
@@ -127,21 +126,28 @@ fn https(url: &str) -> Result<Url, Error> {
 }
 
 /// Waits for the disk.
-fn connector(roots: Option<Vec<Certificate>>) -> Result<SslConnector, PkiError> {
+fn connector(roots: Option<Vec<Certificate>>) -> Result<SslConnector, Error> {
+    let mut builder = trusting(roots.as_deref().unwrap_or_default())?;
+    // The OpenSSL that is built in does not know where the system keeps them.
+    let system = || locations::from_env("SSL_CERT_FILE").or(openssl_probe::probe().cert_file);
+    if let Some(file) = roots.is_none().then(system).flatten() {
+        let cause = format!(
+            "{} holds no CAs in PEM; name a file that does in SSL_CERT_FILE",
+            file.display()
+        );
+        builder.set_ca_file(file).map_err(|_| Error::Invalid(cause))?;
+    }
+    Ok(builder.build())
+}
+
+fn trusting(roots: &[Certificate]) -> Result<SslConnectorBuilder, PkiError> {
     let mut builder = SslConnector::builder(SslMethod::tls_client())?;
     builder.set_min_proto_version(Some(SslVersion::TLS1_2))?;
     let mut store = X509StoreBuilder::new()?;
-    for root in roots.iter().flatten() {
+    for root in roots {
         store.add_cert(root.openssl()?.clone())?;
     }
     // A new store, so that these are the only roots.
     builder.set_cert_store(store.build());
-    // The OpenSSL that is built in does not know where the system keeps them.
-    let system = || locations::from_env("SSL_CERT_FILE").or(openssl_probe::probe().cert_file);
-    roots
-        .is_none()
-        .then(system)
-        .flatten()
-        .map_or(Ok::<_, ErrorStack>(()), |file| builder.set_ca_file(file))?;
-    Ok(builder.build())
+    Ok(builder)
 }

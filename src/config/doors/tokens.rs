@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use super::plain_name;
-use crate::base::files;
+use crate::base::{files, text};
 use crate::config::line::Line;
-use crate::pki::Certificate;
 use crate::pki::keys::user_files;
+use crate::pki::{Certificate, PkiError, pem};
 
 /// The server keeps each one's keys fresh.
 const MAX_ISSUERS: usize = 64;
@@ -50,8 +50,7 @@ impl Tokens {
         }
         let read = |path: PathBuf| {
             let file = files::read(&path).map_err(|error| error.to_string())?;
-            user_files::certificates(file.expose())
-                .map_err(|error| format!("{}: {error}", path.display()))
+            bundle(file.expose()).map_err(|error| format!("{}: {error}", path.display()))
         };
         self.issuers.push(TokenIssuer { name, url, roots: ca_file.map(read).transpose()? });
         Ok(())
@@ -62,4 +61,13 @@ impl Tokens {
         self.audiences.push(audience.ok_or("it must not be empty")?);
         Ok(())
     }
+}
+
+/// A bundle may have more certificates than a chain, and some that our own parser refuses.
+fn bundle(file: &[u8]) -> Result<Vec<Certificate>, PkiError> {
+    let text = text::normalise(file).unwrap_or_default();
+    let blocks = pem::blocks(text.expose()).unwrap_or_default();
+    let read = |block: &pem::Block<'_>| Certificate::from_der(block.decode().ok()?.expose()).ok();
+    let all: Vec<_> = blocks.iter().filter_map(read).collect();
+    if all.is_empty() { user_files::certificates(file) } else { Ok(all) }
 }

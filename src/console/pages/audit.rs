@@ -8,7 +8,7 @@ use maud::{Markup, html};
 use serde::Deserialize;
 use tokio::task::spawn_blocking;
 
-use crate::audit::{self, Line, Outcome, Query, SearchOrder};
+use crate::audit::{self, Line, Moment, Outcome, Query, SearchOrder};
 use crate::base::text::Text;
 use crate::console::parts::{Tone, address, badge, heading, pager, text};
 use crate::console::paths;
@@ -30,6 +30,10 @@ struct Choice {
     principal: String,
     command: String,
     outcome: String,
+    source: String,
+    serial: String,
+    since: String,
+    until: String,
     before: Option<u64>,
 }
 
@@ -40,11 +44,18 @@ impl Choice {
         if outcome.is_none() && !self.outcome.is_empty() {
             return Err(Problem::bad_request("The outcome must be granted, refused or failed."));
         }
+        let source = given(self.source.trim()).map(|address| address.parse());
         Ok(Query {
             username: given(&self.username).map(Text::from),
             principal: given(self.principal.trim()),
             command: given(self.command.trim()),
             outcome,
+            source: source
+                .transpose()
+                .map_err(|_| Problem::bad_request("The source must be one IP address."))?,
+            serial: given(self.serial.trim()),
+            since: moment(&self.since)?,
+            until: moment(&self.until)?,
             ..Query::default()
         })
     }
@@ -56,9 +67,24 @@ impl Choice {
             ("principal", &self.principal),
             ("command", &self.command),
             ("outcome", &self.outcome),
+            ("source", &self.source),
+            ("serial", &self.serial),
+            ("since", &self.since),
+            ("until", &self.until),
             ("before", &before),
         ];
         address(PATH, &fields)
+    }
+}
+
+/// A browser's field has no zone, and may have no seconds.
+fn moment(field: &str) -> Result<Option<Moment>, Problem> {
+    let text = field.trim().replace(' ', "T");
+    match ["", "Z", ":00Z"].iter().find_map(|end| format!("{text}{end}").parse().ok()) {
+        None if !text.is_empty() => {
+            Err(Problem::bad_request("A time must be like 2026-01-31 or 2026-01-31 12:00."))
+        }
+        moment => Ok(moment),
     }
 }
 
@@ -68,7 +94,7 @@ pub fn address_for(username: &Text) -> Option<String> {
 }
 
 pub struct Lines {
-    found: Vec<Line>,
+    pub found: Vec<Line>,
     has_older: bool,
     unreadable: usize,
 }
@@ -88,12 +114,10 @@ pub async fn newest(
             found.extend(Some(line).filter(|line| before.is_none_or(|before| line.seq < before)));
             if found.len() > limit { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         };
-        let searched = audit::search(
-            audit.directory(),
-            &query,
-            SearchOrder::NewestFirst(FILES_SEARCHED),
-            keep,
-        );
+        // A serial number is cheap to look for, and has no date to go by.
+        let files = if query.serial.is_some() { usize::MAX } else { FILES_SEARCHED };
+        let searched =
+            audit::search(audit.directory(), &query, SearchOrder::NewestFirst(files), keep);
         let has_older = found.len() > limit;
         found.truncate(limit);
         searched.map(|unreadable| Lines { found, has_older, unreadable })
@@ -111,17 +135,22 @@ pub async fn show(request: AdminRequest) -> Answer {
         lines.found.last().filter(|_| lines.has_older).map(|last| choice.address(Some(last.seq)));
     let steps = [("Newest", choice.before.map(|_| choice.address(None))), ("Older", older)];
     let reach = html! {
-        "From the newest " (FILES_SEARCHED) " files. " code { "procura admin audit" } " searches them all."
+        "From the newest " (FILES_SEARCHED) " files before Until, or from all for a serial number. "
+        code { "procura admin audit" } " always searches all."
     };
     let fields = [
-        ("username", "Username", &choice.username),
-        ("principal", "Caller", &choice.principal),
-        ("command", "Command", &choice.command),
+        ("username", "Username", "text", &choice.username),
+        ("principal", "Caller", "text", &choice.principal),
+        ("source", "Source address", "text", &choice.source),
+        ("serial", "Serial number", "text", &choice.serial),
+        ("since", "Since", "datetime-local", &choice.since),
+        ("until", "Until", "datetime-local", &choice.until),
+        ("command", "Command", "text", &choice.command),
     ];
     let content = html! {
         (heading("Audit trail", html! { "Every decision of this server, newest first. Times are in UTC." }))
         form.filters action=(PATH) role="search" {
-            @for (name, label, value) in fields { label { (label) input name=(name) value=(value); } }
+            @for (name, label, kind, value) in fields { label { (label) input type=(kind) name=(name) value=(value); } }
             label {
                 "Outcome"
                 select name="outcome" {

@@ -5,9 +5,9 @@
 use actix_web::http::StatusCode;
 use maud::{Markup, html};
 
-use super::{audit, bans};
+use super::{audit, bans, explain};
 use crate::admin::Action;
-use crate::audit::Query;
+use crate::audit::{Outcome, Query};
 use crate::base::clock::Timestamp;
 use crate::console::index::summary::CredentialSummary;
 use crate::console::layout::redirect;
@@ -17,7 +17,7 @@ use crate::console::request::{AdminRequest, MAX_MESSAGE};
 use crate::https::{Answer, Problem};
 use crate::pki::Chain;
 use crate::pki::voms::AttributeCertificate;
-use crate::policy::{List, Pattern, Policy};
+use crate::policy::{Caller, List, Pattern, Policy};
 use crate::store::{Handle, Record, Stored};
 
 const HISTORY_ROWS: usize = 15;
@@ -68,6 +68,10 @@ pub async fn show(request: AdminRequest) -> Answer {
         ..Query::default()
     };
     // A trail that cannot be read must not stand in the way of a lock.
+    let draws =
+        Query { command: Some("GET".into()), outcome: Some(Outcome::Granted), ..about_it.clone() };
+    let last_draw = last_draw(audit::newest(&request, draws, None, 1).await);
+    let explanation = explain::section(&request, id, Caller::supposing(chain.identity())).await?;
     let history = audit::newest(&request, about_it, None, HISTORY_ROWS).await;
     let content = html! {
         header.heading {
@@ -86,8 +90,9 @@ pub async fn show(request: AdminRequest) -> Answer {
         @if let Err(fault) = site.trust.verify(chain, now) {
             p.notice.warning { strong { "It cannot be used: " } (text(fault.to_string())) }
         }
-        div.pair.uneven { (facts(record, &site.trust)) (actions(&request, handle, &stored)) }
+        div.pair.uneven { (facts(record, &site.trust, last_draw)) (actions(&request, handle, &stored)) }
         (policies(record, &site.config.policy))
+        (explanation)
         (certificates(&site.trust.complete(chain).unwrap_or_else(|_| chain.clone())))
         section.card.flush {
             header {
@@ -103,7 +108,20 @@ pub async fn show(request: AdminRequest) -> Answer {
     request.page(&id.username.to_string(), content)
 }
 
-fn facts(record: &Record, trust: &crate::pki::TrustStore) -> Markup {
+fn last_draw(lines: Result<audit::Lines, Problem>) -> Markup {
+    html! {
+        @match lines.as_ref().map(|lines| lines.found.first()) {
+            Ok(Some(line)) => {
+                (relative(line.entry.time.into())) " by " code { (text(line.entry.principal.as_str())) }
+                @if let Some(source) = line.entry.source { span.muted { " from " (source) } }
+            },
+            Ok(None) => span.muted { "Not in this server's recent trail" },
+            Err(_) => span.muted { "The trail cannot be read" },
+        }
+    }
+}
+
+fn facts(record: &Record, trust: &crate::pki::TrustStore, last_draw: Markup) -> Markup {
     let chain = record.credential.chain();
     let time = |time: Timestamp| html! { (time.to_string()) " " span.muted { (relative(time)) } };
     html! {
@@ -113,6 +131,7 @@ fn facts(record: &Record, trust: &crate::pki::TrustStore) -> Markup {
                 dt { "Owner" } dd { code { (text(record.owner.clone())) } }
                 dt { "Identity" } dd { code { (chain.identity().as_str()) } }
                 dt { "Uploaded" } dd { (time(record.uploaded)) }
+                dt { "Last drawn" } dd id="last-drawn" { (last_draw) }
                 dt { "Expires" } dd { (time(trust.end_of(chain))) }
                 @for each in AttributeCertificate::all_for(chain).unwrap_or_default() {
                     dt { "VOMS, " (each.vo) }

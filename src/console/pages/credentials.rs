@@ -8,61 +8,15 @@ use serde::Deserialize;
 use crate::admin::check::Fault;
 use crate::base::clock::Timestamp;
 use crate::console::index::entries::Index;
+use crate::console::index::search::{Search, View};
 use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{address, heading, number, pager, relative, text};
-use crate::console::paths::{self, CREDENTIALS};
+use crate::console::paths::{self, CREDENTIALS, SELECTION};
 use crate::console::request::AdminRequest;
 use crate::https::{Answer, Problem};
 use crate::store::Handle;
 
 const PAGE_ROWS: usize = 50;
-/// Each is looked for in every summary.
-const MAX_WORDS: usize = 16;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum View {
-    All,
-    Expiring,
-    Locked,
-    With(Fault),
-}
-
-impl View {
-    const TABS: [Self; 4] = [Self::All, Self::Expiring, Self::With(Fault::Expired), Self::Locked];
-
-    /// In an address, and on a page.
-    fn names(self) -> (&'static str, &'static str) {
-        match self {
-            Self::All => ("", "All"),
-            Self::Expiring => ("expiring", "Expiring"),
-            Self::Locked => ("locked", "Locked"),
-            Self::With(Fault::Expired) => ("expired", "Expired"),
-            Self::With(Fault::Damaged) => ("damaged", "Damaged"),
-            Self::With(Fault::Revoked) => ("revoked", "Revoked"),
-            Self::With(Fault::Unverifiable) => ("unverifiable", "Unverifiable"),
-            Self::With(Fault::Invalid) => ("invalid", "Invalid"),
-            Self::With(Fault::BadPattern) => ("bad-pattern", "Bad pattern"),
-            Self::With(Fault::OddPattern) => ("odd-pattern", "Odd pattern"),
-        }
-    }
-
-    fn named(name: &str) -> Option<Self> {
-        Self::TABS.into_iter().chain(Fault::ALL.map(Self::With)).find(|view| view.names().0 == name)
-    }
-
-    pub fn includes(self, summary: &CredentialSummary, now: Timestamp) -> bool {
-        match self {
-            Self::All => true,
-            Self::Expiring => summary.is_expiring(now),
-            Self::Locked => summary.is_locked,
-            Self::With(fault) => summary.has(fault, now),
-        }
-    }
-
-    pub fn address(self) -> String {
-        address(CREDENTIALS, &[("show", self.names().0)])
-    }
-}
 
 type Comparator = fn(&CredentialSummary, &CredentialSummary) -> Ordering;
 
@@ -98,17 +52,8 @@ struct Found {
     age: Markup,
 }
 
-fn find(index: &Index, words: &[String], view: View, order: Comparator, page: usize) -> Found {
-    let now = Timestamp::now();
-    let has_words = |summary: &CredentialSummary| {
-        let text = summary.text.to_lowercase();
-        words.iter().all(|word| text.contains(word))
-    };
-    let is_wanted = |summary: &CredentialSummary| {
-        view.includes(summary, now) && (words.is_empty() || has_words(summary))
-    };
-    let mut all: Vec<_> =
-        index.summaries.iter().filter(|(_, summary)| is_wanted(summary)).collect();
+fn find(index: &Index, search: &Search, order: Comparator, page: usize) -> Found {
+    let mut all = search.matches(index);
     let (total, page) = (all.len(), page.min(all.len().div_ceil(PAGE_ROWS)).max(1));
     let compare = |a: &(&Handle, &CredentialSummary), b: &(&Handle, &CredentialSummary)| {
         order(a.1, b.1).then_with(|| (&a.1.text, a.0).cmp(&(&b.1.text, b.0)))
@@ -128,17 +73,14 @@ fn find(index: &Index, words: &[String], view: View, order: Comparator, page: us
 
 pub async fn show(request: AdminRequest) -> Answer {
     let choice: Choice = request.https.query()?;
-    let view = View::named(&choice.show)
-        .ok_or_else(|| Problem::bad_request("There is no such filter."))?;
+    let search = Search::new(&choice.show, &choice.q)?;
+    let view = search.view;
     let order = ORDERS.into_iter().find(|(name, ..)| *name == choice.sort);
     let (_, direction, order) =
         order.ok_or_else(|| Problem::bad_request("There is no such order."))?;
-    let words: Vec<_> = choice.q.split_whitespace().map(str::to_lowercase).collect();
-    if words.len() > MAX_WORDS {
-        return Err(Problem::bad_request(format!("A search may have up to {MAX_WORDS} words.")));
-    }
-    let (username, page) = ((!words.is_empty()).then(|| choice.q.trim().into()), choice.page);
-    let question = move |index: &Index| find(index, &words, view, order, page);
+    let (username, page) =
+        ((!choice.q.trim().is_empty()).then(|| choice.q.trim().into()), choice.page);
+    let question = move |index: &Index| find(index, &search, order, page);
     let found = request.console.shared_index.ask(username, question).await?;
 
     let content = html! {
@@ -194,6 +136,7 @@ fn table(choice: &Choice, direction: &str, found: &Found) -> Markup {
     };
     let (now, before) = (Timestamp::now(), (found.page - 1) * PAGE_ROWS);
     let last = before + found.rows.len();
+    let selection = address(SELECTION, &[("q", &choice.q), ("show", &choice.show)]);
     let to = |page| choice.address(&choice.show, &choice.sort, page);
     let steps = [
         ("Previous", (before > 0).then(|| to(found.page - 1))),
@@ -210,7 +153,7 @@ fn table(choice: &Choice, direction: &str, found: &Found) -> Markup {
             } }
             tbody { @for (handle, summary) in &found.rows { (row(*handle, summary, now)) } }
         }
-        (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(found.total)) }, steps))
+        (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(found.total)) " · " a id="selection" href=(selection) { "Lock, ban or purge all these" } }, steps))
     }
 }
 

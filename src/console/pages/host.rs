@@ -44,7 +44,7 @@ async fn page(request: &AdminRequest, id: Uuid, password: Option<&str>) -> Answe
     let content = html! {
         header.heading {
             a.back href=(HOSTS) { "Hosts" }
-            h1 { (hosts::name(host)) " " (hosts::status(host.status)) }
+            h1 { (hosts::name(host)) " " (hosts::status(host)) }
             p.muted {
                 @match host.last_seen {
                     Some(time) => { "Seen " (relative(time)) },

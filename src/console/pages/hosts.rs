@@ -4,15 +4,13 @@ use maud::{Markup, html};
 use serde::Deserialize;
 
 use super::nodes::{self, PAGE_ROWS};
-use crate::base::clock::Timestamp;
-use crate::console::layout::redirect;
-use crate::console::parts::{Tone, address, badge, form, heading, number, pager, relative, text};
+use super::tokens;
+use crate::console::parts::{Tone, address, badge, heading, number, pager, relative, text};
 use crate::console::paths::HOSTS;
 use crate::console::request::AdminRequest;
-use crate::doors::enrolled::{Fleet, HostStatus, HostSummary, TokenFacts};
-use crate::https::Answer;
-
-const TOKENS_SHOWN: usize = 20;
+use crate::doors::attested::{Enrolments, NodeState};
+use crate::doors::enrolled::{HostStatus, HostSummary};
+use crate::https::{Answer, Problem};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -24,14 +22,9 @@ struct Choice {
     nodes: usize,
 }
 
-impl AdminRequest {
-    pub fn fleet(&self) -> Fleet<'_> {
-        Fleet { store: self.https.store(), operator: &self.admin.operator }
-    }
-}
-
-pub fn status(standing: HostStatus) -> Markup {
-    match standing {
+pub fn status(host: &HostSummary) -> Markup {
+    match host.status {
+        HostStatus::Active if host.silent => badge(Tone::Warning, "Silent"),
         HostStatus::Active => badge(Tone::Good, "Active"),
         HostStatus::Waiting => badge(Tone::Warning, "Waiting"),
         HostStatus::Expired => badge(Tone::Warning, "Expired"),
@@ -46,11 +39,14 @@ pub async fn show(request: AdminRequest) -> Answer {
     let (mut hosts, tokens) = (request.fleet().hosts().await?, request.fleet().tokens().await?);
     let (total, wanted) = (hosts.len(), choice.q.trim().to_lowercase());
     let waiting = hosts.iter().filter(|host| host.status == HostStatus::Waiting).count();
-    hosts.retain(|HostSummary { id, tag, status, about, source, .. }| {
-        let (tag, status) = (tag.as_deref().unwrap_or_default(), <&str>::from(*status));
+    hosts.retain(|HostSummary { id, tag, status, about, source, silent, .. }| {
+        let (tag, status) = (
+            tag.as_deref().unwrap_or_default(),
+            if *silent { "silent" } else { <&str>::from(*status) },
+        );
         format!("{tag}/{id} {} {status} {source}", about.deviceid).to_lowercase().contains(&wanted)
     });
-    hosts.sort_by_key(|host| host.status != HostStatus::Waiting);
+    hosts.sort_by_key(urgency);
     let nodes = nodes::section(&request, &choice.q, choice.nodes).await?;
     let content = html! {
         (heading("Hosts", html! { "Enrolled by token: " (number(total)) ", with " (number(waiting)) " waiting for approval" }))
@@ -68,20 +64,16 @@ pub async fn show(request: AdminRequest) -> Answer {
             } @else if total == 0 {
                 div.empty {
                     h2 { "No token has enrolled a host yet" }
-                    p.muted { "Make one with " code { "procura admin token create" } "." }
+                    p.muted { "Make one below." }
                 }
             } @else {
                 div.empty { h2 { "Nothing matches" } a.button href=(HOSTS) { "Show all" } }
             }
         }
-        @if !tokens.is_empty() { (token_table(&request, &tokens)) }
+        @if !tokens.is_empty() { (tokens::table(&request, &tokens)) }
+        (tokens::new_form(&request))
     };
     request.page("Hosts", content)
-}
-
-pub async fn revoke_token(request: AdminRequest) -> Answer {
-    request.fleet().revoke_token(request.field("token")).await?;
-    Ok(redirect(HOSTS))
 }
 
 fn table(choice: &Choice, hosts: &[HostSummary]) -> Markup {
@@ -93,22 +85,7 @@ fn table(choice: &Choice, hosts: &[HostSummary]) -> Markup {
         ("Next", (last < hosts.len()).then(|| to(page + 1))),
     ];
     html! {
-        table {
-            thead { tr { @for label in ["Host", "Address", "Last seen", "Status"] { th scope="col" { (label) } } } }
-            tbody {
-                @for host in hosts.iter().take(last).skip(before) {
-                    tr {
-                        td.name {
-                            a href={ (HOSTS) "/" (host.id) } { (name(host)) }
-                            p.muted { code { (host.id) } }
-                        }
-                        td data-label="Address" { (host.source) }
-                        td data-label="Last seen" { (host.last_seen.map_or(html! { "Never" }, relative)) }
-                        td.status { (status(host.status)) }
-                    }
-                }
-            }
-        }
+        (rows(hosts.iter().take(last).skip(before)))
         (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(hosts.len())) }, steps))
     }
 }
@@ -121,41 +98,73 @@ pub fn name(host: &HostSummary) -> Markup {
     }
 }
 
-fn token_table(request: &AdminRequest, tokens: &[TokenFacts]) -> Markup {
-    let revoke = |token: &TokenFacts| {
-        let fields = html! {
-            input type="hidden" name="token" value=(token.id);
-            button.danger { "Revoke it and its hosts" }
-        };
-        html! { details { summary { "Revoke…" } (form(&request.admin, HOSTS, fields)) } }
-    };
+fn rows<'a>(hosts: impl Iterator<Item = &'a HostSummary>) -> Markup {
     html! {
-        section.card.flush {
-            header {
-                h2 { "Tokens" }
-                @if tokens.len() > TOKENS_SHOWN {
-                    p.muted { "The newest. " code { "procura admin token list" } " has all." }
-                }
-            }
-            table {
-                thead { tr { @for label in ["Token", "Uses", "Expires", "Action", "Status"] { th scope="col" { (label) } } } }
-                tbody {
-                    @for token in tokens.iter().rev().take(TOKENS_SHOWN) {
-                        tr {
-                            td.name { code { (token.id) } " " span.tag { (token.terms.tag) } }
-                            td data-label="Uses" { (number(token.uses as usize)) " of " (number(token.terms.max_uses as usize)) }
-                            td data-label="Expires" { (token.terms.expires.map_or(html! { "Never" }, relative)) }
-                            td { @if !token.revoked { (revoke(token)) } }
-                            td.status {
-                                @match token.ended(Timestamp::now()) {
-                                    None => (badge(Tone::Good, "open")),
-                                    Some(why) => (badge(if token.revoked { Tone::Bad } else { Tone::Plain }, why)),
-                                }
-                            }
+        table {
+            thead { tr { @for label in ["Host", "Address", "Last seen", "Status"] { th scope="col" { (label) } } } }
+            tbody {
+                @for host in hosts {
+                    tr {
+                        td.name {
+                            a href={ (HOSTS) "/" (host.id) } { (name(host)) }
+                            p.muted { code { (host.id) } }
                         }
+                        td data-label="Address" { (host.source) }
+                        td data-label="Last seen" { (host.last_seen.map_or(html! { "Never" }, relative)) }
+                        td.status { (status(host)) }
                     }
                 }
             }
         }
     }
+}
+
+/// Those that await approval come first, and then the silent ones.
+fn urgency(host: &HostSummary) -> (bool, bool) {
+    (host.status != HostStatus::Waiting, !host.silent)
+}
+
+/// For the overview. A site with no hosts gets nothing.
+pub async fn card(request: &AdminRequest) -> Result<Markup, Problem> {
+    const SHOWN: usize = 5;
+    let mut hosts = request.fleet().hosts().await?;
+    hosts.sort_by_key(urgency);
+    // With no config, no TPM's chain is verified again.
+    let nodes = Enrolments {
+        store: request.https.store(),
+        operator: &request.admin.operator,
+        config: None,
+    }
+    .list()
+    .await?;
+    let count = |status, silent| {
+        hosts.iter().filter(|host| (host.status, host.silent) == (status, silent)).count()
+    };
+    let of_nodes =
+        |states: &[NodeState]| nodes.iter().filter(|node| states.contains(&node.state)).count();
+    let counts = [
+        (Tone::Warning, count(HostStatus::Waiting, false), "awaiting approval"),
+        (Tone::Warning, count(HostStatus::Active, true), "silent"),
+        (Tone::Good, count(HostStatus::Active, false), "active"),
+        (Tone::Warning, of_nodes(&[NodeState::Registered]), "TPMs to enrol"),
+        (Tone::Bad, of_nodes(&[NodeState::Failed]), "failed attestation"),
+        (Tone::Warning, of_nodes(&[NodeState::Stale, NodeState::Unproven]), "not attested"),
+        (Tone::Good, of_nodes(&[NodeState::Good]), "attested"),
+    ];
+    Ok(html! {
+        @if !hosts.is_empty() || !nodes.is_empty() {
+            section.card.flush id="hosts" {
+                header {
+                    h2 { "Hosts" }
+                    p.muted {
+                        @for (tone, count, label) in counts.into_iter().filter(|(_, count, _)| *count > 0) {
+                            span class={ "key " (tone.class()) } { (number(count)) " " (label) } " "
+                        }
+                        a.more href=(HOSTS) { "All hosts" }
+                    }
+                }
+                @if !hosts.is_empty() { (rows(hosts.iter().take(SHOWN))) }
+            }
+        }
+    })
 }

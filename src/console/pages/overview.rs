@@ -7,12 +7,13 @@ use time::OffsetDateTime;
 use time::format_description::BorrowedFormatItem;
 use time::macros::format_description;
 
-use super::credentials::View;
+use super::hosts;
 use crate::admin::check::{Fault, Finding, Kind, Severity};
 use crate::base::clock::Timestamp;
 use crate::console::chart::{self, Bar};
 use crate::console::findings::Findings;
 use crate::console::index::entries::Index;
+use crate::console::index::search::View;
 use crate::console::index::summary::CredentialSummary;
 use crate::console::parts::{DAY, Tone, badge, heading, number, relative, text};
 use crate::console::request::AdminRequest;
@@ -70,7 +71,7 @@ pub async fn show(request: AdminRequest) -> Answer {
         console.shared_index.ask(None, move |index| Totals::of(index, now)),
         console.findings_cache.latest(&console.installation),
     );
-    let totals = totals?;
+    let (totals, hosts) = (totals?, hosts::card(&request).await?);
     let content = html! {
         (heading("Overview", totals.age.clone()))
         div.tiles {
@@ -82,6 +83,7 @@ pub async fn show(request: AdminRequest) -> Answer {
             (expiries(&totals.ending, now))
             (traffic(request.https.repository().metrics(), now))
         }
+        (hosts)
         (health(&totals, findings.as_deref()))
     };
     request.page("Overview", content)

@@ -46,8 +46,8 @@ impl Authenticator for Bearers {
             (bearer_token(request)?.unwrap_or_default(), &request.site.config.tokens);
         let verified = async {
             let token = Unverified::read(text, config)?;
-            let keys = self.keys.with_key(token.issuer, &token.key_id, Timestamp::now()).await?;
-            token.verify(&keys, config)
+            let set = self.keys.with_key(token.issuer, &token.key_id, Timestamp::now()).await?;
+            token.verify(&set.keys, config)
         };
         match verified.await {
             Ok(caller) => Ok(caller),

@@ -50,6 +50,10 @@ struct Claims {
     sub: Value,
     exp: Value,
     cnf: Value,
+    /// Keycloak says here what a token is for.
+    typ: Value,
+    /// Of a logout token, or another security event.
+    events: Value,
     #[serde(rename = "wlcg.ver")]
     wlcg_version: Value,
     #[serde(rename = "wlcg.groups")]
@@ -93,7 +97,7 @@ impl<'a> Unverified<'a> {
             .filter_map(|key| DecodingKey::from_jwk(key).ok());
         let key = key.into_iter().find(|key| key.family() == self.algorithm.family());
         let key =
-            key.ok_or_else(|| refused("its issuer publishes no signing key with its kid and alg"))?;
+            key.ok_or_else(|| refused("no signing key with its kid and alg is known; if the key is new, try again in a minute"))?;
 
         let mut rules = Validation::new(self.algorithm);
         rules.set_required_spec_claims(&["iss", "sub", "aud", "exp"]);
@@ -120,6 +124,11 @@ impl Claims {
     fn bearer(&self, issuer: &TokenIssuer, config: &Tokens) -> Result<Caller, TokenError> {
         if self.exp.as_f64().is_none_or(|end| end <= Timestamp::now().0 as f64) {
             return Err(explain(ErrorKind::ExpiredSignature, config));
+        }
+        if !self.events.is_null()
+            || ["ID", "Refresh", "Offline", "Logout"].iter().any(|kind| self.typ == *kind)
+        {
+            return Err(refused("its claims say that it is no access token"));
         }
         if !self.cnf.is_null() {
             return Err(refused("it is bound to a key, which is not checked here"));

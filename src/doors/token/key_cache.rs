@@ -24,9 +24,9 @@ const EXPIRY: Duration = Duration::from_secs(48 * HOUR);
 const WINDOW: Duration = Duration::from_secs(60);
 
 /// Also kept in the store, for a server that starts during an outage.
-#[derive(Clone, Serialize, Deserialize)]
-struct Fetched {
-    keys: Vec<Jwk>,
+#[derive(Serialize, Deserialize)]
+pub(super) struct Fetched {
+    pub keys: Vec<Jwk>,
     at: Timestamp,
 }
 
@@ -43,17 +43,10 @@ pub(super) struct KeyCache {
     issuers: Mutex<HashMap<[u8; 32], Arc<Issuer>>>,
 }
 
-#[derive(Default)]
 struct Issuer {
-    known: Mutex<Option<Known>>,
+    known: Mutex<Option<Arc<Fetched>>>,
     /// Held during a fetch, so that one serves all who wait.
     attempts: tokio::sync::Mutex<Attempts>,
-}
-
-#[derive(Clone)]
-struct Known {
-    keys: Arc<[Jwk]>,
-    at: Timestamp,
 }
 
 #[derive(Default)]
@@ -64,8 +57,8 @@ struct Attempts {
 }
 
 impl Issuer {
-    fn keys_younger_than(&self, age: Duration, now: Timestamp) -> Option<Arc<[Jwk]>> {
-        self.known.lock().clone().filter(|known| now < known.at + age).map(|known| known.keys)
+    fn keys_younger_than(&self, age: Duration, now: Timestamp) -> Option<Arc<Fetched>> {
+        self.known.lock().clone().filter(|known| now < known.at + age)
     }
 }
 
@@ -82,8 +75,14 @@ impl KeyCache {
         Self { store, issuers: Mutex::default() }
     }
 
-    fn issuer(&self, config: &TokenIssuer) -> Arc<Issuer> {
-        Arc::clone(self.issuers.lock().entry(fingerprint(config)).or_default())
+    async fn issuer(&self, config: &TokenIssuer) -> Arc<Issuer> {
+        let name = fingerprint(config);
+        if let Some(issuer) = self.issuers.lock().get(&name) {
+            return Arc::clone(issuer);
+        }
+        let stored = self.store.document(name).await.ok().flatten().map(Arc::new);
+        let new = || Issuer { known: stored.into(), attempts: Default::default() }.into();
+        Arc::clone(self.issuers.lock().entry(name).or_insert_with(new))
     }
 
     /// The issuer's keys, fetched again if they are old or lack this one.
@@ -92,10 +91,11 @@ impl KeyCache {
         config: &TokenIssuer,
         id: &str,
         now: Timestamp,
-    ) -> Result<Arc<[Jwk]>, TokenError> {
-        let issuer = self.issuer(config);
-        let has_it =
-            |keys: &Arc<[Jwk]>| keys.iter().any(|key| key.common.key_id.as_deref() == Some(id));
+    ) -> Result<Arc<Fetched>, TokenError> {
+        let issuer = self.issuer(config).await;
+        let has_it = |set: &Arc<Fetched>| {
+            set.keys.iter().any(|key| key.common.key_id.as_deref() == Some(id))
+        };
         if let Some(keys) = issuer.keys_younger_than(REFRESH_BEFORE_USE, now).filter(has_it) {
             return Ok(keys);
         }
@@ -109,7 +109,7 @@ impl KeyCache {
         let wanted: Vec<_> = listed.iter().map(fingerprint).collect();
         self.issuers.lock().retain(|fingerprint, _| wanted.contains(fingerprint));
         for config in listed {
-            let issuer = self.issuer(config);
+            let issuer = self.issuer(config).await;
             if issuer.keys_younger_than(REFRESH_IN_BACKGROUND, now).is_none() {
                 self.refresh(config, &issuer, now).await;
             }
@@ -126,27 +126,20 @@ impl KeyCache {
         }
         // Now too, since a caller that hangs up ends the fetch.
         attempts.ended = [last, Some(asked)];
-        let fetched = match issuer::keys(config).await {
+        match issuer::keys(config).await {
             Ok(keys) => {
                 let fetched = Fetched { keys, at: now };
                 if let Err(error) = self.store.put_document(fingerprint(config), &fetched).await {
                     tracing::warn!("the keys of the issuer {name} are not stored: {error}");
                 }
-                Some(fetched)
+                *issuer.known.lock() = Some(Arc::new(fetched));
             }
             Err(cause) => {
                 tracing::warn!("the keys of the issuer {name} cannot be fetched: {cause}");
                 attempts.failure = cause;
-                self.store.document(fingerprint(config)).await.ok().flatten()
             }
-        };
-        attempts.ended = [last, Some(Instant::now())];
-        let mut known = issuer.known.lock();
-        if let Some(Fetched { keys, at }) =
-            fetched.filter(|new| known.as_ref().is_none_or(|old| old.at <= new.at))
-        {
-            *known = Some(Known { keys: keys.into(), at });
         }
+        attempts.ended = [last, Some(Instant::now())];
         attempts.failure.clone()
     }
 }

@@ -115,6 +115,11 @@ impl Report {
         self.caller.iter().try_for_each(|caller| writeln!(out, "Caller: {caller}"))?;
         self.groups.iter().try_for_each(|group| writeln!(out, "  also {group}"))?;
         self.credential.iter().try_for_each(|credential| credential.write(out))?;
+        self.write_verdict(out)
+    }
+
+    /// The rules that were asked, and what came of them.
+    pub fn write_verdict(&self, out: &mut dyn Write) -> io::Result<()> {
         for (number, asked) in (1..).zip(&self.rules) {
             write!(out, "{number}. ")?;
             asked.write(out)?;

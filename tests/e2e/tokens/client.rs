@@ -37,6 +37,7 @@ fn a_token_is_found_where_wlcg_says_and_read_again_for_each_renewal() {
     with(&[("BEARER_TOKEN_FILE", "other")]).fails_with("\"TOKEN:lab/ES256\" not authorized");
     with(&[("BEARER_TOKEN_FILE", "absent")]).fails_with("absent");
     with(&[("BEARER_TOKEN", "a\r\nHost: b")]).fails_with("BEARER_TOKEN must hold one token");
+    with(&[("BEARER_TOKEN", "opaque")]).fails_with("not a JWT");
     with(&[("MYPROXY_SERVER_DN", "/CN=else")]).fails_with("is not trusted");
 
     let request =
@@ -68,7 +69,7 @@ fn a_person_with_no_certificate_signs_in_once_and_gets_one() {
             logon(&person, &server, &(flags.clone() + more)).env("SSL_CERT_FILE", &issuer.ca_file),
         )
     };
-    let (mut declined, mut named, mut client) = (start(""), start(" -l absent"), start(" -t 3"));
+    let (mut declined, mut named, mut client) = (start(""), start(""), start(" -t 3 --from-ca"));
     issuer.answer(&declined, "person", &["-d", "abort=yes"]);
     issuer.answer(&named, "person", &[]);
     issuer.answer(&client, "person", &[]);
@@ -83,7 +84,7 @@ fn a_person_with_no_certificate_signs_in_once_and_gets_one() {
         declined.output()
     );
     assert!(
-        !named.wait().success() && named.output().contains("not authorized"),
+        !named.wait().success() && named.output().contains("with --from-ca"),
         "{}",
         named.output()
     );

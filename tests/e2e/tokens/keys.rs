@@ -8,7 +8,10 @@ fn a_new_key_is_fetched_at_once_but_made_up_ones_cost_the_issuer_nothing_more() 
     require!(Issuer);
     let site = Site::new();
     let issuer = Issuer::start(&site, "lab", "");
-    let server = serve(&site, &issuer, ANY_BEARER);
+    let bundle = std::fs::read_to_string(&issuer.ca_file).unwrap();
+    std::fs::write(&issuer.ca_file, site.ca.cert_pem().repeat(40) + &bundle).unwrap();
+    let server = serve(&site, &issuer, "trusted_retrievers \"TOKEN:*|GROUP:labb/*\"\n");
+    assert!(site.shell("procura check -s store", "").output().contains("no token_issuer line has"));
     store(&server, "u", "TOKEN:*");
     let old = issuer.token("ES256");
     draw(&server, &old, "u").proxy();

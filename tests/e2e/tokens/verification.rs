@@ -101,6 +101,8 @@ fn a_bad_token_gets_401_and_the_trail_has_why_but_not_the_token() {
         (issuer.token_with(json!({"exp": now()})), "has expired"),
         (issuer.token_with(json!({"nbf": now() + 600})), "not valid yet"),
         (issuer.token_with(json!({"wlcg.ver": "2.0"})), "wlcg.ver"),
+        (issuer.token_with(json!({"typ": "ID"})), "no access token"),
+        (issuer.token_with(json!({"events": {}})), "no access token"),
         (issuer.token_with(json!({"cnf": {"jkt": "a"}})), "bound to a key"),
         (issuer.token_with(json!({"pad": "a".repeat(16_000)})), "longer than"),
         (issuer.sign(json!({"alg": "RS256"}), twice.into()), "malformed"),

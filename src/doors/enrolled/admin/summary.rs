@@ -32,6 +32,8 @@ pub struct HostSummary {
     pub enrolled: Timestamp,
     pub expires: Timestamp,
     pub last_seen: Option<Timestamp>,
+    /// It is active, but has missed its heartbeats.
+    pub silent: bool,
     pub source: IpAddr,
     pub order: Option<Order>,
 }
@@ -47,10 +49,13 @@ pub struct HostDetails {
 
 impl HostSummary {
     fn new(known: HostRecord, activity: Option<Activity>) -> Self {
-        let (now, Activity { last_seen, order, .. }) =
-            (Timestamp::now(), activity.unwrap_or_default());
+        let (now, activity) = (Timestamp::now(), activity.unwrap_or_default());
+        let silent =
+            known.status == HostStatus::Active && activity.is_silent(known.host.enrolled, now);
+        let Activity { last_seen, order, .. } = activity;
         Self {
             id: known.host.id,
+            silent,
             tag: known.tag().map(Into::into),
             status: known.status,
             managed: known.host.is_managed(now),

@@ -20,6 +20,9 @@ pub struct Activity {
     pub id: Uuid,
     pub guard: ReplayGuard,
     pub last_seen: Option<(Timestamp, IpAddr)>,
+    /// Its last two, the later one last, since a host chooses its own interval.
+    #[serde(default)]
+    pub heartbeats: [Option<Timestamp>; 2],
     /// The latest. The audit trail has the others.
     pub order: Option<Order>,
 }
@@ -33,7 +36,25 @@ impl Document for Activity {
     }
 }
 
+/// Our agent's usual interval, and the longest that is believed, since a pause may have been an outage.
+const INTERVALS: (u64, u64) = (10, 1200);
+const MISSED_HEARTBEATS: u64 = 3;
+
 impl Activity {
+    pub fn see(&mut self, now: Timestamp, source: IpAddr, is_heartbeat: bool) {
+        self.last_seen = Some((now, source));
+        if is_heartbeat {
+            self.heartbeats = [self.heartbeats[1], Some(now)];
+        }
+    }
+
+    pub fn is_silent(&self, enrolled: Timestamp, now: Timestamp) -> bool {
+        let last = self.last_seen.map_or(enrolled, |(time, _)| time);
+        let [earlier, later] = self.heartbeats;
+        let pause = earlier.zip(later).map_or(0, |(earlier, later)| later.since(earlier).as_secs());
+        now.since(last).as_secs() > MISSED_HEARTBEATS * pause.clamp(INTERVALS.0, INTERVALS.1)
+    }
+
     pub async fn edit<T>(
         store: &Store,
         id: Uuid,
@@ -108,5 +129,18 @@ impl Order {
 
     pub fn is_open(&self) -> bool {
         matches!(self.status, Progress::Queued | Progress::Running)
+    }
+}
+
+#[cfg(test)]
+#[test]
+fn a_host_is_silent_after_three_of_its_own_intervals() {
+    for (beats, last_good) in
+        [(&[][..], 30), (&[0, 10], 40), (&[0, 300], 1200), (&[0, 90_000], 93_600)]
+    {
+        let mut activity = Activity::default();
+        beats.iter().for_each(|time| activity.see(Timestamp(*time), [127, 0, 0, 1].into(), true));
+        let is_silent = |time| activity.is_silent(Timestamp(0), Timestamp(time));
+        assert!(!is_silent(last_good) && is_silent(last_good + 1), "{beats:?}");
     }
 }

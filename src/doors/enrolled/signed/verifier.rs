@@ -82,7 +82,7 @@ impl RequestVerifier<'_> {
         let takes_orders = request.purpose == Purpose::Heartbeat && known.allows_orders();
         let note = |activity: &mut Activity| {
             activity.guard.admit(mark, now)?;
-            activity.last_seen = Some((now, request.source));
+            activity.see(now, request.source, request.purpose == Purpose::Heartbeat);
             let is_due =
                 |order: &&mut Order| order.status == Progress::Queued && order.deadline > now;
             Ok(activity.order.as_mut().filter(is_due).filter(|_| takes_orders).map(|order| {
@@ -151,7 +151,7 @@ impl RequestVerifier<'_> {
             return Err(HostError::Unproven("the request is not signed, and its host's must be"));
         }
         let note = |activity: &mut Activity| {
-            activity.last_seen = Some((now, request.source));
+            activity.see(now, request.source, request.purpose == Purpose::Heartbeat);
             Ok(())
         };
         Activity::edit(self.store, id, note).await?;
