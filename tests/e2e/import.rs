@@ -224,3 +224,30 @@ fn an_import_that_is_killed_resumes() {
     assert_eq!(site.listed("").len(), COUNT);
     server.anonymous().get(Request::get("999")).unwrap();
 }
+
+#[test]
+fn check_warns_of_the_originals_and_long_tasks_count_only_on_a_terminal() {
+    only_procura!("does not import");
+    let site = site_with_store();
+    let pem = site.user("owner").pem("");
+    (0..200).for_each(|number| plant(&site, &format!("u{number}"), &pem, ""));
+    drop(site.serve(OPEN));
+    let warns = || {
+        site.shell("procura check -c server.config -s store", "").output().contains("keys unsealed")
+    };
+    assert!(warns());
+    site.shell("find store -maxdepth 1 -name u* -delete", "").succeeds();
+    assert!(!warns());
+
+    for (task, count) in [
+        ("verify", "Records read: 200"),
+        ("export out", "Credentials written: 200 of 200"),
+        ("rotate-key", "Records sealed: 200"),
+        ("lock --all", "Credentials changed: 200 of 200"),
+    ] {
+        let mut terminal = site.command("script");
+        terminal.args(["-qec", &format!("procura admin -s store {task}"), "typescript"]);
+        assert!(process::run(&mut terminal, "").succeeds().contains(count), "{task}");
+    }
+    assert!(!site.admin("verify").succeeds().contains("Records read"));
+}

@@ -35,6 +35,7 @@ mod guessing;
 mod hosts;
 mod https;
 mod import;
+mod installed;
 mod java_client;
 mod layering;
 mod live_trust;

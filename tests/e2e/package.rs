@@ -98,7 +98,10 @@ impl Machine {
         let mut pages = vec![
             ("1", "procura", "procura-admin(1)"),
             ("1", "procura-serve", "MYPROXY_SERVER_PORT"),
-            ("1", "procura-admin-purge", "--grace"),
+            ("1", "procura-admin-purge", "procura admin purge --grace 720"),
+            ("1", "procura-logon", "EXAMPLES"),
+            ("5", "myproxy-server.config", "token_issuer NAME URL"),
+            ("5", "myproxy-server.config", "Default: 1048576"),
         ];
         pages.extend(OPERATORS_PROGRAMS.iter().map(|name| ("8", *name, "--storage")));
         for (section, name, words) in pages {

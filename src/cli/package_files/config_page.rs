@@ -95,3 +95,12 @@ fn inline(text: &str) -> Vec<Inline> {
         .map(|(piece, is_code)| if is_code { bold(piece) } else { roman(piece) })
         .collect()
 }
+
+#[cfg(test)]
+#[test]
+fn the_page_has_each_directive_that_the_manual_names_and_no_markup() {
+    let (page, manual) = (render("Procura"), OTHERS.concat() + MAIN);
+    let named = manual.split(['`', ' ']).filter(|word| Config::has_directive(word));
+    let missing: Vec<_> = named.filter(|name| !page.contains(name)).collect();
+    assert!(missing.is_empty() && !page.contains("]("), "{missing:?}");
+}

@@ -77,7 +77,7 @@ impl Choice {
     }
 }
 
-/// A browser's field has no zone, and may have no seconds.
+/// As the trail shows it, with no zone, and perhaps cut short.
 fn moment(field: &str) -> Result<Option<Moment>, Problem> {
     let text = field.trim().replace(' ', "T");
     match ["", "Z", ":00Z"].iter().find_map(|end| format!("{text}{end}").parse().ok()) {
@@ -139,18 +139,18 @@ pub async fn show(request: AdminRequest) -> Answer {
         code { "procura admin audit" } " always searches all."
     };
     let fields = [
-        ("username", "Username", "text", &choice.username),
-        ("principal", "Caller", "text", &choice.principal),
-        ("source", "Source address", "text", &choice.source),
-        ("serial", "Serial number", "text", &choice.serial),
-        ("since", "Since", "datetime-local", &choice.since),
-        ("until", "Until", "datetime-local", &choice.until),
-        ("command", "Command", "text", &choice.command),
+        ("username", "Username", "", &choice.username),
+        ("principal", "Caller", "", &choice.principal),
+        ("source", "Source address", "", &choice.source),
+        ("serial", "Serial number", "", &choice.serial),
+        ("since", "Since", "2026-01-31 12:00", &choice.since),
+        ("until", "Until", "2026-01-31 12:00", &choice.until),
+        ("command", "Command", "", &choice.command),
     ];
     let content = html! {
         (heading("Audit trail", html! { "Every decision of this server, newest first. Times are in UTC." }))
         form.filters action=(PATH) role="search" {
-            @for (name, label, kind, value) in fields { label { (label) input type=(kind) name=(name) value=(value); } }
+            @for (name, label, example, value) in fields { label { (label) input placeholder=(example) name=(name) value=(value); } }
             label {
                 "Outcome"
                 select name="outcome" {

@@ -1,5 +1,6 @@
 //! Procura's own client. With `PROCURA_TEST_SERVER=reference` it faces Debian's server.
 
+mod advice;
 mod commands;
 mod files;
 mod hostile_server;

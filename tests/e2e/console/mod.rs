@@ -4,6 +4,7 @@ mod access;
 mod bans;
 mod browser;
 mod hosts;
+mod incident;
 mod pages;
 
 use regex::Regex;

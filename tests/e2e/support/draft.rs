@@ -68,6 +68,7 @@ pub struct Draft {
     key_usage: u8,
     path_length: Option<u32>,
     extension: Option<(String, Vec<u8>)>,
+    host_name: &'static str,
     pub digest: MessageDigest,
 }
 
@@ -108,8 +109,13 @@ impl Draft {
             key_usage: usage::DIGITAL_SIGNATURE | usage::KEY_ENCIPHERMENT,
             path_length: None,
             extension: None,
+            host_name: "localhost",
             digest: MessageDigest::sha256(),
         }
+    }
+
+    pub fn host_name(self, host_name: &'static str) -> Self {
+        Self { host_name, ..self }
     }
 
     pub fn key(mut self, key: Key) -> Self {
@@ -181,7 +187,7 @@ impl Draft {
             Role::User => Some(BasicConstraints::new().critical().build().unwrap()),
             Role::Host => {
                 let mut names = SubjectAlternativeName::new();
-                names.dns("localhost").ip("127.0.0.1").ip("::1");
+                names.dns(self.host_name).ip("127.0.0.1").ip("::1");
                 Some(names.build(&builder.x509v3_context(None, None)).unwrap())
             }
             Role::Proxy(Proxy::Legacy) => None,

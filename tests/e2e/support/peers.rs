@@ -37,6 +37,8 @@ pub enum Peer {
     IgtfRoots,
     /// What builds a Debian package, and what reads its unit, pages and completions.
     Packaging,
+    /// A system to boot with `systemd-nspawn`, and root.
+    Systemd,
     Voms,
     /// With its database, and root for a network of the test's own.
     VomsServer,
@@ -74,7 +76,9 @@ impl Peer {
                 .output()
                 .is_ok_and(|ran| ran.status.success()),
             Self::Voms => on_path("voms-proxy-init"),
-            Self::VomsServer | Self::SiteServices if !Self::Root.is_usable() => return false,
+            Self::VomsServer | Self::SiteServices | Self::Systemd if !Self::Root.is_usable() => {
+                return false;
+            }
             Self::VomsServer => [super::voms::XML_SERVER, "/usr/sbin/mariadbd"]
                 .iter()
                 .all(|path| Path::new(path).exists()),
@@ -84,6 +88,7 @@ impl Peer {
                         .iter()
                         .all(|name| Path::new("/usr/sbin").join(name).exists())
             }
+            Self::Systemd => on_path("systemd-nspawn") && system_image().join("etc/ready").exists(),
             Self::VomsRestServer => super::voms::rest_server().exists(),
             Self::Tpm => {
                 ["swtpm_setup", "tpm2_quote", "evmctl", "curl", "openssl"].into_iter().all(on_path)
@@ -223,6 +228,10 @@ pub fn config_manual() -> PathBuf {
     } else {
         Path::new(ROOT).join("target/peers/manual").join(PAGE)
     }
+}
+
+pub fn system_image() -> PathBuf {
+    Path::new(ROOT).join("target/peers/system")
 }
 
 pub fn example(name: &str) -> PathBuf {

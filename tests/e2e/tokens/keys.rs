@@ -21,7 +21,8 @@ fn a_new_key_is_fetched_at_once_but_made_up_ones_cost_the_issuer_nothing_more() 
     for _ in 0..3 {
         draw(&server, &old, "u").fails(401, "no signing key");
     }
-    assert_eq!(issuer.requests_for("/jwks"), 2);
+    // One was for `check`.
+    assert_eq!(issuer.requests_for("/jwks"), 1 + 2);
 
     // The keys outlast the issuer, and the server too.
     drop(issuer);
