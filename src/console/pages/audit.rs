@@ -143,9 +143,9 @@ pub async fn show(request: AdminRequest) -> Answer {
         ("principal", "Caller", "", &choice.principal),
         ("source", "Source address", "", &choice.source),
         ("serial", "Serial number", "", &choice.serial),
+        ("command", "Command", "", &choice.command),
         ("since", "Since", "2026-01-31 12:00", &choice.since),
         ("until", "Until", "2026-01-31 12:00", &choice.until),
-        ("command", "Command", "", &choice.command),
     ];
     let content = html! {
         (heading("Audit trail", html! { "Every decision of this server, newest first. Times are in UTC." }))

@@ -122,6 +122,7 @@ fn controls(choice: &Choice, view: View) -> Markup {
                         aria-current=[(tab == view).then_some("true")] { (label) }
                 }
             }
+            a.button id="selection" href=(address(SELECTION, &[("q", &choice.q), ("show", &choice.show)])) { "Lock, ban or purge these…" }
         }
     }
 }
@@ -136,7 +137,6 @@ fn table(choice: &Choice, direction: &str, found: &Found) -> Markup {
     };
     let (now, before) = (Timestamp::now(), (found.page - 1) * PAGE_ROWS);
     let last = before + found.rows.len();
-    let selection = address(SELECTION, &[("q", &choice.q), ("show", &choice.show)]);
     let to = |page| choice.address(&choice.show, &choice.sort, page);
     let steps = [
         ("Previous", (before > 0).then(|| to(found.page - 1))),
@@ -153,7 +153,7 @@ fn table(choice: &Choice, direction: &str, found: &Found) -> Markup {
             } }
             tbody { @for (handle, summary) in &found.rows { (row(*handle, summary, now)) } }
         }
-        (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(found.total)) " · " a id="selection" href=(selection) { "Lock, ban or purge all these" } }, steps))
+        (pager(html! { (number(before + 1)) "–" (number(last)) " of " (number(found.total)) }, steps))
     }
 }
 

@@ -95,7 +95,7 @@ pub async fn section(
         section.card id="explain" {
             header { h2 { "Explain" } p.muted { "How would a request end? Nothing is changed" } }
             form.filters action="#explain" {
-                label.wide { "Caller: a certificate's name, a service, or nothing for anonymous" input name="caller" value=(question.caller); }
+                label.wide { "Caller" input name="caller" placeholder="A certificate's name, a service, or empty for anonymous" value=(question.caller); }
                 label { "Its groups or FQANs" input name="groups" value=(question.groups); }
                 label {
                     "Asks to"
