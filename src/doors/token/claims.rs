@@ -141,11 +141,9 @@ impl Claims {
         let subject =
             subject.ok_or_else(|| refused("its sub is not 1 to 255 printable ASCII characters"))?;
         // Some issuers write a list of one as its only entry.
-        let entries = |claim| match claim {
-            &Value::Array(ref all) => &all[..],
-            one => std::slice::from_ref(one),
-        };
-        let groups = [&self.wlcg_groups, &self.groups].into_iter().flat_map(entries);
+        let claims = [&self.wlcg_groups, &self.groups].into_iter();
+        let groups = claims
+            .flat_map(|claim| claim.as_array().map_or(std::slice::from_ref(claim), Vec::as_slice));
         Ok(Caller::bearer(&issuer.name, subject, groups.filter_map(Value::as_str)))
     }
 }

@@ -147,8 +147,8 @@ fn blocks(page: &str, kind: &str) -> String {
 /// An ellipsis stands for anything, and a time of day for any other.
 #[track_caller]
 fn assert_shows(output: &str, lines: &str) {
+    let lines = regex::Regex::new(r"\d+:\d\d:\d\d").unwrap().replace_all(lines, "…");
     for line in lines.lines() {
-        let line = regex::Regex::new(r"\d+:\d\d:\d\d").unwrap().replace(line, "…");
         let pattern = format!("(?m)^{}$", regex::escape(&line).replace('…', ".*"));
         assert!(
             regex::Regex::new(&pattern).unwrap().is_match(output),
