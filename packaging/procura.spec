@@ -38,6 +38,7 @@ cargo build --release --locked
 %install
 scripts/stage "${CARGO_TARGET_DIR:-target}/release/procura" %{buildroot}
 strip %{buildroot}/usr/bin/procura
+gzip -9n %{buildroot}/usr/share/man/man?/*
 # Owning the config keeps a site's own in place when EPEL's package goes.
 sed 's/^[a-z]/#&/' config/first.config >%{buildroot}/etc/myproxy-server.config
 

@@ -63,6 +63,7 @@ impl Admin {
         if StorageDirectory::paths_of_server(&location.storage()).await?.is_some() {
             return Err(AdminError::MustStop(location.storage()));
         }
+        location.create_for_the_unit()?;
         let (directory, config) = (location.directory_to_open()?, location.config_file()?);
         let operator = Operator::at_the_shell(directory.path())?;
         become_owner_of(directory.path())?;

@@ -58,24 +58,21 @@ impl Installation {
     ///
     /// Root becomes the server's account, so as to reach what that can and no more.
     pub async fn find(location: &Location) -> Result<Self, AdminError> {
-        let storage_of =
-            |unit: &Unit| unit.flag("-s", "--storage").unwrap_or_else(locations::default_storage);
-        // Whoever names another store, or a host certificate, means to start the server by hand.
-        let is_meant =
-            |unit: &Unit| location.storage.as_ref().is_none_or(|named| *named == storage_of(unit));
+        // Whoever names a host certificate means to start the server by hand.
         let unit = locations::from_env("X509_USER_CERT")
             .is_none()
-            .then(Unit::installed)
-            .flatten()
-            .filter(is_meant);
-        let storage = unit.as_ref().map_or_else(|| location.storage(), storage_of);
+            .then(|| Unit::serving(location.storage.as_deref()))
+            .flatten();
+        let storage = unit.as_ref().map_or_else(|| location.storage(), Unit::storage);
+        let running = StorageDirectory::paths_of_server(&storage).await;
+        let unit = unit.filter(|unit| unit.is_active() || matches!(running, Ok(None)));
         let account = match &unit {
             Some(unit) => Account::named(unit.user()),
             None => Account::owning(&storage),
         };
         account.map_or(Ok(()), |account| account.assume()).at(&storage)?;
         crate::base::token::note_refused_pins_in(&storage);
-        let Some(paths) = StorageDirectory::paths_of_server(&storage).await? else {
+        let Some(paths) = running? else {
             let noted = StorageDirectory::new(&storage, None).noted_config().ok().flatten();
             let location =
                 Location { config: location.config.clone().or(noted), storage: Some(storage) };
@@ -91,7 +88,7 @@ impl Installation {
             voms_directory: paths.voms_directory.unwrap_or_else(locations::voms_directory),
             host: CredentialFiles { certificate: paths.host_certificate, key: paths.host_key },
             server_is_running: true,
-            unit: None,
+            unit,
         })
     }
 

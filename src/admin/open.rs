@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
+use super::unit::Unit;
 use super::{Admin, AdminError, Operator};
 use crate::base::account::{Account, Acting};
 use crate::base::files::{self, AtPath, FileError};
@@ -44,6 +45,21 @@ impl Location {
         })
     }
 
+    /// If root is about to make the unit's storage directory, it is made for the unit's account.
+    pub(super) fn create_for_the_unit(&self) -> Result<(), FileError> {
+        let storage = self.storage();
+        if !storage.exists()
+            && let Some(account) =
+                Unit::serving(Some(&storage)).and_then(|unit| Account::named(unit.user()))
+        {
+            files::create_private_directory(&storage)?;
+            std::fs::File::open(&storage)
+                .and_then(|directory| account.receive(&directory))
+                .at(&storage)?;
+        }
+        Ok(())
+    }
+
     /// Like [`Self::directory`], for a task that will open the store as its owner. A seal key that root
     /// has copied into the service's directory, as for a restore, becomes the service's.
     pub(super) fn directory_to_open(&self) -> Result<StorageDirectory, AdminError> {
@@ -84,6 +100,9 @@ impl Admin {
         let operator = Operator::at_the_shell(&storage)?;
         if let Some(admin) = Self::through_server(&storage, &operator).await? {
             return Ok((admin, Route::ThroughServer));
+        }
+        if absent == Absent::Create {
+            location.create_for_the_unit()?;
         }
         let directory = location.directory_to_open()?;
         become_owner_of(&storage)?;

@@ -4,16 +4,30 @@ use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use crate::base::account::Account;
+use crate::net::gsi::locations;
+
 const NAME: &str = "myproxy-server.service";
-const PROPERTIES: &str =
-    "--property=LoadState,User,Environment,EnvironmentFiles,ExecStart,ProtectHome,PrivateTmp";
+const PROPERTIES: &str = "--property=LoadState,ActiveState,UnitFileState,User,Environment,EnvironmentFiles,ExecStart,\
+    ProtectHome,PrivateTmp,ProtectSystem,ReadWritePaths,AmbientCapabilities";
 
 /// The installed unit's properties, with its drop-ins.
 pub struct Unit(HashMap<String, String>);
 
 impl Unit {
+    /// The one that serves `storage`, or the usual store if that is `None`.
+    pub fn serving(storage: Option<&Path>) -> Option<Self> {
+        Self::installed().filter(|unit| {
+            let own = unit.storage();
+            let is_anothers = Account::owning(&own).is_some_and(|owner| owner.name != unit.user());
+            // A site may leave it disabled, and run the server in its own way.
+            storage.is_none_or(|named| named == own)
+                && (unit.get("UnitFileState") == "enabled" || !is_anothers)
+        })
+    }
+
     /// `None` without systemd, or without the unit.
-    pub fn installed() -> Option<Self> {
+    fn installed() -> Option<Self> {
         let mut systemctl = Command::new("systemctl");
         let output =
             systemctl.args(["show", PROPERTIES, NAME]).stdin(Stdio::null()).output().ok()?;
@@ -32,6 +46,28 @@ impl Unit {
 
     pub fn user(&self) -> &str {
         self.get("User")
+    }
+
+    pub fn storage(&self) -> PathBuf {
+        self.flag("-s", "--storage").unwrap_or_else(locations::default_storage)
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.get("ActiveState") == "active"
+    }
+
+    pub fn may_write(&self, path: &Path) -> bool {
+        let mut open = self
+            .get("ReadWritePaths")
+            .split_whitespace()
+            .map(|each| each.trim_start_matches(['-', '+']));
+        self.get("ProtectSystem") != "strict" || open.any(|place| path.starts_with(place))
+    }
+
+    pub fn may_bind(&self, port: u16) -> bool {
+        !(1..1024).contains(&port)
+            || ["", "root"].contains(&self.user())
+            || self.get("AmbientCapabilities").contains("cap_net_bind_service")
     }
 
     pub fn has_environment_file(&self) -> bool {

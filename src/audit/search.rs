@@ -30,7 +30,7 @@ pub struct Query {
     /// Only those that ended this way
     #[arg(long)]
     pub outcome: Option<Outcome>,
-    /// Only the one that issued this serial number, in hex
+    /// Only the one that issued this serial number, in hex or decimal
     #[arg(long)]
     pub serial: Option<String>,
     /// Only those of the request with this id in the log
@@ -108,8 +108,8 @@ impl Query {
     /// What every matching line holds, which is far cheaper to look for than to parse it.
     fn hint(&self) -> Option<regex::bytes::Regex> {
         if let Some(serial) = &self.serial {
-            return regex::bytes::Regex::new(&format!("(?i-u){}", regex::escape(&number(serial))))
-                .ok();
+            let readings: Vec<_> = readings(serial).map(|each| regex::escape(&each)).collect();
+            return regex::bytes::Regex::new(&format!("(?i-u){}", readings.join("|"))).ok();
         }
         let json = serde_json::to_string(self.username.as_ref()?).ok()?;
         regex::bytes::Regex::new(&regex::escape(&crate::base::text::terminal_safe_json(&json))).ok()
@@ -121,10 +121,12 @@ impl Query {
         is_met(self.username.as_ref(), id.map(|id| &id.username))
             && is_met(self.name.as_ref(), name.as_ref())
             && self.principal.as_ref().is_none_or(|part| entry.principal.contains(part))
-            && is_met(self.source, entry.source)
+            && is_met(self.source.map(|address| address.to_canonical()), entry.source)
             && self.command.as_ref().is_none_or(|name| name.eq_ignore_ascii_case(&entry.command))
             && is_met(self.outcome, Some(entry.outcome))
-            && is_met(self.serial.as_deref().map(number), entry.serial.as_deref().map(number))
+            && self.serial.as_deref().is_none_or(|wanted| {
+                readings(wanted).any(|each| Some(each) == entry.serial.as_deref().map(number))
+            })
             && is_met(self.request.as_ref(), entry.request.as_ref())
             && self.since.is_none_or(|since| entry.time >= since)
             && self.until.is_none_or(|until| entry.time < until)
@@ -138,4 +140,12 @@ fn is_met<T: PartialEq>(condition: Option<T>, value: Option<T>) -> bool {
 /// Tools print serial numbers with colons and leading zeros, in either case.
 fn number(serial: &str) -> String {
     serial.replace(':', "").trim_start_matches('0').to_lowercase()
+}
+
+/// In hex. A proxy's subject has its serial number in decimal, which is too long to be taken for another.
+fn readings(serial: &str) -> impl Iterator<Item = String> {
+    let decimal = serial.parse::<u128>().ok().filter(|value| *value > u128::from(u32::MAX));
+    [number(serial.trim_start_matches("0x"))]
+        .into_iter()
+        .chain(decimal.map(|value| format!("{value:x}")))
 }

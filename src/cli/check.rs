@@ -57,7 +57,7 @@ impl Check {
         let written = if self.quiet && code == 0 {
             Ok(())
         } else if self.json {
-            let Report { server_is_running, findings } = &report;
+            let Report { server_is_running, findings, .. } = &report;
             let report = serde_json::json!({
                 "status": status, "server_is_running": server_is_running, "findings": findings,
             });

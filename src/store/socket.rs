@@ -197,6 +197,10 @@ impl RemoteBackend {
             {
                 Ok(None)
             }
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                let cause = "Permission denied; run this with sudo, or as the server's account";
+                Ok(Err(io::Error::new(error.kind(), cause)).at(&directory.join(FILE_NAME))?)
+            }
             outcome => Ok(Some(outcome.at(&directory.join(FILE_NAME))?)),
         }
     }

@@ -110,7 +110,7 @@ fn ima_log(input: &[u8]) -> Option<()> {
         assert_eq!(entry.digest.is_none(), entry.measurement.as_bytes() == [0xFF; 32]);
         lines += entry.lines;
     }
-    assert!((ima::lines(log).count()..=log.split('\n').count()).contains(&lines));
+    assert!((ima::count_lines(log)..=log.split('\n').count()).contains(&lines));
     Some(())
 }
 

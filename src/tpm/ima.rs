@@ -85,8 +85,9 @@ impl<'a> Iterator for Entries<'a> {
     }
 }
 
-pub fn lines(log: &str) -> impl Iterator<Item = &str> {
-    log.split_terminator('\n')
+pub fn count_lines(log: &str) -> usize {
+    let is_unended = !log.is_empty() && !log.ends_with('\n');
+    log.bytes().filter(|&byte| byte == b'\n').count() + usize::from(is_unended)
 }
 
 /// The log travels as JSON text, but a path is bytes. One that is not UTF-8 becomes a NUL,

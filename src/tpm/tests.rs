@@ -98,7 +98,7 @@ fn the_startup_locality_or_an_hcrtm_sets_pcr_0s_first_value() {
 
 #[test]
 fn ima_entries_keep_spaces_in_names_and_mark_violations() {
-    let entries = ima::lines(IMA_LOG).map(|line| ima::Entry::parse(line, BANK).unwrap());
+    let entries = IMA_LOG.lines().map(|line| ima::Entry::parse(line, BANK).unwrap());
     let read: Vec<_> = entries.map(|entry| (entry.name, entry.digest.is_some())).collect();
     assert_eq!(read, [("/a b", true), ("/c", true), ("/d", false)]);
 }

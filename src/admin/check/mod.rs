@@ -10,6 +10,7 @@ mod record;
 mod report;
 mod services;
 mod store;
+mod unit;
 mod voms;
 
 pub use record::{Fault, examine};
@@ -23,7 +24,6 @@ use super::{AdminError, Installation, Location};
 use crate::base::account;
 use crate::base::clock::Timestamp;
 use crate::base::files::FileError;
-use crate::config::Config;
 use crate::store::StoreError;
 
 pub const USUAL_NOTICE_DAYS: u16 = 30;
@@ -50,30 +50,6 @@ pub async fn run(location: &Location, notice: Duration) -> Result<Report, FileEr
     Ok(inspect(report, &installation, notice, Records::Read).await)
 }
 
-/// What the unit's sandbox keeps from the server, and what the unit keeps from us.
-fn check_unit(report: &mut Report, installation: &Installation, config: &Config) {
-    let Some(unit) = &installation.unit else { return };
-    let Installation { config: path, storage, trust_directory, host, .. } = installation;
-    let portals = config.https.portals.iter().map(|portal| &portal.key_file);
-    let files = [storage, trust_directory, &host.certificate, &host.key].into_iter();
-    for file in files.chain(portals).chain(&config.seal_key_file).chain(&config.ca.key_file) {
-        if let Some(setting) = unit.hides(file) {
-            let cure =
-                "Move it to /etc/procura, or change that with systemctl edit myproxy-server.";
-            report.add(
-                Severity::Error,
-                file,
-                format!("the unit's {setting} hides it from the server"),
-                cure,
-            );
-        }
-    }
-    if unit.has_environment_file() {
-        let problem = "the unit has an EnvironmentFile, which this check does not read";
-        report.add(Severity::Note, path, problem, "Check again while the server runs.");
-    }
-}
-
 /// For a caller that has the store open, and can [`examine`] the records as it reads them.
 pub async fn all_but_records(installation: &Installation, notice: Duration) -> Report {
     inspect(Report::default(), installation, notice, Records::Skipped).await
@@ -96,7 +72,12 @@ async fn inspect(
     let window = certificates::ExpiryWindow { now, soon: now + notice };
 
     let config = config::check(&mut report, &installation.config);
-    check_unit(&mut report, installation, &config);
+    // All else would be judged by defaults that the server does not use.
+    if std::fs::File::open(&installation.config)
+        .is_err_and(|error| error.kind() == ErrorKind::PermissionDenied)
+    {
+        return report;
+    }
     let trust =
         certificates::check_trust(&mut report, &installation.trust_directory, &config, window)
             .map(Arc::new);
@@ -112,6 +93,7 @@ async fn inspect(
     if store::check(&mut report, &directory).await && records == Records::Read {
         store::check_records(&mut report, &directory, trust.as_deref(), now).await;
     }
+    unit::check(&mut report, installation, &config);
     report.findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
     report
 }

@@ -52,6 +52,7 @@ pub(super) fn check_writers(report: &mut Report, path: &Path, what: &str) {
 
 /// Its owner can change its mode, and whoever can write a directory above it can swap it.
 pub(super) fn check_surroundings(report: &mut Report, path: &Path, file: &Metadata, what: &str) {
+    report.files.push(path.into());
     if ![0, geteuid().as_raw()].contains(&file.uid()) {
         let problem = format!("{what} belongs to another account (uid {})", file.uid());
         report.add(Severity::Warning, path, problem, "Give it to root or the server's account.");

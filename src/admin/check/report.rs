@@ -35,6 +35,8 @@ pub struct Finding {
 pub struct Report {
     pub server_is_running: bool,
     pub findings: Vec<Finding>,
+    /// Those that the server must reach.
+    pub(super) files: Vec<std::path::PathBuf>,
 }
 
 impl Report {

@@ -118,6 +118,9 @@ fn check_first_start(report: &mut Report, directory: &StorageDirectory) {
 fn add_failure(report: &mut Report, directory: &StorageDirectory, error: StoreError) {
     const RESTORE: &str = "Restore it from a backup, readable by the server's account.";
     match error {
+        StoreError::File(error) if error.cause.kind() == std::io::ErrorKind::PermissionDenied => {
+            report.add_error(error, "Give it to the server's account, with chown.")
+        }
         StoreError::File(error) => report.add_error(error, RESTORE),
         StoreError::Token(_) => report.add(
             Error,

@@ -245,7 +245,7 @@ impl Attester {
                 (
                     "log",
                     "ima_log",
-                    json!({ "entry_count": ima::lines(&entries).count(), "entries": entries }),
+                    json!({ "entry_count": ima::count_lines(&entries), "entries": entries }),
                 )
             }
         };

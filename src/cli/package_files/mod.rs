@@ -99,7 +99,7 @@ fn without_hidden(name: &'static str, command: &Command) -> Command {
 
 fn write_pages(directory: &Path, section: &str, command: &Command) -> Result<(), FileError> {
     // No date, so that builds are reproducible. Unquoted, the empty field would vanish.
-    let page = Man::new(command.clone())
+    let page = Man::new(command.clone().version(VERSION))
         .section(section)
         .date("\"\"")
         .source(SOURCE)

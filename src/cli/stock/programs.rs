@@ -103,7 +103,7 @@ impl Program {
     /// and a value may begin with a hyphen.
     pub fn command(&self) -> Command {
         let flag = |short, long, action, help| {
-            Arg::new(long).short(short).long(long).action(action).help(help)
+            Arg::new(long).short(short).long(long).action(action).help(help).help_heading(None)
         };
         (self.flags)(Command::new(self.name))
             .about(self.about)

@@ -89,7 +89,13 @@ impl Inspect {
 
 /// The chain, and what there is to say of its key. Only PKCS#12 needs a passphrase for that.
 fn read(files: &CredentialFiles, prompt: Prompt) -> Result<(Chain, &'static str), Failure> {
-    let file = files::read(&files.certificate)?;
+    let file = files::read(&files.certificate).map_err(|error| match error.is_not_found() {
+        true => format!(
+            "{} does not exist. Get a proxy with procura logon, or name a file.",
+            error.path.display()
+        ),
+        false => error.to_string(),
+    })?;
     let blame = |fault| identity::blame(files, fault);
     if let Some(archive) = UserFile::from_pkcs12(file.expose()) {
         let is_locked = archive.needs_passphrase();

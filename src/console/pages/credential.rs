@@ -68,9 +68,19 @@ pub async fn show(request: AdminRequest) -> Answer {
         ..Query::default()
     };
     // A trail that cannot be read must not stand in the way of a lock.
-    let draws =
-        Query { command: Some("GET".into()), outcome: Some(Outcome::Granted), ..about_it.clone() };
-    let last_draw = last_draw(audit::newest(&request, draws, None, 1).await);
+    let last = async |command: &str| {
+        let granted = Query {
+            command: Some(command.into()),
+            outcome: Some(Outcome::Granted),
+            ..about_it.clone()
+        };
+        audit::newest(&request, granted, None, 1).await
+    };
+    let (drawn, retrieved) = (last("GET").await, last("RETRIEVE").await);
+    let uses = html! {
+        dt { "Last drawn" } dd id="last-drawn" { (last_use(&drawn)) }
+        @if retrieved.as_ref().is_ok_and(|lines| !lines.found.is_empty()) { dt { "Key last taken" } dd { (last_use(&retrieved)) } }
+    };
     let explanation = explain::section(&request, id, Caller::supposing(chain.identity())).await?;
     let history = audit::newest(&request, about_it, None, HISTORY_ROWS).await;
     let content = html! {
@@ -90,7 +100,7 @@ pub async fn show(request: AdminRequest) -> Answer {
         @if let Err(fault) = site.trust.verify(chain, now) {
             p.notice.warning { strong { "It cannot be used: " } (text(fault.to_string())) }
         }
-        div.pair.uneven { (facts(record, &site.trust, last_draw)) (actions(&request, handle, &stored)) }
+        div.pair.uneven { (facts(record, &site.trust, uses)) (actions(&request, handle, &stored)) }
         (policies(record, &site.config.policy))
         (explanation)
         (certificates(&site.trust.complete(chain).unwrap_or_else(|_| chain.clone())))
@@ -108,7 +118,7 @@ pub async fn show(request: AdminRequest) -> Answer {
     request.page(&id.username.to_string(), content)
 }
 
-fn last_draw(lines: Result<audit::Lines, Problem>) -> Markup {
+fn last_use(lines: &Result<audit::Lines, Problem>) -> Markup {
     html! {
         @match lines.as_ref().map(|lines| lines.found.first()) {
             Ok(Some(line)) => {
@@ -121,7 +131,7 @@ fn last_draw(lines: Result<audit::Lines, Problem>) -> Markup {
     }
 }
 
-fn facts(record: &Record, trust: &crate::pki::TrustStore, last_draw: Markup) -> Markup {
+fn facts(record: &Record, trust: &crate::pki::TrustStore, uses: Markup) -> Markup {
     let chain = record.credential.chain();
     let time = |time: Timestamp| html! { (time.to_string()) " " span.muted { (relative(time)) } };
     html! {
@@ -131,7 +141,7 @@ fn facts(record: &Record, trust: &crate::pki::TrustStore, last_draw: Markup) -> 
                 dt { "Owner" } dd { code { (text(record.owner.clone())) } }
                 dt { "Identity" } dd { code { (chain.identity().as_str()) } }
                 dt { "Uploaded" } dd { (time(record.uploaded)) }
-                dt { "Last drawn" } dd id="last-drawn" { (last_draw) }
+                (uses)
                 dt { "Expires" } dd { (time(trust.end_of(chain))) }
                 @for each in AttributeCertificate::all_for(chain).unwrap_or_default() {
                     dt { "VOMS, " (each.vo) }

@@ -29,6 +29,11 @@ fn a_draw_is_found_by_source_serial_and_time_and_can_be_explained() {
     let lines =
         |query: &str| page(&curl, &format!("/console/audit?{query}")).matches("<time ").count();
     assert_eq!(lines(&format!("serial=00:{serial}")), 1);
+    let decimal = proxy.cert.serial_number().to_bn().unwrap().to_dec_str().unwrap();
+    assert_eq!(
+        [format!("serial=0x{serial}"), format!("serial={decimal}")].map(|query| lines(&query)),
+        [1, 1]
+    );
     for (query, count) in [
         ("source=127.0.0.9", 2),
         ("since=2020-01-01T00:00&command=GET", 2),
@@ -57,6 +62,15 @@ fn a_draw_is_found_by_source_serial_and_time_and_can_be_explained() {
         assert!(html.contains(answer) && !html.contains("<i>"), "{question}");
     }
     assert_eq!(audited(&site, "GET").len(), 2);
+
+    assert!(!page(&curl, &path).contains("Key last taken"));
+    let owner = site.user("owner");
+    server
+        .client(&owner)
+        .store(Request::store("u").with("KEYRETRIEVERS", "*"), &owner.pem(PASSPHRASE))
+        .unwrap();
+    server.caller("robot").retrieve(Request::retrieve("u")).unwrap();
+    assert!(page(&curl, &path).contains("Key last taken"));
 }
 
 #[test]

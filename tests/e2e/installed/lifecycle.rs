@@ -29,6 +29,26 @@ fn the_package_lives_its_whole_life_under_systemd() {
     let unseen = machine.attempt("owner", "procura check", "").exits_with(3);
     assert!(unseen.starts_with("UNKNOWN") && unseen.lines().count() == 1, "{unseen}");
 
+    machine.attempt("owner", "procura admin query", "").fails_with("with sudo");
+    fails(
+        "cp /etc/myproxy-server.config /root; procura check -c /root/myproxy-server.config",
+        "errors 1, warnings 0, notes 0",
+    );
+    machine
+        .root("install /bin/true /home/owner/judge; touch /srv/serial; chown myproxy /srv/serial");
+    for (line, fault) in [
+        ("passphrase_policy_program /home/owner/judge", "ProtectHome hides it"),
+        ("certificate_serialfile /srv/serial", "write there"),
+        ("https_listen 0.0.0.0:443", "below 1024"),
+    ] {
+        fails(
+            &format!(
+                "echo {line} | cat /etc/myproxy-server.config - >/etc/new; procura check -c /etc/new"
+            ),
+            fault,
+        );
+    }
+
     let pid = || machine.root("systemctl show --value --property MainPID myproxy-server");
     let first = pid();
     machine.root("echo 'trusted_retrievers \"AGENT:workers/*\"' >>/etc/myproxy-server.config; systemctl reload myproxy-server");
@@ -38,7 +58,7 @@ fn the_package_lives_its_whole_life_under_systemd() {
     assert_eq!(machine.root("procura admin query | grep ^username"), stored);
 
     machine.root(
-        "systemctl stop myproxy-server; rm -r /var/lib/myproxy/* /etc/procura/seal.key
+        "systemctl stop myproxy-server; rm -r /var/lib/myproxy /etc/procura/seal.key
         install -m 600 /given/format-1/seal.key /etc/procura
         procura admin restore /given/format-1/backup; systemctl start myproxy-server",
     );

@@ -259,7 +259,7 @@ fn echo(challenge: &Challenge, key: &Public, evidence: Evidence) -> Vec<Value> {
         parts.push(log("application/octet-stream", false, 0, 0, json!(Bytes(entries))));
     }
     if let Some(entries) = ima_log {
-        let count = ima::lines(&entries).count() as u64;
+        let count = ima::count_lines(&entries) as u64;
         parts.push(log("text/plain", true, challenge.ima.entries, count, entries.into()));
     }
     requests(challenge, key)

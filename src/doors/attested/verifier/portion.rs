@@ -30,7 +30,7 @@ impl Portion {
     /// As many lines like these as fill half a request. Each portion costs the host a quote.
     pub fn after(log: &str, request_size: usize) -> Self {
         let room = ima::PORTION_BYTES.min(request_size / 2);
-        let lines = (room * ima::lines(log).count()).checked_div(log.len());
+        let lines = (room * ima::count_lines(log)).checked_div(log.len());
         lines.map_or_else(Self::default, |lines| Self(lines.max(FEWEST)))
     }
 }
