@@ -6,6 +6,7 @@ use super::pattern_flags::PatternFlags;
 use super::values;
 use crate::base::text::Text;
 use crate::cli::Failure;
+use crate::cli::output::logging;
 use crate::pki::Chain;
 use crate::policy::Pattern;
 use crate::protocol::{CredentialId, Terms};
@@ -67,7 +68,7 @@ impl TermsFlags {
             let misplaced =
                 "names a service, and only a trusted retriever can be one; give it with -Z";
             if let Some(warning) = is_misplaced.then_some(misplaced).or(pattern.warning()) {
-                tracing::warn!("Warning: the pattern \"{source}\" {warning}.");
+                logging::advise(format_args!("the pattern \"{source}\" {warning}"));
             }
         }
         let lifetime = Some(self.proxy_lifetime).filter(|span| !span.is_zero());

@@ -1,6 +1,8 @@
 //! Where the log goes.
 
-use std::io;
+use std::fmt::Display;
+use std::io::{self, IsTerminal};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use tracing::{Level, Subscriber};
 use tracing_subscriber::fmt::MakeWriter;
@@ -39,4 +41,18 @@ where
 {
     let log = tracing_subscriber::fmt().with_writer(writer).log_internal_errors(false);
     log.with_max_level(level).with_target(false).with_level(false).without_time().finish()
+}
+
+static HAS_A_STOCK_NAME: AtomicBool = AtomicBool::new(false);
+
+pub fn note_stock_name() {
+    HAS_A_STOCK_NAME.store(true, Ordering::Relaxed);
+}
+
+/// A warning where the stock program is silent. Scripts take any such line for a failure, so under
+/// that program's name only a terminal gets it.
+pub fn advise(advice: impl Display) {
+    if !HAS_A_STOCK_NAME.load(Ordering::Relaxed) || io::stderr().is_terminal() {
+        tracing::warn!("Warning: {advice}.");
+    }
 }

@@ -1,9 +1,6 @@
 //! The config's man page, made from the manual so that the two cannot differ.
 
-use std::sync::LazyLock;
-
 use clap_mangen::roff::{Inline, Roff, bold, roman};
-use regex::Regex;
 
 use crate::config::Config;
 
@@ -84,11 +81,14 @@ fn add_table(page: &mut Roff, table: &str, is_wanted: impl Fn(&str) -> bool) {
 
 /// Code is bold, and a link is its text.
 fn inline(text: &str) -> Vec<Inline> {
-    static MARKUP: LazyLock<Option<Regex>> =
-        LazyLock::new(|| Regex::new(r"\[([^\]]*)\]\([^)]*\)|\*\*(\w[^*`]*)\*\*").ok());
     let text = text.split_whitespace().collect::<Vec<_>>().join(" ");
-    let text =
-        MARKUP.as_ref().map_or(text.as_str().into(), |markup| markup.replace_all(&text, "$1$2"));
+    let (mut plain, mut rest) = (String::new(), text.as_str());
+    while let Some((before, link)) = rest.split_once("](") {
+        let (before, label) = before.rsplit_once('[').unwrap_or((before, ""));
+        plain.extend([before, label]);
+        rest = link.split_once(')').map_or("", |(_, after)| after);
+    }
+    let text = (plain + rest).replace("**", "");
     let styles = [false, true].into_iter().cycle();
     text.split('`')
         .zip(styles)

@@ -120,6 +120,7 @@ impl Program {
     }
 
     pub fn main(&self, arguments: impl Iterator<Item = OsString>) -> ExitCode {
+        crate::cli::output::logging::note_stock_name();
         self.parse_and_run(self.command(), arguments)
     }
 

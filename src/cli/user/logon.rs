@@ -270,10 +270,11 @@ Name the credential with -l, or ask for a certificate of your own with --from-ca
         if !self.flags.trust.quiet
             && self.flags.proxy_lifetime.is_some_and(|asked| asked > left + proxy::CLOCK_SKEW)
         {
-            tracing::warn!(
-                "Warning: you got {:.1} hours, which is less than you asked for. To allow more, store the credential again with a longer -t and -c; the server may have a limit too.",
+            logging::advise(format_args!(
+                "you got {:.1} hours, which is less than you asked for. To allow more, store the credential \
+                 again with a longer -t and -c; the server may have a limit too",
                 left.as_secs_f64() / 3600.0
-            );
+            ));
         }
     }
 

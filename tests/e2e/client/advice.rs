@@ -42,6 +42,13 @@ fn a_certificate_elsewhere_can_be_named_and_a_short_proxy_is_no_secret() {
             owner.shell(&format!("procura logon -S -o out.pem {flags}"), PASSPHRASE).succeeds();
         assert_eq!(said.contains("you got 12.0 hours"), warns, "{said}");
     }
+    let mut script = owner.command("sh");
+    script.env("PATH", site.path_with_links(USERS_PROGRAMS));
+    script.args([
+        "-ec",
+        "myproxy-init -C mine.pem -k odd -Z /CN=a >out; myproxy-logon -S -t 48 -o out.pem >out",
+    ]);
+    assert_eq!(process::run(&mut script, PASSPHRASE).succeeds(), "");
     assert!(owner.shell("procura info -C mine.pem", "").succeeds().contains(&dn("owner")));
     owner.shell("procura destroy -C mine.pem --c absent", "").exits_with(1);
     assert!(owner.shell("procura destroy -C mine.pem", "").succeeds().contains("removed"));

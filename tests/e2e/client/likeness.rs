@@ -7,9 +7,11 @@ use crate::support::peers::require;
 use crate::support::process::run;
 
 /// Left out of the comparison: what varies from run to run, the traces of Globus's own calls,
-/// advice to use a flag that no MyProxy program has, and the help that follows a mistake.
+/// advice to use a flag that no MyProxy program has, the help that follows a mistake, and our own
+/// advice, which a script that calls us by a stock name does not get.
 const NOISE: &str = r"(?x)
     \d+:\d\d:\d\d | [.+*\n]+\ Done | Use\ -debug.* | (?s:\nSyntax:.*)
+    | Warning:\ (the\ pattern|you\ got).*
     | \ GSS\ Major.*\n(?s:.*?)(?:\n\n|\z)";
 
 pub fn significant(output: &str) -> Vec<String> {

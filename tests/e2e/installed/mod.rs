@@ -149,7 +149,7 @@ fn blocks(page: &str, kind: &str) -> String {
 fn assert_shows(output: &str, lines: &str) {
     let lines = regex::Regex::new(r"\d+:\d\d:\d\d").unwrap().replace_all(lines, "…");
     for line in lines.lines() {
-        let pattern = format!("(?m)^{}$", regex::escape(&line).replace('…', ".*"));
+        let pattern = format!("(?m)^{}$", regex::escape(line).replace('…', ".*"));
         assert!(
             regex::Regex::new(&pattern).unwrap().is_match(output),
             "{line}\nis not in\n{output}"
