@@ -8,6 +8,7 @@ use std::time::Duration;
 use nix::unistd::{AccessFlags, access};
 
 use super::identity::{self, UserCredential};
+use super::proof_flags::ProofFlags;
 use super::remote::{self, Remote};
 use super::token::{TokenFlags, TokenSource};
 use super::trust_roots::{self, TrustFlags};
@@ -17,13 +18,13 @@ use crate::base::clock::Timestamp;
 use crate::base::secret::Secret;
 use crate::base::{files, text};
 use crate::cli::input::credential_flags::Naming;
-use crate::cli::input::prompt::{self, Prompt};
+use crate::cli::input::prompt;
 use crate::cli::input::values;
 use crate::cli::output::logging;
 use crate::cli::stock::Run;
 use crate::cli::{Failure, block_on};
 use crate::client::{Credential, Error, Get, Slot};
-use crate::net::gsi::locations::{self, CredentialFiles};
+use crate::net::gsi::locations;
 use crate::pki::issue::proxy;
 use crate::pki::keys::key::RSA_BITS;
 use crate::pki::pem;
@@ -33,37 +34,6 @@ use crate::protocol::{CredentialId, TrustRoots};
 
 const STANDARD_STREAM: &str = "-";
 const MAX_REQUEST_BYTES: u64 = 64 * 1024;
-
-/// How the caller shows that it may have a credential.
-#[derive(clap::Args)]
-pub struct ProofFlags {
-    /// A valid proxy to renew; implies -n
-    #[arg(short, long, value_name = "FILE", aliases = ["a", "au"])]
-    authorization: Option<PathBuf>,
-    /// Send no passphrase: your certificate is the proof
-    #[arg(short, long = "no_passphrase")]
-    no_passphrase: bool,
-    #[command(flatten)]
-    prompt: Prompt,
-}
-
-impl ProofFlags {
-    pub fn passphrase(&self) -> Result<Secret, Failure> {
-        match self.no_passphrase || self.authorization.is_some() {
-            true => Ok(Secret::default()),
-            false => self.prompt.ask("Enter MyProxy pass phrase:"),
-        }
-    }
-
-    pub fn id(&self, naming: &Naming, own: Option<&Credential>) -> Result<CredentialId, Failure> {
-        naming.id(|| identity::name_giver(self.authorization.as_deref(), own))
-    }
-
-    pub fn renewing(&self) -> Result<Option<Credential>, Failure> {
-        let open = |path| identity::open(&CredentialFiles::both_in(path), None);
-        self.authorization.clone().map(open).transpose()
-    }
-}
 
 #[derive(clap::Args)]
 pub struct Logon {

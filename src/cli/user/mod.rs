@@ -6,6 +6,7 @@ pub mod inspect;
 mod keep_fresh;
 pub mod logon;
 pub mod manage;
+mod proof_flags;
 mod remote;
 pub mod retrieve;
 pub mod store;

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 
 use nix::unistd::geteuid;
 
-use super::logon::ProofFlags;
+use super::proof_flags::ProofFlags;
 use super::remote::Remote;
 use super::trust_roots::{self, TrustFlags};
 use super::{identity, say};

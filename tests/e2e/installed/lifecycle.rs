@@ -57,6 +57,12 @@ fn the_package_lives_its_whole_life_under_systemd() {
     assert_ne!(pid(), first);
     assert_eq!(machine.root("procura admin query | grep ^username"), stored);
 
+    // The service cannot have root hand it some other file.
+    for link in ["ln -s", "ln"] {
+        machine.root(&format!("systemctl stop myproxy-server; install -m 600 /given/format-1/seal.key /etc/other; {link} -f /etc/other /etc/procura/seal.key"));
+        fails("procura admin verify", "let myproxy reach it");
+        assert_eq!(machine.root("stat --format %U /etc/other"), "root\n");
+    }
     machine.root(
         "systemctl stop myproxy-server; rm -r /var/lib/myproxy /etc/procura/seal.key
         install -m 600 /given/format-1/seal.key /etc/procura
@@ -76,6 +82,11 @@ fn the_package_lives_its_whole_life_under_systemd() {
         machine.attempt("root", "procura inspect /run/procura-agent/jobs.pem", "").code() == Some(0)
     };
     eventually("the agent has a proxy", has_proxy);
+    let strangers = "install -d -m 700 -o owner /tmp/state; echo state_dir /tmp/state | cat /etc/procura-agent.config - >other";
+    fails(
+        &format!("{strangers}; procura agent -c other --token-file token --enrol"),
+        "it must belong to",
+    );
 
     machine.root(
         "apt purge -y procura; test -s /etc/procura/seal.key -a -d /var/lib/myproxy/procura.db",
