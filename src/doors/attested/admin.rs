@@ -1,7 +1,5 @@
 //! What an operator does with nodes: listing, enrolling, learning from and removing them.
 
-use std::fmt;
-
 use serde::Serialize;
 
 use super::error::AttestationError;
@@ -10,6 +8,7 @@ use super::policy::draft::{Draft, LEARNING_TIME};
 use super::policy::stored::Stored;
 use super::registrar::applicants::{Applicant, ApplicantList};
 use super::registrar::trust::{Loaded, Trust};
+use super::state::NodeState;
 use super::values::Millis;
 use super::{NodeId, NodePolicy};
 use crate::admin::Operator;
@@ -19,48 +18,6 @@ use crate::config::Attestation;
 use crate::policy::Service;
 use crate::store::{Store, StoreError};
 use crate::tpm::{Digest, Public};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum NodeState {
-    Undecided,
-    Untrusted,
-    Registered,
-    Unproven,
-    Good,
-    Stale,
-    Failed,
-}
-
-impl NodeState {
-    fn advice(self) -> Option<&'static str> {
-        Some(match self {
-            Self::Good => return None,
-            Self::Undecided => "The webhook has yet to answer; the server's log says why.",
-            Self::Untrusted => {
-                "Put its maker's CAs in tpm_trust_dir, and give it an id that is bound, such as hash_ek."
-            }
-            Self::Registered => {
-                "It is not enrolled; draft a policy with procura admin node enroll ID --learn."
-            }
-            Self::Unproven => {
-                "It has sent no whole evidence since it was enrolled or booted; see that its agent runs."
-            }
-            Self::Stale => {
-                "It has stopped sending quotes; see that it is up, and that its agent runs."
-            }
-            Self::Failed => {
-                "Find out why it changed. Then enrol it again, with a new policy if the change is sound."
-            }
-        })
-    }
-}
-
-impl fmt::Display for NodeState {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
 
 /// These field names are what `--json` prints.
 #[derive(Serialize)]

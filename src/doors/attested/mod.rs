@@ -13,14 +13,16 @@ mod policy;
 mod registrar;
 mod routes;
 mod sessions;
+mod state;
 mod values;
 mod verifier;
 
-pub use admin::{Enrolments, NodeState, NodeSummary};
+pub use admin::{Enrolments, NodeSummary};
 pub use node::Challenge;
 pub use policy::NodePolicy;
 pub use policy::draft::Draft;
 pub use registrar::identity::{TpmIdentity, certification_key};
+pub use state::NodeState;
 pub use values::{Bytes, Millis, NodeId};
 pub use verifier::appraisal::Evidence;
 pub use verifier::attestation::{EvidenceOffer, Receipt};

@@ -78,6 +78,13 @@ fn a_node_that_is_not_good_says_why_and_what_to_do() {
         "the bank sha384 is asked for, and its key has sha256",
     );
 
+    let wrong = json!({"pcrs": {"7": [digest("another boot")]}});
+    assert_has(verdict(&site, &node, &wrong), "which the policy does not allow");
+    Node { id: "unbound".into(), ..node.clone() }.register();
+    let trail = site.admin("audit").succeeds();
+    assert_has(trail.clone(), "does not allow. Find out why it changed. Then enrol it again");
+    assert_has(trail.clone(), "or the webhook. Put its maker's CAs in tpm_trust_dir");
+
     // The server is not needed to see that a maker has been dropped.
     let id = node.id.clone();
     drop(server);

@@ -13,6 +13,7 @@ use crate::audit::Entry;
 use crate::base::clock::Timestamp;
 use crate::base::fair::Source;
 use crate::doors::attested::error::AttestationError;
+use crate::doors::attested::state::NodeState;
 use crate::doors::attested::values::Millis;
 use crate::doors::attested::{NodeId, Nodes, TpmIdentity};
 use crate::store::{Document, Store, StoreError};
@@ -153,8 +154,11 @@ impl Nodes {
         let is_new = self.store().document::<Applicant>(listed.key.0).await?.is_none();
         self.store().put_document(listed.key.0, &applicant).await?;
         if let Some(shortfall) = applicant.trust.shortfall().filter(|_| is_new) {
-            let pending = if listed.ask_at.is_some() { "left to the webhook: " } else { "" };
-            self.record(&listed.id, entry.refused(format!("{pending}{shortfall}"))).await;
+            let cause = match listed.ask_at {
+                Some(_) => format!("left to the webhook: {shortfall}"),
+                None => NodeState::Untrusted.with_advice(&shortfall),
+            };
+            self.record(&listed.id, entry.refused(cause)).await;
         }
         self.applicant_came.notify_one();
         Ok(())

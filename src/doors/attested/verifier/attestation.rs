@@ -12,6 +12,7 @@ use crate::doors::attested::error::AttestationError;
 use crate::doors::attested::node::{Appraisal, ImaProgress, Node, NodeStatus, RequiredEvidence};
 use crate::doors::attested::policy::LOGGED_PCRS;
 use crate::doors::attested::policy::draft::Draft;
+use crate::doors::attested::state::NodeState;
 use crate::doors::attested::values::{Millis, random};
 use crate::doors::attested::{Bytes, Challenge, Evidence, Nodes};
 use crate::repository::Call;
@@ -243,12 +244,11 @@ impl Nodes {
             Ok::<_, AttestationError>(is_news)
         };
         if self.store().update_document(&node.id, settle).await? {
-            let entry = call.entry("TPM_ATTEST");
-            self.record(
-                &node.id,
-                outcome.err().map_or(entry.clone(), |cause| entry.refused(cause)),
-            )
-            .await;
+            let entry = match (call.entry("TPM_ATTEST"), outcome) {
+                (entry, Ok(_)) => entry,
+                (entry, Err(cause)) => entry.refused(NodeState::Failed.with_advice(&cause)),
+            };
+            self.record(&node.id, entry).await;
         }
         Ok(Receipt { challenge: challenge.clone(), received, pause })
     }
