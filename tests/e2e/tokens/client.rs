@@ -119,3 +119,35 @@ async fn the_library_draws_and_is_certified_with_a_token() {
     assert_eq!(client.certificate(&token).send().await.unwrap().identity(), dn("person"));
     assert!(matches!(client.get("v").token(&token).send().await, Err(Error::Refused(_))));
 }
+
+#[test]
+fn the_guide_for_a_ci_job_serves_the_branch_that_it_names() {
+    only_procura!("takes no tokens");
+    require!(Issuer);
+    let site = Site::new();
+    let issuer = Issuer::start(&site, "lab", "");
+    let own_issuer = format!("{} {}", issuer.url, issuer.ca_file.display());
+    let guide = include_str!("../../../docs/guide/ci-job.md");
+    let guide = guide.replace("https://gitlab.example.org", &own_issuer);
+    let indented = |after: &str| -> String {
+        let lines =
+            guide.split_once(after).unwrap().1.lines().skip_while(|it| !it.starts_with("    "));
+        let lines = lines.map_while(|line| line.strip_prefix("    "));
+        lines.map(|line| format!("{}\n", line.trim_start_matches("- "))).collect()
+    };
+    let server = site.serve(&format!("{OPEN}{HTTPS}{}", indented("trusts GitLab")));
+    let follow = |account: &Account, after, address: &str, token: &str| {
+        let script = indented(after).replace("myproxy.example.org", address);
+        run(account.command("sh").args(["-ec", &script]).env("BEARER_TOKEN", token), "")
+    };
+    let owner = Account::of(&server, &site.user("owner"));
+    follow(&owner, "You store", &server.address.to_string(), "").succeeds();
+
+    let job = |branch| {
+        let subject = format!("project_path:lab/analysis:ref_type:branch:ref:{branch}");
+        let (token, port) = (issuer.token_with(json!({"sub": subject})), server.https().port);
+        follow(&Account::anonymous(&server), "script:", &format!("localhost:{port}"), &token)
+    };
+    assert!(job("main").succeeds().contains(&dn("owner")));
+    job("main-2").fails_with("ref:main-2\" not authorized");
+}
