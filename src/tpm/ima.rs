@@ -1,5 +1,8 @@
 //! Linux's IMA log, as `ascii_runtime_measurements` prints it.
 
+use base16ct::{lower, mixed};
+use memchr::memchr_iter;
+
 use super::{Hash, Measurement, TpmError};
 use crate::base::text::Text;
 
@@ -55,7 +58,7 @@ impl<'a> Iterator for Entries<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         let (log, bank) = (Some(self.rest).filter(|rest| !rest.is_empty())?, self.bank);
         let parse = |start, end| Entry::parse(log.get(start..end).unwrap_or_default(), bank);
-        let mut ends = log.match_indices('\n').map(|(at, _)| at).chain([log.len()]);
+        let mut ends = memchr_iter(b'\n', log.as_bytes()).chain([log.len()]);
         let mut end = ends.next()?;
         let (mut entry, limit) = (parse(0, end), end + MAX_CONTINUATION);
         let mut is_settled = entry.as_ref().is_ok_and(|entry| entry.is_whole);
@@ -87,7 +90,11 @@ impl<'a> Iterator for Entries<'a> {
 
 pub fn count_lines(log: &str) -> usize {
     let is_unended = !log.is_empty() && !log.ends_with('\n');
-    log.bytes().filter(|&byte| byte == b'\n').count() + usize::from(is_unended)
+    count_line_feeds(log) + usize::from(is_unended)
+}
+
+pub fn count_line_feeds(text: &str) -> usize {
+    memchr_iter(b'\n', text.as_bytes()).count()
 }
 
 /// The log travels as JSON text, but a path is bytes. One that is not UTF-8 becomes a NUL,
@@ -106,7 +113,7 @@ fn as_bytes(name: &str) -> Option<Vec<u8>> {
     let mut bytes = Vec::from(pieces.next()?);
     for piece in pieces {
         let (digits, rest) = piece.split_at_checked(2)?;
-        bytes.extend(hex::decode(digits).ok()?.iter().chain(rest.as_bytes()));
+        bytes.extend(mixed::decode_vec(digits).ok()?.iter().chain(rest.as_bytes()));
     }
     Some(bytes)
 }
@@ -132,7 +139,7 @@ impl<'a> Entry<'a> {
             "ima-ng" => (rest, None),
             "ima-sig" | "ima-buf" => {
                 let (name, extra) = rest.rsplit_once(' ').unwrap_or((rest, ""));
-                let extra = hex::decode(if is_violation { "" } else { extra });
+                let extra = mixed::decode_vec(if is_violation { "" } else { extra });
                 (name, Some(extra.map_err(|_| fault("its last field is not hex"))?))
             }
             _ => {
@@ -145,7 +152,7 @@ impl<'a> Entry<'a> {
         };
         let (algorithm, value) =
             split_digest(digest).ok_or_else(|| fault("its digest is not ALGORITHM:HEX"))?;
-        let lines = 1 + name.matches('\n').count();
+        let lines = 1 + count_line_feeds(name);
         if is_violation {
             let measurement = Measurement::filled(bank, std::iter::repeat(0xFF));
             return Ok(Self {
@@ -175,7 +182,7 @@ impl<'a> Entry<'a> {
             digest: Some(digest),
             signature: extra.filter(|_| template == "ima-sig").unwrap_or_default(),
             lines,
-            is_whole: hashes_to(&hashed, &hex::decode(template_hash).unwrap_or_default()),
+            is_whole: hashes_to(&hashed, &mixed::decode_vec(template_hash).unwrap_or_default()),
         })
     }
 }
@@ -196,6 +203,6 @@ pub fn split_digest(digest: &str) -> Option<(&str, Vec<u8>)> {
     let is_plain = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-');
     let is_usual = (1..=16).contains(&algorithm.len())
         && (32..=128).contains(&digits.len())
-        && algorithm.bytes().chain(digits.bytes()).all(is_plain);
-    Some((algorithm, hex::decode(digits).ok().filter(|_| is_usual)?))
+        && algorithm.bytes().all(is_plain);
+    Some((algorithm, lower::decode_vec(digits).ok().filter(|_| is_usual)?))
 }

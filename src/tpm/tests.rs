@@ -113,3 +113,12 @@ fn an_ima_name_that_is_not_utf8_is_measured_as_the_kernel_measures_it() {
     assert_eq!(entry.measurement, sha256(&fields.concat()));
     assert!(ima::Entry::parse(&format!("{start}/caf\0e"), BANK).is_err());
 }
+
+#[test]
+fn a_files_digest_has_one_spelling() {
+    let read = |digits: String| ima::split_digest(&format!("sha256:{digits}")).map(|it| it.1);
+    assert_eq!(read("0f".repeat(32)), Some(vec![15; 32]));
+    for odd in ["0F", "0g", "0x", "0", "-1"] {
+        assert_eq!(read(format!("{odd}{}", "0f".repeat(31))), None, "{odd}");
+    }
+}

@@ -118,7 +118,7 @@ impl<'a> VerifiedQuote<'a> {
             self.ima.value = Measurement::zero(self.bank);
         }
         let is_full = log.len() >= ima::PORTION_BYTES
-            || !log.is_empty() && log.split('\n').count() >= portion;
+            || !log.is_empty() && ima::count_line_feeds(log) + 1 >= portion;
         let mut entries = ima::Entries::new(log, self.bank, is_full);
         while self.ima.value != quoted {
             let Some(entry) = entries.next() else {
