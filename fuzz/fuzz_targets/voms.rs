@@ -1,4 +1,4 @@
-//! Backups and the audit trail.
+//! Attribute certificates, and a VO's files and replies.
 #![no_main]
 
 use procura::fuzz::{run, sow};

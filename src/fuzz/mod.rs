@@ -6,7 +6,7 @@
 use sha2::{Digest, Sha256};
 
 use crate::base::fuzz_harness::Parser;
-use crate::doors::{attested, enrolled, portal};
+use crate::doors::{attested, enrolled, portal, token};
 use crate::{audit, client, config, pki, policy, protocol, repository, store, tpm};
 
 /// Each has a file of its name in `fuzz/fuzz_targets`.
@@ -20,6 +20,7 @@ const TARGETS: &[(&str, &[&[Parser]])] = &[
     ("tpm", &[tpm::fuzz::PARSERS, attested::fuzz::PARSERS]),
     ("archives", &[store::fuzz::BACKUPS, audit::fuzz::PARSERS]),
     ("voms", &[pki::fuzz::VOMS, protocol::voms::fuzz::PARSERS]),
+    ("tokens", &[token::fuzz::PARSERS]),
 ];
 
 /// The most that one DER value of the protocol can hold.

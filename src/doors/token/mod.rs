@@ -4,6 +4,8 @@
 
 mod authenticator;
 mod claims;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod key_cache;
 mod signature;
 
