@@ -38,13 +38,18 @@ impl Ticket {
 /// A key that stayed root's would keep the server from starting.
 fn create_key(path: &Path) -> Result<(), Failure> {
     let directory = std::path::absolute(files::parent(path))?;
-    let service =
-        || Account::owning(&locations::default_storage()).filter(|_| directory.starts_with("/etc"));
-    let owner = Account::owning(&directory).or_else(service);
+    let service = Account::owning(&locations::default_storage());
+    let owner =
+        Account::owning(&directory).or(service.clone().filter(|_| directory.starts_with("/etc")));
     files::create_private_for(owner.as_ref(), path, portal::new_key()?.expose())?;
-    owner.inspect(|owner| {
-        complain(format_args!("{} belongs to the account {}.", path.display(), owner.name))
-    });
+    let path = path.display();
+    if let Some(Account { name, .. }) = owner {
+        complain(format_args!("{path} belongs to the account {name}."));
+    } else if let Some(Account { name, .. }) = service {
+        complain(format_args!(
+            "warning: only root can read {path}; give it to {name} before the server's config names it"
+        ));
+    }
     Ok(())
 }
 

@@ -49,6 +49,15 @@ fn the_package_lives_its_whole_life_under_systemd() {
         );
     }
 
+    for (key, owner, words) in [
+        ("/etc/portal.key", "myproxy", "belongs to the account myproxy"),
+        ("/srv/portal.key", "root", "give it to myproxy"),
+    ] {
+        let said = machine
+            .root(&format!("procura ticket --new-key --key-file {key} 2>&1; stat -c %U {key}"));
+        assert!(said.contains(words) && said.ends_with(&format!("\n{owner}\n")), "{said}");
+    }
+
     let pid = || machine.root("systemctl show --value --property MainPID myproxy-server");
     let first = pid();
     machine.root("echo 'trusted_retrievers \"AGENT:workers/*\"' >>/etc/myproxy-server.config; systemctl reload myproxy-server");
