@@ -13,6 +13,7 @@ use std::sync::{OnceLock, Weak};
 use parking_lot::Mutex;
 
 use super::tally::{CommitCountFile, TALLY_KEY, Tally};
+use super::trees::{Trees, Writes};
 use crate::base::files::{self, AtPath, FileError};
 use crate::store::StoreError;
 use crate::store::backend::{Change, Revision, RowKey};
@@ -33,7 +34,7 @@ const RESERVE: u64 = 16 << 20;
 const PROBE_BYTES: usize = 2 << 20;
 
 pub(super) struct OpenDatabase {
-    database: sled::Db,
+    trees: Trees,
     path: PathBuf,
     /// The file that sled writes.
     log: File,
@@ -55,14 +56,14 @@ impl OpenDatabase {
         let settings =
             sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
         // Some damage makes sled panic.
-        let opened = catch_unwind(AssertUnwindSafe(|| settings.open()))
+        let opened = catch_unwind(AssertUnwindSafe(|| Trees::open(&settings)))
             .map_err(|_| StoreError::DamagedFile(path.into()))?;
-        let database = opened.map_err(|error| match error.to_string() {
+        let trees = opened.map_err(|error| match error.to_string() {
             text if text.contains("could not acquire lock") => StoreError::InUse(path.into()),
             _ => fault(path, &error),
         })?;
         let open = Self {
-            database,
+            trees,
             path: path.into(),
             log: File::open(path.join("db")).at(path)?,
             synced_blobs: Mutex::default(),
@@ -90,13 +91,13 @@ impl OpenDatabase {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
-        let row = self.database.get(key).map_err(|error| self.unreadable(&error))?;
+        let row = self.trees.get(key).map_err(|error| self.unreadable(&error))?;
         self.hasten_eviction(key);
         Ok(row)
     }
 
     fn hasten_eviction(&self, key: &[u8]) {
-        (0..EXTRA_USES).for_each(|_| drop(self.database.contains_key(key)));
+        (0..EXTRA_USES).for_each(|_| drop(self.trees.main.contains_key(key)));
     }
 
     /// The pages that a failed write touched are neither on the disk nor kept in memory.
@@ -122,9 +123,7 @@ impl OpenDatabase {
             let (key, sealed) = row?;
             tally.toggle(&key, &sealed);
         }
-        let mut batch = sled::Batch::default();
-        batch.insert(TALLY_KEY, tally.encode());
-        self.apply(batch)
+        self.apply(Writes::default(), tally)
             .and_then(|()| self.flush(tally))
             .map_err(|error| fault(&self.path, &error))
     }
@@ -133,7 +132,7 @@ impl OpenDatabase {
         &self,
         start: Bound<RowKey>,
     ) -> impl Iterator<Item = Result<(RowKey, Vec<u8>), StoreError>> {
-        self.database.range((start, Bound::Unbounded)).enumerate().map(|(position, row)| {
+        self.trees.rows(start).enumerate().map(|(position, row)| {
             let (key, sealed) = row.map_err(|error| self.unreadable(&error))?;
             if position % ROWS_IN_A_PAGE == 0 {
                 self.hasten_eviction(&key);
@@ -160,7 +159,7 @@ impl OpenDatabase {
             }
             writes.insert(key, (row, sealed));
         }
-        let (mut batch, mut tally) = (sled::Batch::default(), self.tally()?);
+        let (mut batch, mut tally) = (Writes::default(), self.tally()?);
         for (key, (old, new)) in writes {
             for cursor in snapshots.iter().filter_map(Weak::upgrade) {
                 cursor.lock().before_change(&key, old.as_deref());
@@ -168,14 +167,10 @@ impl OpenDatabase {
             for row in [old.as_deref(), new.as_deref()].into_iter().flatten() {
                 tally.toggle(&key, row);
             }
-            match new {
-                Some(sealed) => batch.insert(key, sealed),
-                None => batch.remove(key),
-            }
+            batch.replace(&key, old.as_deref(), new);
         }
         tally.commits += 1;
-        batch.insert(TALLY_KEY, tally.encode());
-        let applied = self.apply(batch);
+        let applied = self.apply(batch, tally);
         drop(snapshots);
         applied.and_then(|()| self.flush(tally)).map(|()| true).map_err(|error| {
             let cause = self.failure.get_or_init(|| error.to_string());
@@ -183,8 +178,9 @@ impl OpenDatabase {
         })
     }
 
-    fn apply(&self, batch: sled::Batch) -> sled::Result<()> {
-        self.database.apply_batch(batch)?;
+    fn apply(&self, mut batch: Writes, tally: Tally) -> sled::Result<()> {
+        batch.replace(TALLY_KEY, None, Some(tally.encode()));
+        self.trees.apply(&batch)?;
         Ok(self.sync_blobs()?)
     }
 
@@ -194,7 +190,7 @@ impl OpenDatabase {
     }
 
     fn flush_all(&self) -> sled::Result<()> {
-        self.database.flush()?;
+        self.trees.main.flush()?;
         Ok(self.log.sync_data()?)
     }
 

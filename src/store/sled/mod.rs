@@ -4,6 +4,7 @@ mod database;
 pub(super) mod location;
 pub(super) mod read_only;
 mod tally;
+mod trees;
 
 use std::fs::File;
 use std::ops::Bound;
