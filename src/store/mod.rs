@@ -57,7 +57,9 @@ pub enum StoreError {
         reserve >> 20
     )]
     Full { path: PathBuf, free: u64, reserve: u64 },
-    #[error("a write to {0} failed, and no more are taken until there is room: {1}")]
+    #[error(
+        "a write to {0} failed, and no more are taken until there is room: {1}; if none is taken then, restart the server"
+    )]
     WriteFailed(PathBuf, String),
     #[error("a restore or key rotation in {0} was interrupted; run it again")]
     Interrupted(PathBuf),

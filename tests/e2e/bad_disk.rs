@@ -1,15 +1,20 @@
 //! A disk that is full or will not be written to, and records that are damaged.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
+use serde_json::json;
 
 use crate::backup::{databases, store_as};
+use crate::support::node::{Node, trusting};
 use crate::support::peers::require;
 use crate::support::process::Background;
+use crate::support::tpm::Tpm;
 use crate::support::*;
 
 const MIB: u64 = 1 << 20;
@@ -25,6 +30,11 @@ fn small_disk(site: &Site) -> (Background, PathBuf) {
     let disk = PathBuf::from(format!("/proc/{}/root{}", holder.id(), point.display()));
     symlink(disk.join("store"), site.path("store")).unwrap();
     (holder, disk)
+}
+
+fn limit_files(server: &Server, current: Option<u64>) {
+    let limit = Rlimit { current, maximum: None };
+    prlimit(Pid::from_raw(server.pid().as_raw()), Resource::Fsize, limit).unwrap();
 }
 
 #[test]
@@ -80,11 +90,7 @@ fn after_a_write_fails_most_reads_go_on_and_writes_resume_once_there_is_room() {
     only_procura!("has no database");
     let site = Site::new();
     let (server, user) = (site.serve(OPEN), site.user("owner"));
-    let limit_files = |current| {
-        let limit = Rlimit { current, maximum: None };
-        prlimit(Pid::from_raw(server.pid().as_raw()), Resource::Fsize, limit).unwrap();
-    };
-    limit_files(Some(2 * MIB));
+    limit_files(&server, Some(2 * MIB));
 
     let stored = (0..1000).take_while(|n| store_as(&server, &user, &n.to_string()).is_ok()).count();
     assert!((80..1000).contains(&stored), "{stored}");
@@ -98,13 +104,43 @@ fn after_a_write_fails_most_reads_go_on_and_writes_resume_once_there_is_room() {
     // The write touched its own page and the tally's, and each holds at most 17 rows.
     assert!(refusals(&server) <= 34);
 
-    limit_files(None);
+    limit_files(&server, None);
     eventually("writes resume", || store_as(&server, &user, "more").is_ok());
     assert_eq!(refusals(&server), 0);
     site.admin("verify").succeeds();
     let server = server.restart();
     assert_eq!(refusals(&server), 0);
     server.anonymous().get(Request::get("more")).unwrap();
+}
+
+#[test]
+fn after_a_large_write_fails_reads_and_backups_go_on_and_the_server_still_stops() {
+    only_procura!("has no database");
+    require!(Tpm);
+    let (site, tpm) = (Site::new(), Tpm::start(0));
+    let (server, user) = (site.serve(&format!("{OPEN}{}", trusting(&site))), site.user("owner"));
+    let node = Node::new(server.https(), &tpm);
+    node.register();
+    store_as(&server, &user, "kept").unwrap();
+    let digests = [format!("sha256:{}", "ab".repeat(32))];
+    let files: BTreeMap<_, _> = (0..40_000).map(|n| (format!("/lib/{n}"), &digests)).collect();
+    let policy = json!({"ima": {"allowed": files}});
+    site.write("policy.json", policy.to_string());
+
+    limit_files(&server, Some(2 * MIB));
+    let enroll = format!("node enroll {} --policy policy.json", node.id);
+    site.admin(&enroll).fails_with("File too large");
+    limit_files(&server, None);
+    // Past the pause between tries to reopen.
+    std::thread::sleep(Duration::from_millis(1100));
+    server.anonymous().get(Request::get("kept")).unwrap();
+    server.client(&user).ask(Request::destroy("absent")).refused();
+    site.admin(&enroll).fails_with("restart the server");
+    site.admin("backup copy").succeeds();
+
+    let _server = server.restart();
+    site.admin(&enroll).succeeds();
+    site.admin("verify").succeeds();
 }
 
 #[test]

@@ -9,6 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{OnceLock, Weak};
+use std::thread::{self, JoinHandle};
 
 use parking_lot::Mutex;
 
@@ -46,6 +47,9 @@ pub(super) struct OpenDatabase {
     pub writer: Mutex<Vec<Weak<Mutex<Cursor>>>>,
     /// Why a write failed. Later ones would fail too, and spoil the pages that they touch.
     pub failure: OnceLock<String>,
+    /// After a failed write of a page of over 128 KiB, sled never ends a flush, and closing
+    /// begins with one. This thread tries it, and if it hangs keeps the database from closing.
+    last_flush: OnceLock<io::Result<JoinHandle<()>>>,
 }
 
 impl OpenDatabase {
@@ -70,6 +74,7 @@ impl OpenDatabase {
             count_file: CommitCountFile::open(path)?,
             writer: Mutex::default(),
             failure: OnceLock::new(),
+            last_flush: OnceLock::new(),
         };
         match open.count_file.commits() {
             None => open.take_stock()?,
@@ -79,15 +84,16 @@ impl OpenDatabase {
         Ok(open)
     }
 
-    /// Whether the files could grow again. Opening writes, so it is not tried before that.
-    pub fn has_room(&self) -> bool {
+    /// Whether it could be closed, and the files could grow again, since opening writes.
+    pub fn can_reopen(&self) -> bool {
         let probe = || {
             let (file, end) = (tempfile::tempfile_in(&self.path)?, self.log.metadata()?.len());
             // At the log's end, since a limit on the size of files counts from the start.
             file.write_all_at(&vec![1; PROBE_BYTES], end)?;
             file.sync_data()
         };
-        self.check_room(&[]).is_ok() && probe().is_ok()
+        let can_close = matches!(self.last_flush.get(), Some(Ok(flush)) if flush.is_finished());
+        can_close && self.check_room(&[]).is_ok() && probe().is_ok()
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<sled::IVec>, StoreError> {
@@ -143,7 +149,7 @@ impl OpenDatabase {
 
     pub fn commit(&self, changes: Vec<Change>) -> Result<bool, StoreError> {
         if changes.is_empty() {
-            return Ok(self.flush_all().is_ok());
+            return Ok(self.failure.get().is_none() && self.flush_all().is_ok());
         }
         let mut snapshots = self.writer.lock();
         if let Some(cause) = self.failure.get() {
@@ -174,6 +180,9 @@ impl OpenDatabase {
         drop(snapshots);
         applied.and_then(|()| self.flush(tally)).map(|()| true).map_err(|error| {
             let cause = self.failure.get_or_init(|| error.to_string());
+            let database = self.trees.main.clone();
+            self.last_flush
+                .get_or_init(|| thread::Builder::new().spawn(move || drop(database.flush())));
             StoreError::WriteFailed(self.path.clone(), cause.clone())
         })
     }

@@ -74,7 +74,7 @@ impl Shared {
         if Instant::now() < *next_retry || is_sound() {
             return;
         }
-        if self.open.read().as_ref().map_or(true, OpenDatabase::has_room) {
+        if self.open.read().as_ref().map_or(true, OpenDatabase::can_reopen) {
             let mut open = self.open.write();
             // The old one must let go of its lock first.
             *open = Err(String::new());

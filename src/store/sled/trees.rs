@@ -23,24 +23,27 @@ pub(super) struct Trees {
     large: Tree,
 }
 
+/// Applied in this order. sled does not undo a failed transaction in memory, and
+/// readers must not then find an empty value with no row behind it.
 #[derive(Default)]
 pub(super) struct Writes {
+    large_inserts: Batch,
     main: Batch,
-    large: Batch,
+    large_removals: Batch,
 }
 
 impl Writes {
     pub fn replace(&mut self, key: &[u8], old: Option<&[u8]>, new: Option<Vec<u8>>) {
-        if old.is_some_and(|row| row.len() > LARGE_ROW) {
-            self.large.remove(key);
-        }
         match new {
             Some(row) if row.len() > LARGE_ROW => {
-                self.main.insert(key, &[]);
-                self.large.insert(key, row);
+                self.large_inserts.insert(key, row);
+                return self.main.insert(key, &[]);
             }
             Some(row) => self.main.insert(key, row),
             None => self.main.remove(key),
+        }
+        if old.is_some_and(|row| row.len() > LARGE_ROW) {
+            self.large_removals.remove(key);
         }
     }
 }
@@ -62,10 +65,12 @@ impl Trees {
     }
 
     pub fn apply(&self, writes: &Writes) -> sled::Result<()> {
-        let applied = (&*self.main, &self.large).transaction(|(main, large)| {
-            main.apply_batch(&writes.main)?;
-            Ok(large.apply_batch(&writes.large)?)
-        });
+        let applied =
+            (&self.large, &*self.main, &self.large).transaction(|(before, main, after)| {
+                before.apply_batch(&writes.large_inserts)?;
+                main.apply_batch(&writes.main)?;
+                Ok(after.apply_batch(&writes.large_removals)?)
+            });
         applied.map_err(|(TransactionError::Abort(error) | TransactionError::Storage(error))| error)
     }
 
