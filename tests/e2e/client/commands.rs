@@ -6,6 +6,7 @@ use super::*;
 use crate::same_names::assert_myproxy_test_passes;
 use crate::support::operator::OPERATORS_PROGRAMS;
 use crate::support::peers::require;
+use crate::support::ports::reserve_port;
 use crate::support::process::run;
 
 #[test]
@@ -100,10 +101,7 @@ fn servers_are_tried_in_order() {
     let site = Site::new();
     let server = site.serve(OPEN);
     let account = visitor(&server);
-    // Bound but not listening, so it refuses, and no other test can take the port.
-    let closed = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    closed.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-    let dead = closed.local_addr().unwrap().as_socket().unwrap();
+    let (closed, dead) = reserve_port();
 
     account.shell(&format!("{LOGON} -s {dead},{}", server.address), PASSPHRASE).succeeds();
     account
@@ -118,9 +116,7 @@ fn servers_are_tried_in_order() {
         run(command.env("MYPROXY_SOCKET_TIMEOUT", seconds), PASSPHRASE)
     };
     logon(format!("{dead},{}", server.address), "1").succeeds();
-    let unheard = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::STREAM, None).unwrap();
-    unheard.bind(&std::net::SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-    let refusing = unheard.local_addr().unwrap().as_socket().unwrap();
+    let (_unheard, refusing) = reserve_port();
     logon(format!("{dead},{refusing}"), "1").fails_with("did not answer within 1s");
     logon(server.address.to_string(), "soon").fails_with("MYPROXY_SOCKET_TIMEOUT must be");
 }

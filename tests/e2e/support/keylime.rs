@@ -1,7 +1,7 @@
 //! The registrar and the push verifier of the Python package `keylime`, with a site's host certificate.
 
 use std::fs::File;
-use std::net::{SocketAddr, TcpStream};
+use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -9,10 +9,10 @@ use std::process::{Child, Command};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use serde_json::{Value, json};
-use socket2::{Domain, Socket, Type};
 
 use super::Site;
 use super::https::Curl;
+use super::ports::reserve_port;
 use super::process::{DEADLINE, poll, spawn_into};
 
 /// Keylime would put its sockets in `/run`.
@@ -24,14 +24,6 @@ importlib.import_module('keylime.cmd.' + sys.argv.pop()).main()";
 
 pub fn python() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("target/peers/keylime/bin/python")
-}
-
-/// Keylime takes seconds to bind a port. Until this is dropped, the kernel gives it to no other test.
-fn reserve_port() -> Socket {
-    let socket = Socket::new(Domain::IPV4, Type::STREAM, None).unwrap();
-    socket.set_reuse_address(true).unwrap();
-    socket.bind(&SocketAddr::from(([127, 0, 0, 1], 0)).into()).unwrap();
-    socket
 }
 
 pub struct Keylime<'a> {
@@ -46,10 +38,9 @@ pub struct Keylime<'a> {
 
 impl<'a> Keylime<'a> {
     pub fn start(site: &'a Site) -> Self {
+        // Keylime takes seconds to bind them.
         let reserved = [(); 3].map(|()| reserve_port());
-        let [verifier, registrar, plain] = reserved
-            .each_ref()
-            .map(|socket| socket.local_addr().unwrap().as_socket().unwrap().port());
+        let [verifier, registrar, plain] = reserved.each_ref().map(|(_, address)| address.port());
         site.write("ca.pem", site.ca.cert_pem());
         let config = format!(
             r#"[DEFAULT]

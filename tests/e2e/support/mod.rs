@@ -16,6 +16,7 @@ pub mod operator;
 pub mod outcome;
 pub mod pam;
 pub mod peers;
+pub mod ports;
 pub mod postgres;
 pub mod process;
 pub mod relay;
