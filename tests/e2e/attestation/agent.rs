@@ -143,10 +143,20 @@ fn the_agent_finds_each_kind_of_endorsement_key_and_identity() {
 
 #[test]
 fn a_machine_with_rsa_3072_and_only_sha384_measured_attests() {
+    attests_with_only(("sha384", 0x0C));
+}
+
+#[test]
+fn a_machine_with_only_sha512_measured_attests() {
+    attests_with_only(("sha512", 0x0D));
+}
+
+/// The bank's name, and its number in the TPM.
+fn attests_with_only(bank: (&'static str, u8)) {
     only_procura!("attests no hosts");
     require!(Tpm);
     let (site, works) = (Site::new(), tempfile::tempdir().unwrap());
-    let (tpm, config) = (Tpm::newer(works.path()), distrustful(&site));
+    let (tpm, config) = (Tpm::newer(works.path(), bank), distrustful(&site));
     site.write("tpm/issuer.pem", fs::read(works.path().join("issuer.pem")).unwrap());
     let server = site.serve(&(config + "attestation_interval 1\n"));
     let (id, log) = (tpm.id(0x8101_001C), tpm.measure_files(&[("/bin/sh", "sh")]));
@@ -161,7 +171,7 @@ fn a_machine_with_rsa_3072_and_only_sha384_measured_attests() {
         let lines = printed.lines().filter(|line| line.starts_with(['{', ' ', '}']));
         serde_json::from_str(&lines.collect::<String>()).unwrap()
     };
-    assert_eq!((&policy["bank"], &policy["uefi"]["secure_boot"]), (&json!("sha384"), &json!(true)));
+    assert_eq!((&policy["bank"], &policy["uefi"]["secure_boot"]), (&json!(bank.0), &json!(true)));
     site.enroll(&id, &policy);
     until(&running, || site.node(&id)["state"] == "good");
     running.stop(Signal::SIGTERM);

@@ -77,11 +77,11 @@ impl Tpm {
         Self::copy_of(&maker().join(unit.to_string()))
     }
 
-    /// It has an RSA-3072 EK alone, and measures only into SHA-384. Its CAs are left in `works`.
-    pub fn newer(works: &Path) -> Self {
+    /// It has an RSA-3072 EK alone, and measures only into `bank`. Its CAs are left in `works`.
+    pub fn newer(works: &Path, bank: (&'static str, u8)) -> Self {
         Self {
-            bank: ("sha384", 0x0C),
-            ..set_up(works, "0", "--rsa-keysize 3072 --pcr-banks sha256,sha384")
+            bank,
+            ..set_up(works, "0", &format!("--rsa-keysize 3072 --pcr-banks sha256,{}", bank.0))
         }
     }
 
